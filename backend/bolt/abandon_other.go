@@ -1,0 +1,8 @@
+//go:build !unix
+
+package bolt
+
+import "os"
+
+// abandon frees a file that bbolt has lost hold of.
+func abandon(f *os.File) { _ = f.Close() }

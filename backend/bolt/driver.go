@@ -1,0 +1,121 @@
+// Package bolt is the engine "bolt", the default: one bbolt file per bucket.
+package bolt
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"runtime"
+	"strconv"
+	"time"
+
+	"go.etcd.io/bbolt"
+	bolterrors "go.etcd.io/bbolt/errors"
+
+	"github.com/ringshard/ringshard/backend"
+	"github.com/ringshard/ringshard/internal/disk"
+	"github.com/ringshard/ringshard/internal/guard"
+)
+
+func init() { backend.Register("bolt", driver{}) }
+
+// rootName is the one bbolt bucket in a file.
+var rootName = []byte("ringshard")
+
+const pageSize = 4096
+
+type driver struct{}
+
+func (d driver) Create(ctx context.Context, path string, c backend.Config) (backend.Backend, error) {
+	err := disk.Create(path, func(temp string) error {
+		db, err := bbolt.Open(temp, disk.FileMode, &bbolt.Options{PageSize: pageSize})
+		if err != nil {
+			return err
+		}
+		return errors.Join(db.Update(func(tx *bbolt.Tx) error {
+			_, err := tx.CreateBucket(rootName)
+			return err
+		}), db.Close())
+	})
+	if err != nil {
+		return nil, err
+	}
+	return d.Open(ctx, path, c)
+}
+
+func (driver) Open(_ context.Context, path string, c backend.Config) (backend.Backend, error) {
+	info, err := os.Stat(path)
+	switch {
+	case errors.Is(err, fs.ErrNotExist):
+		return nil, backend.ErrNotExist
+	case err != nil:
+		return nil, err
+	case info.Size() == 0: // bbolt would make a new database of it
+		return nil, fmt.Errorf("%w: the file is empty", backend.ErrCorrupt)
+	}
+	// Only a read-only open leaves the pages alone until the size is checked.
+	db, err := open(path, true)
+	if err != nil {
+		return nil, err
+	}
+	err = guard.Faults(func() error {
+		return db.View(func(tx *bbolt.Tx) error {
+			if tx.Size() > info.Size() && !c.Salvage {
+				return fmt.Errorf("%w: the file is cut short, at %d of %d bytes", backend.ErrCorrupt, info.Size(), tx.Size())
+			}
+			if tx.Bucket(rootName) == nil {
+				return fmt.Errorf("%w: the file holds no ringshard bucket", backend.ErrCorrupt)
+			}
+			return nil
+		})
+	})
+	if err != nil || !c.ReadOnly {
+		if err = errors.Join(err, db.Close()); err == nil {
+			db, err = open(path, false)
+		}
+	}
+	if err != nil {
+		return nil, err
+	}
+	return &file{db: db, intact: c.Intact, readers: make([]reader, min(2*runtime.GOMAXPROCS(0), 16))}, nil
+}
+
+func open(path string, readOnly bool) (db *bbolt.DB, err error) {
+	var opened *os.File
+	options := &bbolt.Options{
+		ReadOnly:     readOnly,
+		Timeout:      time.Millisecond, // the default waits for the lock forever
+		FreelistType: bbolt.FreelistMapType,
+		NoStatistics: true,
+		OpenFile: func(name string, flag int, mode os.FileMode) (_ *os.File, err error) {
+			opened, err = os.OpenFile(name, flag&^os.O_CREATE, mode)
+			return opened, err
+		},
+	}
+	// Growing the map stalls readers, so start wide where that costs only address space.
+	if !readOnly && runtime.GOOS != "windows" && strconv.IntSize == 64 {
+		options.InitialMmapSize = 256 << 20
+	}
+	err = guard.Faults(func() (err error) {
+		db, err = bbolt.Open(path, disk.FileMode, options)
+		return err
+	})
+	var system *fs.PathError
+	switch {
+	case err == nil:
+		db.AllocSize = 256 << 10 // the default pads each file by 16 MiB
+		return db, nil
+	case errors.Is(err, backend.ErrCorrupt): // a panic skipped bbolt's own cleanup
+		abandon(opened)
+		return nil, err
+	case errors.Is(err, bolterrors.ErrTimeout):
+		return nil, backend.ErrLocked
+	case errors.As(err, &system):
+		return nil, err
+	}
+	return nil, fmt.Errorf("%w: %w", backend.ErrCorrupt, err)
+}
+
+func (driver) Remove(_ context.Context, path string) error { return disk.Remove(path) }

@@ -1,0 +1,200 @@
+package bolt
+
+import (
+	"bytes"
+	"context"
+	"fmt"
+	"sync"
+	"sync/atomic"
+
+	"go.etcd.io/bbolt"
+
+	"github.com/ringshard/ringshard/backend"
+	"github.com/ringshard/ringshard/internal/disk"
+	"github.com/ringshard/ringshard/internal/guard"
+)
+
+var limits = backend.Limits{Key: bbolt.MaxKeySize, Value: 33 << 20, Ops: 1 << 16, Bytes: 16 << 20}
+
+type file struct {
+	guard  guard.Guard
+	db     *bbolt.DB
+	intact func(key, value []byte) bool
+
+	// Beginning a transaction costs about as much as a lookup, so readers keep
+	// theirs between commits. None is kept while writing is set: it would go
+	// stale, and a commit that grows the map would wait for it forever.
+	readers []reader
+	writing atomic.Bool
+}
+
+type reader struct {
+	mu     sync.Mutex
+	cursor *bbolt.Cursor
+	_      [48]byte // a cache line each
+}
+
+// read runs call with a cursor on the latest commit.
+func (f *file) read(ctx context.Context, call func(*bbolt.Cursor) error) error {
+	return f.guard.Do(ctx, func() error {
+		for i := range f.readers {
+			r := &f.readers[i]
+			if !r.mu.TryLock() {
+				continue
+			}
+			if f.writing.Load() {
+				r.mu.Unlock()
+				break
+			}
+			return r.read(f.db, call)
+		}
+		return f.db.View(func(tx *bbolt.Tx) error { return call(tx.Bucket(rootName).Cursor()) })
+	})
+}
+
+// read is called with r.mu held, and releases it.
+func (r *reader) read(db *bbolt.DB, call func(*bbolt.Cursor) error) error {
+	defer r.mu.Unlock()
+	if r.cursor == nil {
+		tx, err := db.Begin(false)
+		if err != nil {
+			return err
+		}
+		defer func() {
+			if r.cursor == nil { // the root page is damaged
+				_ = tx.Rollback()
+			}
+		}()
+		r.cursor = tx.Bucket(rootName).Cursor()
+	}
+	return call(r.cursor)
+}
+
+func (f *file) releaseReaders() {
+	for i := range f.readers {
+		r := &f.readers[i]
+		r.mu.Lock()
+		if r.cursor != nil {
+			_ = r.cursor.Bucket().Tx().Rollback() // fails only if already closed
+			r.cursor = nil
+		}
+		r.mu.Unlock()
+	}
+}
+
+func (f *file) Get(ctx context.Context, key []byte) (value []byte, err error) {
+	err = f.read(ctx, func(c *bbolt.Cursor) error {
+		k, v := c.Seek(key)
+		if bytes.Equal(k, key) {
+			if err := plausible(k, v); err != nil {
+				return err
+			}
+			value = append(make([]byte, 0, len(v)), v...)
+			return nil
+		}
+		var damaged error
+		err := f.scan(c, backend.Range{Start: key, End: key}, func(k, _ []byte) bool {
+			damaged = fmt.Errorf("%w: the record %q, next to where this key belongs, fails its checksum", backend.ErrCorrupt, k)
+			return false
+		})
+		if err != nil {
+			return err
+		}
+		if damaged != nil {
+			return damaged
+		}
+		return backend.ErrNotFound
+	})
+	return value, err
+}
+
+func (f *file) GetMany(ctx context.Context, keys [][]byte, visit func(int, []byte)) error {
+	return f.read(ctx, func(c *bbolt.Cursor) error {
+		for i, key := range keys {
+			if k, v := c.Seek(key); bytes.Equal(k, key) {
+				if err := plausible(k, v); err != nil {
+					return err
+				}
+				visit(i, v)
+			}
+		}
+		return nil
+	})
+}
+
+func (f *file) Scan(ctx context.Context, r backend.Range, visit func(key, value []byte) bool) error {
+	return f.read(ctx, func(c *bbolt.Cursor) error { return f.scan(c, r, visit) })
+}
+
+func (f *file) Apply(ctx context.Context, ops []backend.Op) error {
+	return f.ApplyRanges(ctx, nil, ops)
+}
+
+func (f *file) ApplyRanges(ctx context.Context, ranges []backend.Range, ops []backend.Op) error {
+	return f.guard.Do(ctx, func() error {
+		if f.db.IsReadOnly() {
+			return backend.ErrReadOnly
+		}
+		if err := limits.Check(ops); err != nil {
+			return err
+		}
+		f.writing.Store(true)
+		defer f.writing.Store(false)
+		f.releaseReaders()
+		tx, err := f.db.Begin(true)
+		if err != nil {
+			return err
+		}
+		defer func() { _ = tx.Rollback() }() // does nothing after Commit
+		if err := write(tx.Bucket(rootName), ranges, ops); err != nil {
+			return err
+		}
+		return disk.Classify(tx.Commit())
+	})
+}
+
+func write(root *bbolt.Bucket, ranges []backend.Range, ops []backend.Op) (err error) {
+	root.FillPercent = 0.95 // keys arrive sorted
+	for _, r := range ranges {
+		if err := deleteRange(root.Cursor(), r); err != nil {
+			return err
+		}
+	}
+	for _, op := range ops {
+		if op.Value == nil {
+			err = root.Delete(op.Key)
+		} else {
+			err = root.Put(op.Key, op.Value)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// deleteRange lists the keys first, since Next after Delete skips some.
+func deleteRange(c *bbolt.Cursor, r backend.Range) error {
+	var keys [][]byte
+	for k, _ := c.Seek(r.Start); k != nil && r.Contains(k); k, _ = c.Next() {
+		keys = append(keys, k)
+	}
+	for _, key := range keys {
+		if k, _ := c.Seek(key); !bytes.Equal(k, key) {
+			return errDisorder
+		}
+		if err := c.Delete(); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (f *file) Limits() backend.Limits { return limits }
+
+func (f *file) Close() error {
+	return f.guard.Close(func() error {
+		f.releaseReaders()
+		return f.db.Close()
+	})
+}

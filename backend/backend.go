@@ -25,6 +25,8 @@ var (
 	ErrTooLarge = errors.New("too large")
 	ErrNoSpace  = errors.New("out of space")
 	ErrNotOwner = errors.New("no longer the owner")
+	// ErrUnavailable means that a server did not answer in time. It may later.
+	ErrUnavailable = errors.New("server unavailable")
 )
 
 // A Backend is an ordered map of non-empty keys to values, which may be empty.

@@ -1,0 +1,69 @@
+package record
+
+import (
+	"encoding/binary"
+	"fmt"
+
+	"github.com/ringshard/ringshard/backend"
+)
+
+// AppendOp appends an op as the journal and backups hold it: the two lengths as
+// uvarints, then the stored key and value. A delete has a value of length 0.
+func AppendOp(dst []byte, op backend.Op) []byte {
+	dst = binary.AppendUvarint(dst, uint64(len(op.Key)))
+	dst = binary.AppendUvarint(dst, uint64(len(op.Value)))
+	return append(append(dst, op.Key...), op.Value...)
+}
+
+// ParseOps reads what AppendOp wrote, and checks each record. The ops alias data.
+func ParseOps(data []byte) ([]backend.Op, error) {
+	var ops []backend.Op
+	for len(data) > 0 {
+		var sizes [2]uint64
+		for i := range sizes {
+			size, n := binary.Uvarint(data)
+			if n <= 0 || size > uint64(len(data)) {
+				return nil, fmt.Errorf("%w: entry %d has an impossible length", backend.ErrCorrupt, len(ops))
+			}
+			sizes[i], data = size, data[n:]
+		}
+		key, end := sizes[0], sizes[0]+sizes[1]
+		if key < LabelSize || end > uint64(len(data)) {
+			return nil, fmt.Errorf("%w: entry %d is cut short", backend.ErrCorrupt, len(ops))
+		}
+		op := backend.Op{Key: data[:key:key]}
+		if end > key {
+			op.Value = data[key:end:end]
+		}
+		if Label(op.Key) >= EndLabel || (op.Value != nil && !Intact(op.Key, op.Value)) {
+			return nil, fmt.Errorf("%w: %s fails its checksum", backend.ErrCorrupt, Describe(op.Key))
+		}
+		ops, data = append(ops, op), data[end:]
+	}
+	return ops, nil
+}
+
+// Describe names a stored key for an error message.
+func Describe(key []byte) string {
+	if len(key) == LabelSize {
+		return fmt.Sprintf("label %d", Label(key))
+	}
+	return fmt.Sprintf("label %d, key %.200q", Label(key), UserKey(key))
+}
+
+// An Arena copies many small slices into few allocations. The zero value is ready.
+type Arena struct{ block []byte }
+
+// Copy returns a copy of p that is never nil and has no room to append into.
+func (a *Arena) Copy(p []byte) []byte {
+	const largestBlock = 64 << 10
+	if len(p) > largestBlock/4 {
+		return append(make([]byte, 0, len(p)), p...)
+	}
+	if a.block == nil || len(p) > cap(a.block)-len(a.block) {
+		a.block = make([]byte, 0, min(max(2*cap(a.block), 2*len(p), 256), largestBlock))
+	}
+	start := len(a.block)
+	a.block = append(a.block, p...)
+	return a.block[start:len(a.block):len(a.block)]
+}

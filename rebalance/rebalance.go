@@ -1,0 +1,105 @@
+// Package rebalance describes the moves that change a store's layout: what to
+// move, how fast, what it would take and how far it has got. The methods of a
+// store, such as Spread, Expand and Resize, carry them out.
+//
+// Every move runs beside reads and writes. A move that is cancelled, fails or
+// crashes leaves a fully usable store, and goes on from where it stopped when it
+// is called again.
+package rebalance
+
+import (
+	"errors"
+	"fmt"
+	"time"
+)
+
+var (
+	// ErrUnfinished refuses a move while a different one is unfinished.
+	ErrUnfinished = errors.New("another move is unfinished")
+	// ErrStopped ends a move's call when another caller stops or aborts the move.
+	ErrStopped = errors.New("the move was stopped")
+)
+
+// A Kind is a way to choose the layout that a move ends in.
+type Kind string
+
+const (
+	// Spread takes a store from its window to all of its buckets.
+	Spread Kind = "spread"
+	// Expand puts each label l in bucket l mod Buckets, as the paper does.
+	Expand Kind = "expand"
+	// Resize goes up or down to Buckets with the fewest moves.
+	Resize Kind = "resize"
+	// Drain empties and removes the buckets in IDs.
+	Drain Kind = "drain"
+	// Relocate moves the buckets in IDs, or all, to other locations or another engine.
+	Relocate Kind = "relocate"
+	// Compact rewrites the buckets in IDs, or all, to give their free space back.
+	Compact Kind = "compact"
+	// Resume goes on with the unfinished move.
+	Resume Kind = "resume"
+	// Abort takes the unfinished move back.
+	Abort Kind = "abort"
+)
+
+// A Move names a change of layout.
+type Move struct {
+	Kind    Kind  `json:"kind"`
+	Buckets int   `json:"buckets,omitempty"` // for Expand and Resize
+	IDs     []int `json:"ids,omitempty"`     // for Drain, Relocate and Compact
+}
+
+// String returns words such as "expand to 12" or "drain [3]".
+func (m Move) String() string {
+	switch {
+	case m.Buckets != 0:
+		return fmt.Sprintf("%s to %d", m.Kind, m.Buckets)
+	case len(m.IDs) > 0:
+		return fmt.Sprintf("%s %v", m.Kind, m.IDs)
+	}
+	return string(m.Kind)
+}
+
+// Options adjust a move. A nil pointer means the defaults. An unfinished move
+// remembers all but Rate and Progress.
+type Options struct {
+	// Rate limits the move to this many bytes of keys and values a second, or
+	// not at all if 0. The store's SetRate changes it mid-move.
+	Rate int64 `json:"rate,omitempty"`
+	// Progress is called when the move starts and after each step, in the
+	// goroutine that called the move. It may use the store.
+	Progress func(Progress) `json:"-"`
+	// Engine is the engine of new buckets in folders. The default is the store's.
+	Engine string `json:"engine,omitempty"`
+	// Locations are the folders or server URLs that new buckets go to, in turn.
+	// The default is the store's.
+	Locations []string `json:"locations,omitempty"`
+	// Fresh makes Expand move onto a wholly new set of buckets, instead of
+	// keeping the present ones as the first.
+	Fresh bool `json:"fresh,omitempty"`
+	// Weights gives, for Resize, the relative share of each bucket that there
+	// will be. The default is equal shares.
+	Weights []float64 `json:"weights,omitempty"`
+}
+
+// A Report counts what one call moved. Bytes are those of keys and values.
+type Report struct {
+	Keys  int64 `json:"keys"`
+	Bytes int64 `json:"bytes"`
+}
+
+// Progress is the state of a move, over all the calls that have worked on it.
+// The totals are counted when a call starts, so writes can make them drift
+// until the last step.
+type Progress struct {
+	Move       Move  `json:"move"`
+	Keys       int64 `json:"keys"`
+	Bytes      int64 `json:"bytes"`
+	TotalKeys  int64 `json:"total_keys"`
+	TotalBytes int64 `json:"total_bytes"`
+	// Running is false while the move waits to be resumed, and once it is done.
+	Running bool  `json:"running"`
+	Rate    int64 `json:"rate"`
+	// ETA is the time left at the recent speed, or 0 if that is not known.
+	ETA time.Duration `json:"eta_ns"`
+}

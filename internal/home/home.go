@@ -1,0 +1,68 @@
+// Package home is where a store keeps its manifest and journal, and how one
+// process comes to own them: a locked folder, or a leased backend on a server.
+package home
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"github.com/ringshard/ringshard/backend"
+	"github.com/ringshard/ringshard/internal/disk"
+	"github.com/ringshard/ringshard/internal/journal"
+	"github.com/ringshard/ringshard/internal/place"
+)
+
+// ErrNoStore means that a location holds no store.
+var ErrNoStore = errors.New("no store here")
+
+// A Home belongs to its opener until Close.
+type Home interface {
+	// ReadManifest returns ErrNoStore if there is no trace of a store, and
+	// backend.ErrCorrupt if there is but the manifest is missing.
+	ReadManifest(ctx context.Context) ([]byte, error)
+	// WriteManifest is atomic and durable. After an error it may have taken effect.
+	WriteManifest(ctx context.Context, data []byte) error
+	CreateJournal(ctx context.Context, store [16]byte, epoch uint64) error
+	OpenJournal(ctx context.Context, r journal.Replay) (journal.Journal, error)
+	// Clear removes the journal and then the manifest.
+	Clear(ctx context.Context) error
+	// Owned returns an error unless no other process can have taken over yet.
+	Owned() error
+	Close() error
+}
+
+// Config says how to open a home.
+type Config struct {
+	Create, ReadOnly bool
+	// Standby waits for the present owner to go, instead of returning backend.ErrLocked.
+	Standby bool
+	Lease   time.Duration
+	// Folder, if set, stands in for the real one.
+	Folder disk.Folder
+}
+
+// Open takes the home that places resolves.
+func Open(ctx context.Context, places *place.Resolver, c Config) (Home, error) {
+	for {
+		h, err := open(ctx, places, c)
+		if !c.Standby || !(errors.Is(err, backend.ErrLocked) || errors.Is(err, backend.ErrUnavailable)) {
+			return h, err
+		}
+		select {
+		case <-ctx.Done():
+			return nil, errors.Join(ctx.Err(), err)
+		case <-time.After(100 * time.Millisecond):
+		}
+	}
+}
+
+func open(ctx context.Context, places *place.Resolver, c Config) (Home, error) {
+	if place.IsURL(places.Home()) {
+		return openServer(ctx, places, c)
+	}
+	if c.Folder == nil {
+		c.Folder = disk.Dir(places.Home())
+	}
+	return openFolder(c)
+}

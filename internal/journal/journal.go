@@ -1,0 +1,51 @@
+// Package journal is the log that makes writes durable before they reach the buckets.
+//
+// A journal is a series of epochs, each a series of frames. A checkpoint starts
+// a new epoch, writes the one before it to the buckets, and then records in the
+// manifest that replay starts at the new one. So at most two epochs are live.
+package journal
+
+import (
+	"context"
+	"errors"
+)
+
+// ErrBroken means that nothing more can be appended until the store is reopened.
+var ErrBroken = errors.New("the journal could not be synced, so writes are refused; close and reopen the store")
+
+// MaxFrame is the size of the largest payload.
+const MaxFrame = 1 << 30
+
+// A Journal takes one call at a time.
+type Journal interface {
+	// Append makes a payload durable as one frame. If it fails, a replay may
+	// still find the frame, but only as the journal's last.
+	Append(ctx context.Context, payload []byte) error
+	// Rotate starts the next epoch. The epoch before the current one must be dead.
+	Rotate(ctx context.Context) error
+	// Trim may free the epochs before the current one, which must be dead.
+	Trim(ctx context.Context) error
+	// Close frees the journal. If idle, it is empty and may give its space back.
+	Close(idle bool) error
+}
+
+// Replay says what to read when a journal is opened.
+type Replay struct {
+	Store    [16]byte
+	Epoch    uint64 // the oldest live epoch; for a salvage, 0 if unknown
+	ReadOnly bool
+	// Frame receives the payloads in order, and may keep them. The journal
+	// goes on in the epoch of the last, or in Epoch if there is none.
+	Frame func(epoch uint64, payload []byte) error
+	// Damage, if set, receives each loss, and the replay goes on past it.
+	Damage func(error)
+}
+
+// report passes damage to r.Damage, or else returns it.
+func (r Replay) report(err error) error {
+	if err != nil && r.Damage != nil {
+		r.Damage(err)
+		return nil
+	}
+	return err
+}

@@ -1,0 +1,74 @@
+package cluster
+
+import (
+	"context"
+	"maps"
+	"slices"
+
+	"github.com/ringshard/ringshard/backend"
+	"github.com/ringshard/ringshard/internal/bucket"
+	"github.com/ringshard/ringshard/shard"
+)
+
+// checkpointBatch bounds a commit of scattered keys, each of which can make an
+// engine hold a page in memory.
+const checkpointBatch = 4096
+
+// Checkpoint writes the journal's oldest epoch, given as sorted ops, to the
+// buckets. Then it records that replay starts after it, with next as the next ID.
+// Repeating it is harmless.
+func (c *Cluster) Checkpoint(ctx context.Context, ops []backend.Op, next shard.Label) error {
+	return c.inTurn(ctx, func() error {
+		if err := c.settle(ctx); err != nil {
+			return err
+		}
+		routed := c.route(ops)
+		err := parallel(slices.Sorted(maps.Keys(routed)), func(serial int) error {
+			return c.write(ctx, c.buckets[serial], routed[serial])
+		})
+		if err != nil {
+			return err
+		}
+		m := c.manifest.Clone()
+		m.Epoch, m.Next = m.Epoch+1, next
+		return c.save(ctx, m)
+	})
+}
+
+// route splits ops by the serial number of their bucket.
+func (c *Cluster) route(ops []backend.Op) map[int][]backend.Op {
+	v := c.view.Load()
+	routed := map[int][]backend.Op{}
+	for _, op := range ops {
+		serial := v.routing.Bucket(op.Key)
+		if routed[serial] == nil {
+			routed[serial] = make([]backend.Op, 0, len(ops)/len(v.buckets)*9/8)
+		}
+		routed[serial] = append(routed[serial], op)
+	}
+	return routed
+}
+
+func (c *Cluster) write(ctx context.Context, b *bucket.Bucket, ops []backend.Op) error {
+	recount := false
+	for batch := range slices.Chunk(ops, checkpointBatch) {
+		changes, damaged, err := b.Changes(ctx, batch)
+		if err == nil && len(changes) > 0 {
+			err = b.Commit(ctx, c.manifest.Generation, changes, nil)
+		}
+		if err != nil {
+			return err
+		}
+		recount = recount || damaged
+	}
+	if !recount {
+		return nil
+	}
+	// What a damaged record once added to the tally is unknown. A count mends
+	// that, unless the number of keys is off too: that loss must stay visible.
+	counted, err := b.Count(ctx)
+	if err != nil || counted.Keys != b.Meta().Tally.Keys {
+		return err
+	}
+	return b.SetTally(ctx, c.manifest.Generation, counted)
+}

@@ -1,0 +1,150 @@
+package cluster
+
+import (
+	"context"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/ringshard/ringshard/backend"
+	"github.com/ringshard/ringshard/internal/layout"
+	"github.com/ringshard/ringshard/internal/manifest"
+	"github.com/ringshard/ringshard/internal/place"
+	"github.com/ringshard/ringshard/shard"
+)
+
+// DefaultEngine holds the buckets in folders unless another is named.
+const DefaultEngine = "bolt"
+
+// Design returns the manifest of a new store. It touches nothing.
+func Design(places *place.Resolver, shape manifest.Shape, engine string, locations []string) (*manifest.Manifest, error) {
+	_, _ = rand.Read(shape.ID[:]) // it never fails
+	stored, err := places.Stored(locations)
+	if err != nil {
+		return nil, err
+	}
+	m := &manifest.Manifest{Shape: shape, State: manifest.Creating, Epoch: 1, Next: shape.Base, Counts: []int{shape.Buckets}}
+	m.Layout = manifest.Layout{Layout: layout.Layout{Rule: layout.Window}, Engine: folderEngine(engine, DefaultEngine), Places: stored}
+	if shape.Window == shape.Buckets {
+		m.Layout.Rule = layout.Modulo
+	}
+	for id := range shape.Buckets {
+		entry, err := site(places, inTurnFrom(stored, id), engine, DefaultEngine)
+		if err != nil {
+			return nil, err
+		}
+		m.Layout.Buckets = append(m.Layout.Buckets, addBucket(m, id, entry))
+	}
+	return m, nil
+}
+
+// inTurnFrom deals places round-robin. With none, everything goes to the home.
+func inTurnFrom(places []string, i int) string {
+	if len(places) == 0 {
+		return ""
+	}
+	return places[i%len(places)]
+}
+
+func isServer(engine string) bool {
+	driver, _ := backend.Lookup(engine) // an unknown engine is reported where it is used
+	_, server := driver.(backend.Server)
+	return server
+}
+
+// folderEngine returns engine if it can hold a bucket in a folder, else fallback.
+func folderEngine(engine, fallback string) string {
+	if engine == "" || isServer(engine) {
+		return fallback
+	}
+	return engine
+}
+
+// site picks the engine for a bucket at a stored place: a URL's own, else the
+// one asked for, else the fallback.
+func site(places *place.Resolver, stored, asked, fallback string) (manifest.Bucket, error) {
+	entry, at := manifest.Bucket{Place: stored, Engine: folderEngine(asked, fallback)}, places.Resolve(stored)
+	switch {
+	case place.IsURL(at):
+		entry.Engine = place.Engine(at)
+		if asked != "" && asked != entry.Engine && (stored == "" || isServer(asked)) {
+			return entry, fmt.Errorf("engine %s cannot keep a bucket at %s: give a location that suits it", asked, at)
+		}
+	case isServer(asked):
+		return entry, fmt.Errorf("engine %s keeps buckets on servers: give a location such as %s://host/…", asked, asked)
+	}
+	if _, err := backend.Lookup(entry.Engine); err != nil {
+		return entry, err
+	}
+	_, err := Locate(places, manifest.ID{}, entry)
+	return entry, err
+}
+
+// addBucket lists a bucket that is yet to be created, and returns its serial number.
+func addBucket(m *manifest.Manifest, id int, entry manifest.Bucket) int {
+	entry.Serial, entry.ID = m.Serials, id
+	m.Serials++
+	m.Buckets = append(m.Buckets, entry)
+	if !slices.Contains(m.Engines, entry.Engine) {
+		m.Engines = append(slices.Clip(m.Engines), entry.Engine)
+	}
+	return entry.Serial
+}
+
+// Create makes the store that Design described, in an empty home, and leaves it
+// in a state. The manifest comes first, so that no bucket is ever without one.
+func Create(ctx context.Context, config Config, m *manifest.Manifest, state manifest.State) (*manifest.Manifest, error) {
+	c := newCluster(config, m)
+	err := c.save(ctx, m)
+	if err == nil {
+		var window []int
+		for i := range m.Shape.Window {
+			window = append(window, (m.Shape.First+i)%m.Shape.Buckets)
+		}
+		err = c.create(ctx, window)
+	}
+	if err == nil {
+		err = c.Home.CreateJournal(ctx, m.Shape.ID, m.Epoch)
+	}
+	if err == nil {
+		next := c.manifest.Clone()
+		next.State = state
+		err = c.save(ctx, next)
+	}
+	if err = errors.Join(err, c.closeBuckets()); err != nil {
+		// What this cannot clear, the next Open does.
+		_ = Destroy(context.WithoutCancel(ctx), config, c.manifest)
+		return nil, err
+	}
+	return c.manifest, nil
+}
+
+// Destroy removes a closed store that was never handed to a user.
+func Destroy(ctx context.Context, config Config, m *manifest.Manifest) error {
+	c := newCluster(config, m.Clone())
+	c.manifest.State = manifest.Creating
+	// A full disk may refuse this. Then only a store that no Open accepts may go.
+	if err := c.save(ctx, c.manifest); err != nil {
+		data, failed := c.Home.ReadManifest(ctx)
+		if stored, _ := manifest.Decode(data); failed != nil || stored == nil || stored.State == manifest.Ready {
+			return err
+		}
+	}
+	for _, entry := range m.Buckets {
+		// A bucket that could not be made elsewhere cannot be removed either.
+		if err := c.remove(ctx, entry); err != nil && (entry.Place == "" || entry.Commit != 0) {
+			return err
+		}
+	}
+	return c.Home.Clear(ctx)
+}
+
+// Ready lets a store that was being filled be opened, with id as its next record ID.
+func (c *Cluster) Ready(ctx context.Context, id shard.Label) error {
+	return c.inTurn(ctx, func() error {
+		next := c.manifest.Clone()
+		next.State, next.Next = manifest.Ready, id
+		return c.save(ctx, next)
+	})
+}

@@ -1,0 +1,209 @@
+package cluster
+
+import (
+	"bytes"
+	"context"
+	"slices"
+
+	"github.com/ringshard/ringshard/backend"
+	"github.com/ringshard/ringshard/internal/bucket"
+	"github.com/ringshard/ringshard/internal/pending"
+	"github.com/ringshard/ringshard/internal/record"
+	"github.com/ringshard/ringshard/shard"
+)
+
+// Get returns the stored value that the buckets hold for a stored key.
+//
+// Any copy that it finds is current: copies are made and removed between
+// checkpoints, never across one. But a miss counts only if the view has stayed
+// the same, since a move may have taken the key, or the bucket, away meanwhile.
+func (c *Cluster) Get(ctx context.Context, key []byte) ([]byte, error) {
+	for {
+		v := c.view.Load()
+		value, err := v.buckets[v.routing.Bucket(key)].Get(ctx, key)
+		if err == nil || c.view.Load() == v {
+			return value, err
+		}
+	}
+}
+
+// An Item is a stored key and the user's value. The caller owns both.
+type Item struct {
+	Key []byte
+	// Value is nil if it was larger than the query allows.
+	Value   []byte
+	deleted bool
+}
+
+// A Query asks for the next piece of a scan.
+type Query struct {
+	backend.Range     // with both bounds
+	Budget        int // about how many bytes to return; at least one record is read
+	MaxValue      int // larger values are checked, but left out
+}
+
+// Read returns the first records in q's range, and the query for the rest if there
+// may be more. The tables, newest first, hide what the buckets hold. They are read
+// first, so a write that a checkpoint takes out of them is found in its bucket.
+func (c *Cluster) Read(ctx context.Context, q Query, tables []*pending.Table) (items []Item, rest Query, more bool, err error) {
+	c.routeMu.RLock()
+	defer c.routeMu.RUnlock()
+	v := c.view.Load()
+	p := piece{Query: q, tables: tables}
+
+	// Start with the holders of the first label: if that fills the piece, no
+	// other bucket need be asked.
+	first := record.Label(q.Start)
+	if q.Reverse {
+		first = lastLabel(q.End)
+	}
+	serials, share := v.routing.Holders(first), q.Budget
+	if !p.oneLabel() {
+		share /= len(v.buckets)
+	}
+	for _, table := range tables {
+		if err := p.add(ctx, table, q.Budget, nil, nil); err != nil {
+			return nil, q, false, err
+		}
+	}
+	holders := len(serials)
+	for i := 0; i < len(serials) && (i < holders || !p.oneLabel()); i++ {
+		serial := serials[i]
+		if b := v.buckets[serial]; b != nil {
+			if err := p.add(ctx, b, share, b, func(key []byte) bool { return v.routing.Bucket(key) == serial }); err != nil {
+				return nil, q, false, err
+			}
+		}
+		if i == holders-1 && !p.oneLabel() {
+			for other := range v.buckets {
+				if !slices.Contains(serials[:holders], other) {
+					serials = append(serials, other)
+				}
+			}
+		}
+	}
+	if rest = q; p.last != nil {
+		rest.Range = q.After(p.last)
+	}
+	return slices.DeleteFunc(p.items, func(it Item) bool { return it.deleted }), rest, p.last != nil, nil
+}
+
+// A piece merges sorted sources. Whenever one is cut off by its budget, the
+// range shrinks to end there, so the piece is always complete for its range.
+type piece struct {
+	Query
+	tables []*pending.Table
+	arena  record.Arena
+	items  []Item
+	spare  []Item
+	size   int
+	last   []byte // the key at which the range was cut, if it was
+}
+
+type scanner interface {
+	Scan(ctx context.Context, r backend.Range, visit func(key, value []byte) bool) error
+}
+
+const itemOverhead = 56
+
+// add merges a source in, below those already added. For a bucket, it checks
+// each record, and keeps those that are routed there.
+func (p *piece) add(ctx context.Context, source scanner, budget int, b *bucket.Bucket, routed func([]byte) bool) error {
+	var run []Item
+	var damaged error
+	var cut []byte
+	err := source.Scan(ctx, p.Range, func(key, value []byte) bool {
+		if b != nil && !record.Intact(key, value) {
+			if !p.hidden(key) {
+				damaged = b.Damaged(key)
+			}
+			return damaged == nil
+		}
+		if b != nil && !routed(key) {
+			return true
+		}
+		it := Item{Key: p.arena.Copy(key), deleted: value == nil}
+		if value != nil && len(value)-record.SumSize <= p.MaxValue {
+			it.Value = p.arena.Copy(record.UserValue(value))
+		}
+		run = append(run, it)
+		if budget -= it.size(); budget <= 0 {
+			cut = it.Key
+		}
+		return cut == nil
+	})
+	if err != nil {
+		return err
+	}
+	if damaged != nil {
+		return damaged
+	}
+	p.merge(run, cut)
+	return nil
+}
+
+func (it *Item) size() int { return len(it.Key) + len(it.Value) + itemOverhead }
+
+func (p *piece) hidden(key []byte) bool {
+	return slices.ContainsFunc(p.tables, func(t *pending.Table) bool { _, found := t.Lookup(key); return found })
+}
+
+func (p *piece) order(a, b []byte) int {
+	if p.Reverse {
+		return bytes.Compare(b, a)
+	}
+	return bytes.Compare(a, b)
+}
+
+// merge adds a run that ends at cut, if that is set, and keeps the piece within twice its budget.
+func (p *piece) merge(run []Item, cut []byte) {
+	switch {
+	case len(run) == 0:
+		return
+	case len(p.items) == 0:
+		p.items = run
+	default:
+		held, merged := p.items, slices.Grow(p.spare[:0], len(p.items)+len(run))
+		p.size = 0
+		for len(run) > 0 || (len(held) > 0 && cut == nil) {
+			order := -1
+			if len(held) == 0 {
+				order = 1
+			} else if len(run) > 0 {
+				order = p.order(held[0].Key, run[0].Key)
+			}
+			if order <= 0 {
+				merged, held = append(merged, held[0]), held[1:]
+			} else {
+				merged = append(merged, run[0])
+			}
+			if order >= 0 {
+				run = run[1:]
+			}
+			newest := &merged[len(merged)-1]
+			if p.size += newest.size(); p.size > 2*p.Budget {
+				cut = newest.Key
+				break
+			}
+		}
+		p.items, p.spare = merged, p.items
+	}
+	if cut == nil {
+		return
+	}
+	if p.last = cut; p.Reverse {
+		p.Start = cut
+	} else {
+		p.End = p.After(cut).Start
+	}
+}
+
+func (p *piece) oneLabel() bool { return record.Label(p.Start) >= lastLabel(p.End) }
+
+// lastLabel returns the highest label that a range with this end can hold.
+func lastLabel(end []byte) shard.Label {
+	if label := record.Label(end); len(end) > record.LabelSize || label == 0 {
+		return label
+	}
+	return record.Label(end) - 1
+}

@@ -72,7 +72,7 @@ func (d *database) Scan(ctx context.Context, r backend.Range, visit func(key, va
 		}
 		var last []byte
 		more := true
-		for it.Seek(from); more && it.Valid(); it.Next() {
+		for it.Seek(from); more && it.ValidForPrefix([]byte{prefix}); it.Next() {
 			item := it.Item()
 			key := item.Key()[1:]
 			if r.Reverse && bytes.Equal(key, r.End) || bytes.Equal(key, last) { // or an older version
@@ -103,11 +103,7 @@ func (d *database) Apply(ctx context.Context, ops []backend.Op) error {
 		}
 		txn := d.db.NewTransaction(true)
 		defer txn.Discard()
-		var size int64
-		grows := false
-		for i, op := range ops {
-			grows = grows || (op.Value != nil && i < len(ops)-1) || len(op.Value) >= valueThreshold
-			size += int64(len(op.Key) + len(op.Value))
+		for _, op := range ops {
 			if len(op.Value) >= valueThreshold {
 				d.logged += int64(len(op.Value))
 			}
@@ -121,11 +117,7 @@ func (d *database) Apply(ctx context.Context, ops []backend.Op) error {
 				return err
 			}
 		}
-		need := reserve + size
-		if !grows {
-			need = reserve / 2 // so that a move can be taken back from a full disk
-		}
-		if err := disk.Need(d.dir, need); err != nil {
+		if err := disk.NeedToApply(d.dir, reserve, ops); err != nil {
 			return err
 		}
 		if err := errors.Join(txn.Commit(), d.errors.take()); err != nil {

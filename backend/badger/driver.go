@@ -5,6 +5,7 @@
 package badger
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -38,7 +39,7 @@ type driver struct{}
 
 func (d driver) Create(ctx context.Context, dir string, c backend.Config) (backend.Backend, error) {
 	err := disk.Create(dir, func(temp string) error {
-		if err := errors.Join(disk.Need(temp, reserve), os.Mkdir(temp, disk.DirMode)); err != nil {
+		if err := cmp.Or(disk.NeedToOpen(temp, reserve, 0), os.Mkdir(temp, disk.DirMode)); err != nil {
 			return err
 		}
 		db, err := badger.Open(settings(temp, backend.Config{}))
@@ -57,13 +58,11 @@ func (driver) Open(_ context.Context, dir string, c backend.Config) (backend.Bac
 	if _, err := os.Stat(dir); errors.Is(err, fs.ErrNotExist) {
 		return nil, backend.ErrNotExist
 	}
-	// Without its MANIFEST, Badger would write a new one and delete every table.
-	if info, err := os.Stat(filepath.Join(dir, badger.ManifestFilename)); errors.Is(err, fs.ErrNotExist) || (err == nil && info.Size() == 0) {
-		return nil, fmt.Errorf("%w: Badger's MANIFEST is missing or empty", backend.ErrCorrupt)
-	} else if err != nil {
-		return nil, err
+	var d *database
+	err := checkTables(dir)
+	if err == nil {
+		d, err = open(dir, c)
 	}
-	d, err := open(dir, c)
 	if err != nil && c.Salvage && !errors.Is(err, backend.ErrLocked) {
 		d, err = openCopy(dir, c)
 	}
@@ -76,16 +75,19 @@ func (driver) Open(_ context.Context, dir string, c backend.Config) (backend.Bac
 func open(dir string, c backend.Config) (*database, error) {
 	d := &database{dir: dir, options: settings(dir, c)}
 	d.options.Logger = &d.errors
-	if !c.ReadOnly {
-		if err := disk.Need(dir, 4*d.options.MemTableSize); err != nil {
-			return nil, err
-		}
+	space := 4 * d.options.MemTableSize
+	if c.ReadOnly {
+		space = 0
+	}
+	files, err := os.ReadDir(dir) // Badger keeps them all open
+	if err := cmp.Or(err, disk.NeedToOpen(dir, space, len(files))); err != nil {
+		return nil, err
 	}
 	start := func() (err error) {
 		d.db, err = badger.Open(d.options)
 		return err
 	}
-	err := guard.Faults(start)
+	err = guard.Faults(start)
 	// A kill can leave log files of no length. Each fails one Open, which mends it.
 	for try := 0; err != nil && !c.ReadOnly && try < 4 && strings.Contains(err.Error(), "Create a new file"); try++ {
 		err = guard.Faults(start)
@@ -113,23 +115,6 @@ func explain(err error) error {
 	return fmt.Errorf("%w: %s", backend.ErrCorrupt, reason)
 }
 
-// openCopy opens a temporary copy of dir, since Badger must write to recover from a crash.
-func openCopy(dir string, c backend.Config) (*database, error) {
-	temp, err := os.MkdirTemp("", "ringshard-salvage-")
-	if err != nil {
-		return nil, err
-	}
-	var d *database
-	if err = os.CopyFS(temp, os.DirFS(dir)); err == nil {
-		d, err = open(temp, backend.Config{Memory: c.Memory})
-	}
-	if err != nil {
-		return nil, errors.Join(err, os.RemoveAll(temp))
-	}
-	d.options.ReadOnly, d.temporary = true, true
-	return d, nil
-}
-
 func settings(dir string, c backend.Config) badger.Options {
 	o := badger.DefaultOptions(dir)
 	o.ReadOnly = c.ReadOnly
@@ -142,6 +127,9 @@ func settings(dir string, c backend.Config) badger.Options {
 	o.MemTableSize = memTableSize(dir, c.Memory)
 	o.NumMemtables = 1
 	o.NumCompactors = 2
+	if c.Salvage {
+		o.NumCompactors = 0 // they would meet the damage
+	}
 	o.BaseTableSize = 1 << 20
 	o.ValueThreshold = valueThreshold
 	o.ValueLogFileSize = maxValue + 1<<20

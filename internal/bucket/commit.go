@@ -57,8 +57,8 @@ func (b *Bucket) Commit(ctx context.Context, generation uint64, changes []Change
 
 // fill takes the first n changes: as many as fit one commit beside the meta record.
 func (b *Bucket) fill(changes []Change) (ranges []backend.Range, ops []backend.Op, n int) {
-	const shortestRange = 8
 	limits := b.Limits()
+	shortestRange := min(8, limits.Ops/2+1)
 	_, deletesRanges := b.backend.(backend.RangeDeleter)
 	room := limits.Bytes - limits.Key - 512
 	ops = make([]backend.Op, 0, min(len(changes)+1, limits.Ops))

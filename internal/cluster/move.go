@@ -79,6 +79,7 @@ func (c *Cluster) advance(ctx context.Context, move *manifest.Move) (moved recor
 	}
 	moved, more, err := c.step(ctx, c.pace.budget(int(min(c.Memory/16, 32<<20))))
 	if err != nil {
+		_ = c.settle(ctx) // frees the space of any copies early; the next writer tries again
 		return moved, false, err
 	}
 	if !more {

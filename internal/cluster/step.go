@@ -54,7 +54,7 @@ func (c *Cluster) step(ctx context.Context, budget int) (moved record.Tally, mor
 		return moved, true, err
 	}
 
-	arrivals, cursors := map[int][]bucket.Change{}, maps.Clone(routing.Cursors)
+	arrivals, cursors := map[int][]bucket.Change{}, c.cursors()
 	for _, l := range loads {
 		cursors[l.source] = l.cursor
 		for i, r := range l.records {
@@ -75,7 +75,7 @@ func (c *Cluster) step(ctx context.Context, budget int) (moved record.Tally, mor
 		return record.Tally{}, true, err
 	}
 	c.publish(cursors)
-	if err := parallel(loads, func(l *load) error { return c.release(ctx, l) }); err != nil {
+	if err := parallel(loads, func(l *load) error { return c.release(ctx, l, len(arrivals[l.source]) > 0) }); err != nil {
 		return record.Tally{}, true, err
 	}
 	c.unsettled = false
@@ -133,11 +133,15 @@ func (c *Cluster) deliver(ctx context.Context, b *bucket.Bucket, records []bucke
 }
 
 // release is part 4. If it takes several commits, each moves the cursor to the
-// first record that it leaves.
-func (c *Cluster) release(ctx context.Context, l *load) error {
+// first record that it leaves. A source that has also received in this step may
+// now hold other labels between those that it gave.
+func (c *Cluster) release(ctx context.Context, l *load, received bool) error {
 	for i := range l.records {
 		r := &l.records[i]
 		r.Value, r.Delta = nil, record.Tally{}.Minus(r.Delta)
+		if received && r.Joined {
+			r.Joined = record.Label(r.Key) == record.Label(l.records[i-1].Key)
+		}
 	}
 	return c.buckets[l.source].Commit(ctx, c.manifest.Generation, l.records, func(m *bucket.Meta, rest []bucket.Change) {
 		if m.Move, m.Cursor = c.manifest.Move.Number, l.cursor; len(rest) > 0 {

@@ -1,0 +1,141 @@
+// Package storetest is a load whose every lost, revived or torn write shows, for
+// tests that kill processes and servers.
+package storetest
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"strconv"
+	"sync"
+	"time"
+
+	"github.com/ringshard/ringshard/rebalance"
+	"github.com/ringshard/ringshard/store"
+)
+
+// Writers is the number of concurrent writers.
+const Writers = 4
+
+// A writer's batch n sets its counter to n, adds key n, and deletes key n-kept.
+// So its counter alone says what the store must hold.
+const kept = 40
+
+func counterKey(writer int) []byte { return fmt.Appendf(nil, "counter/%d", writer) }
+func key(writer, n int) []byte     { return fmt.Appendf(nil, "written/%d/%d", writer, n) }
+func fixedKey(n int) []byte        { return fmt.Appendf(nil, "fixed/%d", n) }
+func value(key []byte) []byte      { return bytes.Repeat(key, 12) }
+
+// Fill loads keys that are never written again.
+func Fill(ctx context.Context, s *store.Store, fixed int) error {
+	_, err := s.Load(ctx, func(yield func(store.Entry, error) bool) {
+		for n := 0; n < fixed && yield(store.Entry{Key: fixedKey(n), Value: value(fixedKey(n))}, nil); n++ {
+		}
+	})
+	return err
+}
+
+func counter(ctx context.Context, s *store.Store, writer int) (int, error) {
+	text, err := s.Get(ctx, counterKey(writer))
+	if errors.Is(err, store.ErrNotFound) {
+		return 0, nil
+	} else if err != nil {
+		return 0, err
+	}
+	return strconv.Atoi(string(text))
+}
+
+// Write runs the writers until ctx is done. It tells report the outcome of each
+// batch, and tries a failed one again.
+func Write(ctx context.Context, s *store.Store, report func(writer, n int, err error)) {
+	var writers sync.WaitGroup
+	for writer := range Writers {
+		writers.Go(func() {
+			for n := -1; ctx.Err() == nil; {
+				var err error
+				if n < 0 {
+					if n, err = counter(ctx, s, writer); err == nil {
+						continue
+					}
+					n = -1
+				} else {
+					var b store.Batch
+					b.Put(counterKey(writer), []byte(strconv.Itoa(n+1)))
+					b.Put(key(writer, n+1), value(key(writer, n+1)))
+					b.Delete(key(writer, n+1-kept))
+					if err = s.Write(ctx, &b); err == nil {
+						n++
+					}
+				}
+				if report(writer, n, err); err != nil {
+					time.Sleep(20 * time.Millisecond)
+				}
+			}
+		})
+	}
+	writers.Wait()
+}
+
+// Churn runs one move after another, until one fails or ctx is done.
+func Churn(ctx context.Context, s *store.Store, rate int64, started func()) error {
+	options := &rebalance.Options{Rate: rate, Progress: func(rebalance.Progress) { started() }}
+	for {
+		if _, err := s.Resume(ctx, options); err != nil {
+			return err
+		}
+		stats, err := s.Stats(ctx)
+		if err != nil {
+			return err
+		}
+		move := rebalance.Move{Kind: rebalance.Resize, Buckets: 2}
+		switch count := len(stats.Buckets); {
+		case !stats.Spread:
+			move = rebalance.Move{Kind: rebalance.Spread}
+		case count < 4:
+			move = rebalance.Move{Kind: rebalance.Expand, Buckets: count + 1}
+		}
+		if _, err := s.Rebalance(ctx, move, options); err != nil {
+			return err
+		}
+	}
+}
+
+// Check returns an error unless the store is sound, and holds exactly the fixed
+// keys and some whole number of each writer's batches, no fewer than acknowledged.
+func Check(ctx context.Context, s *store.Store, fixed int, acknowledged [Writers]int) error {
+	want := map[string][]byte{}
+	for n := range fixed {
+		want[string(fixedKey(n))] = value(fixedKey(n))
+	}
+	for writer, least := range acknowledged {
+		last, err := counter(ctx, s, writer)
+		if err != nil {
+			return err
+		}
+		if last < least {
+			return fmt.Errorf("writer %d is at batch %d, but %d was acknowledged", writer, last, least)
+		}
+		for n := max(1, last-kept+1); n <= last; n++ {
+			want[string(counterKey(writer))], want[string(key(writer, n))] = []byte(strconv.Itoa(last)), value(key(writer, n))
+		}
+	}
+	total := len(want)
+	for entry, err := range s.Scan(ctx, store.Range{}) {
+		if err != nil {
+			return err
+		}
+		if wanted, ok := want[string(entry.Key)]; !ok || !bytes.Equal(entry.Value, wanted) {
+			return fmt.Errorf("key %q holds %q, want %q", entry.Key, entry.Value, wanted)
+		}
+		delete(want, string(entry.Key))
+	}
+	for key := range want {
+		return fmt.Errorf("%d keys are lost, such as %q", len(want), key)
+	}
+	report, err := s.Verify(ctx)
+	if err == nil && report.Keys != int64(total) {
+		err = fmt.Errorf("the store counts %d keys, want %d", report.Keys, total)
+	}
+	return err
+}

@@ -1,0 +1,14 @@
+package store
+
+import "github.com/ringshard/ringshard/internal/disk"
+
+// InFolder keeps the manifest and journal in a stand-in for the real folder.
+func (o Options) InFolder(folder disk.Folder) *Options {
+	o.folder = folder
+	return &o
+}
+
+// Core is what Store and Records share.
+type Core = core
+
+func (c *core) Core() *Core { return c }

@@ -1,0 +1,119 @@
+package store
+
+import (
+	"context"
+	"fmt"
+
+	"github.com/ringshard/ringshard/internal/cluster"
+	"github.com/ringshard/ringshard/rebalance"
+	"github.com/ringshard/ringshard/shard"
+)
+
+// writes is the core as the cluster sees it.
+type writes struct{ *core }
+
+func (w writes) Next() shard.Label { return shard.Label(w.visible.Load()) }
+
+func request(move rebalance.Move, options *rebalance.Options) cluster.Request {
+	if options == nil {
+		return cluster.Request{Move: move}
+	}
+	return cluster.Request{Move: move, Options: *options}
+}
+
+// Rebalance runs a move to its end, beside reads and writes. Spread, Expand and
+// the like are shorthands for it.
+//
+// If it fails or is cancelled, the store is fully usable and keeps its progress;
+// call it again, or Resume, to go on. Until then any other move is refused with
+// [rebalance.ErrUnfinished]. Once the move is done, repeating it does nothing.
+func (c *core) Rebalance(ctx context.Context, move rebalance.Move, options *rebalance.Options) (report rebalance.Report, err error) {
+	if err = c.writable(ctx); err == nil {
+		report, err = c.buckets.Move(ctx, writes{c}, request(move, options))
+	}
+	if err != nil {
+		c.count(err)
+		return report, fmt.Errorf("%s: %w", move, err)
+	}
+	return report, nil
+}
+
+// Plan says what Rebalance would do, without doing it. It reads the keys that would move.
+func (c *core) Plan(ctx context.Context, move rebalance.Move, options *rebalance.Options) (plan rebalance.Plan, err error) {
+	if err = c.catchUp(ctx); err == nil {
+		plan, err = c.buckets.Plan(ctx, writes{c}, c.pendingTables, request(move, options))
+	}
+	if err != nil {
+		return plan, fmt.Errorf("plan to %s: %w", move, err)
+	}
+	return plan, nil
+}
+
+// catchUp checkpoints if it can, for a call that is useful even if it cannot.
+func (c *core) catchUp(ctx context.Context) error {
+	if c.writable(ctx) == nil {
+		_ = c.checkpoint(ctx, true) // it logs a failure, and Stats reports it
+	}
+	if err := c.usable(ctx); err != nil {
+		return err
+	}
+	return c.site.Home.Owned()
+}
+
+// Spread takes the store from its window to all of its buckets. Only the tokens
+// that belong outside the window move, once.
+func (c *core) Spread(ctx context.Context, options *rebalance.Options) (rebalance.Report, error) {
+	return c.Rebalance(ctx, rebalance.Move{Kind: rebalance.Spread}, options)
+}
+
+// Expand grows the store so that label l is in bucket l mod buckets, whether it
+// has been spread or not. That can move most of the data; see Resize.
+func (c *core) Expand(ctx context.Context, buckets int, options *rebalance.Options) (rebalance.Report, error) {
+	return c.Rebalance(ctx, rebalance.Move{Kind: rebalance.Expand, Buckets: buckets}, options)
+}
+
+// Resize changes the number of buckets, up or down, and moves the fewest labels
+// that leave each bucket its share. Going down, it removes the last buckets.
+func (c *core) Resize(ctx context.Context, buckets int, options *rebalance.Options) (rebalance.Report, error) {
+	return c.Rebalance(ctx, rebalance.Move{Kind: rebalance.Resize, Buckets: buckets}, options)
+}
+
+// Drain deals the labels of the bucket with an ID to the others, and removes it.
+func (c *core) Drain(ctx context.Context, id int, options *rebalance.Options) (rebalance.Report, error) {
+	return c.Rebalance(ctx, rebalance.Move{Kind: rebalance.Drain, IDs: []int{id}}, options)
+}
+
+// Relocate moves the buckets with these IDs, or all if there are none, to the
+// options' Engine, Locations or both.
+func (c *core) Relocate(ctx context.Context, ids []int, options *rebalance.Options) (rebalance.Report, error) {
+	return c.Rebalance(ctx, rebalance.Move{Kind: rebalance.Relocate, IDs: ids}, options)
+}
+
+// Compact rewrites the buckets with these IDs, or all if there are none, to give
+// back the space that moves and deletes have freed. It needs room for a copy of
+// their data, and it rewrites them each time that it is called.
+func (c *core) Compact(ctx context.Context, ids []int, options *rebalance.Options) (rebalance.Report, error) {
+	return c.Rebalance(ctx, rebalance.Move{Kind: rebalance.Compact, IDs: ids}, options)
+}
+
+// Resume goes on with the unfinished move, if there is one.
+func (c *core) Resume(ctx context.Context, options *rebalance.Options) (rebalance.Report, error) {
+	return c.Rebalance(ctx, rebalance.Move{Kind: rebalance.Resume}, options)
+}
+
+// Abort takes the unfinished move, if there is one, back to the layout that it
+// started from, and keeps the writes made meanwhile. An abort is a move too, and
+// can be resumed.
+func (c *core) Abort(ctx context.Context, options *rebalance.Options) (rebalance.Report, error) {
+	return c.Rebalance(ctx, rebalance.Move{Kind: rebalance.Abort}, options)
+}
+
+// SetMoveRate changes the limit of the running move, in bytes a second; 0 or less
+// lifts it. It reports whether a move is running.
+func (c *core) SetMoveRate(bytesPerSecond int64) bool {
+	return c.buckets.SetRate(max(bytesPerSecond, 0))
+}
+
+// StopMove makes the call that is running a move return [rebalance.ErrStopped]
+// after its present step. It reports whether there was one.
+func (c *core) StopMove() bool { return c.buckets.Stop() }

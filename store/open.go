@@ -1,0 +1,195 @@
+package store
+
+import (
+	"context"
+	"errors"
+	"fmt"
+
+	"github.com/ringshard/ringshard/backend"
+	_ "github.com/ringshard/ringshard/backend/bolt"   // the default engine
+	_ "github.com/ringshard/ringshard/backend/memory" // for users' tests
+	"github.com/ringshard/ringshard/internal/cluster"
+	"github.com/ringshard/ringshard/internal/home"
+	"github.com/ringshard/ringshard/internal/journal"
+	"github.com/ringshard/ringshard/internal/manifest"
+	"github.com/ringshard/ringshard/internal/pending"
+	"github.com/ringshard/ringshard/internal/place"
+	"github.com/ringshard/ringshard/internal/record"
+	"github.com/ringshard/ringshard/shard"
+)
+
+// Open opens the store at location, a folder or a server's URL, and creates it
+// if there is none. It never creates one over the remains of another. The
+// context bounds only the opening.
+func Open(ctx context.Context, location string, options *Options) (*Store, error) {
+	c, err := open(ctx, location, options, false)
+	if err != nil {
+		return nil, err
+	}
+	return &Store{c}, nil
+}
+
+// OpenRecords is [Open] for a store of records.
+func OpenRecords(ctx context.Context, location string, options *Options) (*Records, error) {
+	c, err := open(ctx, location, options, true)
+	if err != nil {
+		return nil, err
+	}
+	return &Records{c}, nil
+}
+
+// A site is a location on its way to being an open store.
+type site struct {
+	cluster.Config
+	options Options
+}
+
+func newSite(location string, options *Options) (*site, error) {
+	opts, err := options.withDefaults()
+	if err != nil {
+		return nil, err
+	}
+	places, err := place.NewResolver(location)
+	if err == nil {
+		_, err = places.Stored(opts.Locations) // for their passwords
+	}
+	return &site{cluster.Config{Places: places, Logger: opts.Logger, Memory: opts.Memory, ReadOnly: opts.ReadOnly}, opts}, err
+}
+
+// claim takes the home. It must be followed by release, or by the Close of a started store.
+func (s *site) claim(ctx context.Context, create bool) (err error) {
+	o := &s.options
+	s.Home, err = home.Open(ctx, s.Places, home.Config{Create: create, ReadOnly: o.ReadOnly, Standby: o.Standby, Lease: o.Lease, Folder: o.folder})
+	if errors.Is(err, ErrLocked) {
+		return fmt.Errorf("%w; close it there first", err)
+	}
+	return err
+}
+
+// release gives the home up, and returns err with any failure to.
+func (s *site) release(err error) error { return errors.Join(err, s.Home.Close()) }
+
+func (s *site) manifest(ctx context.Context) (*manifest.Manifest, error) {
+	data, err := s.Home.ReadManifest(ctx)
+	if err != nil {
+		return nil, err
+	}
+	return manifest.Decode(data)
+}
+
+// failed names the operation and the store in an error, and says what to do about damage.
+func failed(op, location string, err error) error {
+	switch {
+	case err == nil:
+		return nil
+	case op == "open" && errors.Is(err, ErrCorrupt):
+		return fmt.Errorf("open %s: %w; put back what is missing, restore a backup, or salvage the store", place.Redact(location), err)
+	}
+	return fmt.Errorf("%s %s: %w", op, place.Redact(location), err)
+}
+
+func open(ctx context.Context, location string, options *Options, records bool) (_ *core, err error) {
+	defer func() { err = failed("open", location, err) }()
+	s, err := newSite(location, options)
+	if err != nil {
+		return nil, err
+	}
+	// The options need only make a whole shape if there turns out to be no store.
+	var design *manifest.Manifest
+	absent := ErrNoStore
+	if !s.options.MustExist && !s.options.ReadOnly {
+		var shape manifest.Shape
+		if shape, absent = s.options.shape(records); absent == nil {
+			design, absent = cluster.Design(s.Places, shape, s.options.Engine, s.options.Locations)
+		}
+	}
+	if err := s.claim(ctx, design != nil); errors.Is(err, ErrNoStore) {
+		return nil, absent
+	} else if err != nil {
+		return nil, err
+	}
+	m, err := s.manifest(ctx)
+	if errors.Is(err, ErrNoStore) || (err == nil && m.State == manifest.Creating) {
+		if err = absent; design != nil {
+			m, err = s.create(ctx, m, design, manifest.Ready)
+		}
+	}
+	if err == nil {
+		err = s.accept(m, records)
+	}
+	var c *core
+	if err == nil {
+		c, err = s.start(ctx, m)
+	}
+	if err != nil {
+		return nil, s.release(err)
+	}
+	return c, nil
+}
+
+// create makes a store, in place of the unfinished one that remains describes, if any.
+func (s *site) create(ctx context.Context, remains, design *manifest.Manifest, state manifest.State) (*manifest.Manifest, error) {
+	if remains != nil {
+		if err := cluster.Destroy(ctx, s.Config, remains); err != nil {
+			return nil, err
+		}
+	}
+	return cluster.Create(ctx, s.Config, design, state)
+}
+
+func (s *site) accept(m *manifest.Manifest, records bool) error {
+	switch {
+	case m.State == manifest.Moved:
+		return fmt.Errorf("the store has moved to %s: open it there", m.MovedTo)
+	case m.State == manifest.Arriving:
+		return errors.New("moving the store's home here was interrupted: run that again")
+	case m.State != manifest.Ready:
+		return errors.New("a restore or salvage into this location was interrupted: run it again")
+	case m.Shape.Records && !records:
+		return fmt.Errorf("%w: it holds records, so use OpenRecords", ErrWrongKind)
+	case !m.Shape.Records && records:
+		return fmt.Errorf("%w: it holds keys, so use Open", ErrWrongKind)
+	}
+	return s.options.match(m)
+}
+
+// start opens the buckets, and replays the journal into the pending tables.
+func (s *site) start(ctx context.Context, m *manifest.Manifest) (*core, error) {
+	buckets, err := cluster.Open(ctx, s.Config, m)
+	if err != nil {
+		return nil, err
+	}
+	t, next := &tables{active: pending.New()}, m.Next
+	log, err := s.Home.OpenJournal(ctx, journal.Replay{
+		Store: m.Shape.ID, Epoch: m.Epoch, ReadOnly: s.ReadOnly,
+		Frame: func(epoch uint64, payload []byte) error {
+			if epoch > m.Epoch && t.frozen == nil {
+				t = &tables{active: pending.New(), frozen: t.active, frozenNext: next}
+			}
+			ops, err := record.ParseOps(payload)
+			t.active.Add(ops)
+			next = nextAfter(&m.Shape, next, ops)
+			return err
+		},
+	})
+	if err != nil {
+		return nil, errors.Join(err, buckets.Close())
+	}
+	if !s.ReadOnly {
+		if err := buckets.Fence(ctx); err != nil {
+			return nil, errors.Join(err, log.Close(false), buckets.Close())
+		}
+		buckets.Tidy(ctx)
+	}
+	return newCore(s, m.Shape, buckets, log, t, next), nil
+}
+
+// nextAfter returns the next record ID once ops have been applied.
+func nextAfter(shape *manifest.Shape, next shard.Label, ops []backend.Op) shard.Label {
+	if shape.Records {
+		for _, op := range ops {
+			next = max(next, record.Label(op.Key)+1)
+		}
+	}
+	return next
+}

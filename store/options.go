@@ -1,0 +1,135 @@
+package store
+
+import (
+	"cmp"
+	"fmt"
+	"log/slog"
+	"slices"
+	"time"
+
+	"github.com/ringshard/ringshard/internal/disk"
+	"github.com/ringshard/ringshard/internal/manifest"
+	"github.com/ringshard/ringshard/shard"
+)
+
+// The limits on every embedded engine. Buckets on servers lower the first two;
+// Stats reports those in force.
+const (
+	MaxKeySize   = 32_000
+	MaxValueSize = 32 << 20
+	// MaxBatchSize bounds a Batch, an Append, and what a Tx reads and writes. Each
+	// entry counts its key, the value if it is written, and about 112 bytes more.
+	MaxBatchSize = 128 << 20
+	MaxBuckets   = manifest.MaxBuckets
+	MaxTokens    = manifest.MaxTokens
+)
+
+// Options adjust a store. A nil pointer, or a zero field, means the default.
+//
+// The fields up to Separator apply at creation. On reopening, zero means "as
+// stored", and so does any value that the store has had: the call that created a
+// store still opens it after a resize. Any other value is refused.
+type Options struct {
+	// Buckets is the size of the ring, 8 by default. Writes go to the Window
+	// buckets from First on, by default all, until the store is spread.
+	Buckets, Window, First int
+	// Tokens is the number of groups that keys are hashed into, and so the most
+	// buckets that the store can have. It is 4096 by default, and is rounded up to
+	// a multiple of Buckets. Records ignore it.
+	Tokens int
+	// Engine holds the buckets that are in folders: "bolt" by default, "memory",
+	// or a linked one such as "badger".
+	Engine string
+	// Separator, if set, co-locates keys: only the part of a key before the first
+	// separator is hashed. Records ignore it.
+	Separator string
+
+	// Locations are the folders or server URLs that the buckets go to, in turn;
+	// by default the store's own location. Passwords are never stored, so on
+	// reopening this is how to give those of servers other than the store's.
+	Locations []string
+	// Memory is the budget in bytes for pending writes, moves, scans and the
+	// engines together: 256 MiB by default, and at least 64 KiB.
+	Memory int64
+	// Relaxed makes writes return before they are durable. A crash can lose the
+	// last tenth of a second or so, but never part of a batch. See Sync.
+	Relaxed bool
+	// ReadOnly refuses all changes, and changes no byte of a store in a folder.
+	// Readers may share such a store with each other, but not with a writer.
+	ReadOnly bool
+	// MustExist returns ErrNoStore instead of creating a store.
+	MustExist bool
+	// Standby waits until the store's owner is gone, or the context is done,
+	// instead of returning ErrLocked.
+	Standby bool
+	// Lease is, for a store on a server, how long a silent owner keeps it from a
+	// standby: 10 seconds by default, and at least 2.
+	Lease time.Duration
+	// Logger receives failures in the background, and the start and end of each
+	// move. By default nothing is logged.
+	Logger *slog.Logger
+
+	folder disk.Folder // tests replace the folder of the manifest and journal
+}
+
+func (o *Options) withDefaults() (Options, error) {
+	var opts Options
+	if o != nil {
+		opts = *o
+	}
+	opts.Memory, opts.Lease = cmp.Or(opts.Memory, 256<<20), cmp.Or(opts.Lease, 10*time.Second)
+	opts.Logger = cmp.Or(opts.Logger, slog.New(slog.DiscardHandler))
+	if opts.Memory < 64<<10 {
+		return opts, fmt.Errorf("a memory budget of %d bytes: use 65536 or more", opts.Memory)
+	}
+	if opts.Lease < 2*time.Second {
+		return opts, fmt.Errorf("a lease of %v: use 2s or more", opts.Lease)
+	}
+	return opts, nil
+}
+
+// shape returns the shape of a new store.
+func (o *Options) shape(records bool) (manifest.Shape, error) {
+	s := manifest.Shape{Records: records, Buckets: cmp.Or(o.Buckets, 8), First: o.First, Base: shard.Label(o.First)}
+	s.Window = cmp.Or(o.Window, s.Buckets)
+	if s.Buckets < 1 || s.Buckets > MaxBuckets {
+		return s, fmt.Errorf("%d buckets: use 1 to %d", s.Buckets, MaxBuckets)
+	}
+	if !records {
+		if o.Tokens < 0 || o.Tokens > MaxTokens {
+			return s, fmt.Errorf("%d tokens: use 1 to %d", o.Tokens, MaxTokens)
+		}
+		if len(o.Separator) > 64 {
+			return s, fmt.Errorf("a separator of %d bytes: use at most 64", len(o.Separator))
+		}
+		s.Tokens, s.Separator = roundUp(cmp.Or(o.Tokens, 4096), s.Buckets), []byte(o.Separator)
+	}
+	return s, s.Ring().Validate()
+}
+
+func roundUp(n, multiple int) int { return (n + multiple - 1) / multiple * multiple }
+
+// match refuses options that describe some other store than m.
+func (o *Options) match(m *manifest.Manifest) error {
+	s, count := &m.Shape, len(m.Target().Buckets)
+	hadCount := func(n int) bool { return n == count || slices.Contains(m.Counts, n) }
+	var asked, has string
+	switch {
+	case o.Buckets != 0 && !hadCount(o.Buckets):
+		return fmt.Errorf("the options ask for %d buckets, but the store has %d: leave Buckets 0, and use Expand or Resize to change it", o.Buckets, count)
+	case o.Window != 0 && o.Window != s.Window && (m.Moves == 0 || !hadCount(o.Window)):
+		asked, has = fmt.Sprint("a window of ", o.Window), fmt.Sprint(s.Window)
+	case o.First != 0 && o.First != s.First:
+		asked, has = fmt.Sprint("first bucket ", o.First), fmt.Sprint(s.First)
+	case !s.Records && o.Tokens != 0 && roundUp(o.Tokens, s.Buckets) != s.Tokens:
+		asked, has = fmt.Sprint(o.Tokens, " tokens"), fmt.Sprint(s.Tokens)
+	case !s.Records && o.Separator != "" && o.Separator != string(s.Separator):
+		asked, has = fmt.Sprintf("the separator %q", o.Separator), fmt.Sprintf("%q", s.Separator)
+	case o.Engine != "" && o.Engine != m.Layout.Engine && !slices.Contains(m.Engines, o.Engine):
+		return fmt.Errorf("the options ask for engine %s, but the store uses %s: leave Engine empty, and use Relocate to change it",
+			o.Engine, m.Bucket(m.Layout.Buckets[0]).Engine)
+	default:
+		return nil
+	}
+	return fmt.Errorf("the options ask for %s, but the store was created with %s: leave that option zero", asked, has)
+}

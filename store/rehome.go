@@ -1,0 +1,131 @@
+package store
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/ringshard/ringshard/backend"
+	"github.com/ringshard/ringshard/internal/manifest"
+	"github.com/ringshard/ringshard/internal/place"
+	"github.com/ringshard/ringshard/rebalance"
+)
+
+// Rehome moves the manifest and journal of a closed store from one location to
+// another, where it is opened from then on. The buckets stay where they are; for a
+// home on a server, they must have been relocated to servers. The old location
+// keeps a note of the new one. If Rehome is interrupted, call it again.
+func Rehome(ctx context.Context, from, to string, options *Options) (err error) {
+	defer func() { err = failed("rehome", from, err) }()
+	old, err := newSite(from, options)
+	if err != nil {
+		return err
+	}
+	next, err := newSite(to, options)
+	if err == nil {
+		_, err = old.Places.Absolute(to) // the buckets may need its password
+	}
+	if err != nil {
+		return err
+	}
+	if old.ReadOnly {
+		return ErrReadOnly
+	}
+	if old.Places.Home() == next.Places.Home() {
+		return errors.New("the store is there already")
+	}
+	if err := old.claim(ctx, false); err != nil {
+		return err
+	}
+	defer func() { err = old.release(err) }()
+	m, err := old.manifest(ctx)
+	if err != nil {
+		return err
+	}
+	var moved *manifest.Manifest
+	if m.State != manifest.Moved || m.MovedTo != next.Places.Home() {
+		if m, err = old.drain(ctx, m); err != nil {
+			return err
+		}
+		if moved, err = rehomed(m, old.Places, next.Places); err != nil {
+			return err
+		}
+	}
+	if err := next.claim(ctx, moved != nil); err != nil {
+		return err
+	}
+	defer func() { err = next.release(err) }()
+
+	// At no point can both homes be opened: the new one is not in force until the old one points to it.
+	there, err := next.manifest(ctx)
+	switch {
+	case err != nil && (moved == nil || !errors.Is(err, ErrNoStore)):
+		return err
+	case err == nil && (there.Shape.ID != m.Shape.ID || (moved != nil && there.State == manifest.Ready)):
+		return fmt.Errorf("a store %w at %s: give a new location", backend.ErrExist, next.Places.Home())
+	case moved != nil:
+		there, m.MovedTo = moved, next.Places.Home()
+		if err := next.write(ctx, there, manifest.Arriving); err != nil {
+			return err
+		}
+		if err := next.Home.CreateJournal(ctx, m.Shape.ID, m.Epoch); err != nil {
+			return err
+		}
+		if err := old.write(ctx, m, manifest.Moved); err != nil {
+			return err
+		}
+	case there.State != manifest.Arriving:
+		return nil
+	}
+	return next.write(ctx, there, manifest.Ready)
+}
+
+// drain empties the journal, and returns the manifest after that.
+func (s *site) drain(ctx context.Context, m *manifest.Manifest) (*manifest.Manifest, error) {
+	if err := s.accept(m, m.Shape.Records); err != nil {
+		return nil, err
+	}
+	if m.Move != nil {
+		return nil, fmt.Errorf("%w (%s): resume it or abort it first", rebalance.ErrUnfinished, m.Move.Request)
+	}
+	c, err := s.start(ctx, m)
+	if err != nil {
+		return nil, err
+	}
+	if err := c.shutDown(); err != nil {
+		return nil, err
+	}
+	return s.manifest(ctx)
+}
+
+func (s *site) write(ctx context.Context, m *manifest.Manifest, state manifest.State) error {
+	m.State = state
+	data, err := m.Encode()
+	if err != nil {
+		return err
+	}
+	return s.Home.WriteManifest(ctx, data)
+}
+
+// rehomed returns m with its places as the new home sees them. Later buckets go
+// where the present ones are.
+func rehomed(m *manifest.Manifest, old, next *place.Resolver) (*manifest.Manifest, error) {
+	m = m.Clone()
+	m.Layout.Places = nil
+	for i := range m.Buckets {
+		b := &m.Buckets[i]
+		at := old.Resolve(b.Place)
+		if place.IsURL(next.Home()) && !place.IsURL(at) {
+			return nil, fmt.Errorf("bucket %d is in the folder %s, which a standby could not reach: relocate it to a server first", b.ID, at)
+		}
+		stored, err := next.Stored([]string{at})
+		if err != nil {
+			return nil, err
+		}
+		if b.Place = stored[0]; !slices.Contains(m.Layout.Places, b.Place) {
+			m.Layout.Places = append(m.Layout.Places, b.Place)
+		}
+	}
+	return m, nil
+}

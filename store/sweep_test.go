@@ -1,0 +1,340 @@
+package store_test
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"math/rand/v2"
+	"strconv"
+	"testing"
+
+	"github.com/ringshard/ringshard/backend"
+	"github.com/ringshard/ringshard/internal/faults"
+	"github.com/ringshard/ringshard/internal/journal"
+	"github.com/ringshard/ringshard/rebalance"
+	"github.com/ringshard/ringshard/shard"
+	"github.com/ringshard/ringshard/store"
+)
+
+// A life takes one store through a script on a machine with a fault in it. After
+// each failure it checks the store, and goes on as a service would.
+type life struct {
+	*testing.T
+	scenario
+	machine *faults.Machine
+	mode    faults.Mode
+	engine  string
+	random  *rand.Rand
+	where   string
+
+	keys    *store.Store
+	records *store.Records
+	core    *store.Core
+	// states holds the last durable contents, then those after each later write
+	// that a crash may keep. now is what the open store must show.
+	states   []contents
+	now      contents
+	writes   int
+	failures int
+}
+
+type scenario struct {
+	name             string
+	records, relaxed bool
+	script           func(*life)
+	buckets          int // at the end
+}
+
+func (l *life) Fatalf(format string, args ...any) {
+	l.Helper()
+	l.T.Fatalf("%s: %s", l.where, fmt.Sprintf(format, args...))
+}
+
+func (l *life) open() (err error) {
+	if l.core != nil {
+		return nil
+	}
+	o := store.Options{Buckets: 3, Window: 2, First: 2, Tokens: 9, Engine: l.engine, Relaxed: l.relaxed, Memory: 64 << 10}.InFolder(l.machine.Folder())
+	if l.scenario.records {
+		if l.records, err = store.OpenRecords(ctx, "/simulated", o); err == nil {
+			l.core = l.records.Core()
+		}
+	} else if l.keys, err = store.Open(ctx, "/simulated", o); err == nil {
+		l.core = l.keys.Core()
+	}
+	if err != nil {
+		return err
+	}
+	l.now = nil // any of states
+	return nil
+}
+
+func (l *life) close() error {
+	if l.core == nil {
+		return nil
+	}
+	err := l.core.Close()
+	l.core = nil
+	return err
+}
+
+func (l *life) dump() (contents, error) {
+	if !l.scenario.records {
+		return dump(l.keys)
+	}
+	data := contents{"next": fmt.Sprint(l.records.Next())}
+	for r, err := range l.records.Scan(ctx, 0) {
+		if err != nil {
+			return nil, err
+		}
+		data[fmt.Sprint(r.ID)] = string(r.Value)
+	}
+	return data, nil
+}
+
+// check compares the store with the model. Stats comes before anything can write.
+func (l *life) check() error {
+	got, err := l.dump()
+	if err != nil {
+		return err
+	}
+	if l.now == nil {
+		l.now = l.states[0]
+		for _, state := range l.states {
+			if maps.Equal(got, state) {
+				l.now = state
+			}
+		}
+		l.states = []contents{l.now}
+	}
+	same(l, got, l.now)
+	delete(got, "next")
+	stats, err := l.core.Stats(ctx)
+	for _, b := range stats.Buckets {
+		if b.Error != "" {
+			err = fmt.Errorf("%w: %s", faults.ErrInjected, b.Error)
+		}
+	}
+	if err == nil {
+		equal(l, stats.Keys, int64(len(got)))
+	}
+	return err
+}
+
+// try runs an action until it succeeds.
+func (l *life) try(action func() error) {
+	for failed := false; ; failed = true {
+		err := l.open()
+		if err == nil && (failed || l.now == nil) {
+			err = l.check()
+		}
+		if err == nil && failed {
+			// Before a move goes on, change keys that it may have left copies of.
+			if err = l.write(); err == nil && l.random.IntN(2) == 0 {
+				err = errorOf(l.core.Verify(ctx))
+			}
+		}
+		if err == nil {
+			err = action()
+		}
+		if err == nil {
+			return
+		}
+		if l.failures++; !errors.Is(err, faults.ErrInjected) || l.failures > 10 {
+			l.Fatalf("failure %d: %v", l.failures, err)
+		}
+		l.recover(err)
+	}
+}
+
+func (l *life) recover(cause error) {
+	crashed := l.machine.Down() && l.mode != faults.Lasting
+	if !crashed {
+		l.machine.Heal()
+	}
+	if crashed || errors.Is(cause, journal.ErrBroken) {
+		_ = l.close()
+	}
+	if crashed && l.mode == faults.PowerLoss {
+		is(l, l.machine.CutPower(), nil)
+	}
+	l.machine.Heal()
+	if l.failures == 1 && l.random.IntN(3) > 0 { // fail in the recovery too
+		l.mode = faults.Modes[l.random.IntN(len(faults.Modes))]
+		l.machine.Fail(1+l.random.IntN(70), l.mode)
+	}
+}
+
+// write makes one atomic write.
+func (l *life) write() (err error) {
+	next := maps.Clone(l.now)
+	l.writes++
+	value := fmt.Sprintf("%040d", l.writes)
+	if first, _ := strconv.Atoi(next["next"]); !l.scenario.records {
+		var b store.Batch
+		for i := range 8 {
+			if k := key(l.random.IntN(30)); i%4 == 3 {
+				b.Delete([]byte(k))
+				delete(next, k)
+			} else {
+				b.Put([]byte(k), []byte(value))
+				next[k] = value
+			}
+		}
+		err = l.keys.Write(ctx, &b)
+	} else if id := l.random.IntN(first); l.writes%2 == 0 {
+		delete(next, fmt.Sprint(id))
+		err = l.records.Delete(ctx, shard.Label(id))
+	} else {
+		next[fmt.Sprint(first)], next[fmt.Sprint(first+1)], next[fmt.Sprint(first+2)], next["next"] = value, value, value, fmt.Sprint(first+3)
+		var got shard.Label
+		if got, err = l.records.AppendBatch(ctx, [][]byte{[]byte(value), []byte(value), []byte(value)}); err == nil {
+			equal(l, got, shard.Label(first))
+		}
+	}
+	if l.states = append(l.states, next); err == nil {
+		if !l.relaxed && !maps.Equal(next, l.now) {
+			l.states = []contents{next}
+		}
+		l.now = next
+	}
+	return err
+}
+
+func (l *life) durably(action func(context.Context) error) error {
+	err := action(ctx)
+	if err == nil && l.relaxed {
+		l.states = []contents{l.now}
+	}
+	return err
+}
+
+func (l *life) writeSome(n int) {
+	for range n {
+		l.try(l.write)
+	}
+}
+
+func (l *life) checkpoint() { l.try(func() error { return l.durably(l.core.Checkpoint) }) }
+
+// move runs a move in small steps with writes between them. With a limit, it stops after that many.
+func (l *life) move(move rebalance.Move, o rebalance.Options, limit int) {
+	begun := false
+	l.try(func() error {
+		if begun && limit > 0 {
+			return nil
+		}
+		moving, cancel := context.WithCancel(ctx)
+		defer cancel()
+		var failure error
+		steps := 0
+		o.Progress = func(rebalance.Progress) {
+			begun = true
+			if steps++; steps == 2 {
+				if failure = l.write(); failure == nil {
+					failure = l.durably(l.core.Checkpoint)
+				}
+			}
+			if failure != nil || steps == limit {
+				cancel()
+			}
+		}
+		_, err := l.core.Rebalance(moving, move, &o)
+		if failure != nil || (limit > 0 && errors.Is(err, context.Canceled)) {
+			return failure
+		}
+		return err
+	})
+}
+
+func growth(l *life) {
+	l.writeSome(5)
+	l.checkpoint()
+	l.writeSome(2)
+	l.try(func() error { return l.durably(l.core.Sync) })
+	l.move(spread, rebalance.Options{}, 0)
+	l.writeSome(1)
+	l.try(l.close)
+	l.move(rebalance.Move{Kind: rebalance.Expand, Buckets: 4}, rebalance.Options{Fresh: l.relaxed}, 0)
+}
+
+func operations(l *life) {
+	l.writeSome(6)
+	l.move(rebalance.Move{Kind: rebalance.Resize, Buckets: 4}, rebalance.Options{Weights: []float64{1, 1, 1, 2}}, 0)
+	l.move(rebalance.Move{Kind: rebalance.Drain, IDs: []int{1}}, rebalance.Options{}, 0)
+	l.move(rebalance.Move{Kind: rebalance.Relocate, IDs: []int{3}}, rebalance.Options{Engine: l.engine + "b"}, 0)
+	l.move(rebalance.Move{Kind: rebalance.Compact, IDs: []int{2}}, rebalance.Options{}, 0)
+	l.move(rebalance.Move{Kind: rebalance.Resize, Buckets: 2}, rebalance.Options{}, 0)
+}
+
+func abortion(l *life) {
+	l.writeSome(6)
+	l.move(rebalance.Move{Kind: rebalance.Expand, Buckets: 5}, rebalance.Options{}, 2)
+	l.writeSome(2)
+	l.move(rebalance.Move{Kind: rebalance.Abort}, rebalance.Options{}, 0)
+	l.move(spread, rebalance.Options{}, 0)
+}
+
+// live runs a scenario with a fault at call n, if n is not 0, and returns how many calls it made.
+func live(t *testing.T, s scenario, engine string, mode faults.Mode, n int) (calls int) {
+	l := &life{
+		T: t, scenario: s, machine: faults.NewMachine(uint64(n)), mode: mode, engine: engine,
+		random: rand.New(rand.NewPCG(uint64(n), 1)), where: fmt.Sprintf("%s at call %d", mode, n), states: []contents{{}},
+	}
+	if s.records {
+		l.states[0]["next"] = "2"
+	}
+	defer func() { _ = l.close() }()
+	backend.Register(engine, l.machine.Driver(4))
+	backend.Register(engine+"b", l.machine.Driver(3))
+	l.machine.Fail(n, mode)
+	s.script(l)
+	l.writeSome(1)
+	l.try(l.close)
+	calls = l.machine.Calls()
+
+	// Whatever a failure left to be lost, lose it now.
+	if l.relaxed && !l.machine.Down() {
+		l.states = l.states[len(l.states)-1:]
+	}
+	l.machine.Heal()
+	is(l, l.machine.CutPower(), nil)
+	is(l, l.open(), nil)
+	is(l, l.check(), nil)
+	is(l, errorOf(l.core.Verify(ctx)), nil)
+	if stats := must(l.core.Stats(ctx))(l); stats.Move != nil || !stats.Spread || len(stats.Buckets) != s.buckets {
+		l.Fatalf("it ended as %+v", stats)
+	}
+	return calls
+}
+
+func TestNoFaultAtAnyCallLosesAWrite(t *testing.T) {
+	t.Parallel()
+	for _, s := range []scenario{
+		{"keys grow", false, false, growth, 4},
+		{"records grow", true, false, growth, 4},
+		{"relaxed keys grow onto a fresh set", false, true, growth, 4},
+		{"keys resize, drain, relocate and compact", false, false, operations, 2},
+		{"records resize, drain, relocate and compact", true, false, operations, 2},
+		{"keys abort", false, false, abortion, 3},
+		{"records abort", true, false, abortion, 3},
+	} {
+		t.Run(s.name, func(t *testing.T) {
+			t.Parallel()
+			engine := fmt.Sprint("simulated", hookedEngines.Add(1))
+			calls, lives := live(t, s, engine, faults.Passing, 0), 0
+			// Each call fails in one way, or in the soak in every way. The race
+			// detector slows a life tenfold, so with it only some calls do.
+			for n := 1; n <= calls; n++ {
+				for i, mode := range faults.Modes {
+					if *soak || (n+i)%(len(faults.Modes)*sweepStride) == 0 {
+						live(t, s, engine, mode, n)
+						lives++
+					}
+				}
+			}
+			t.Logf("%d calls, %d lives", calls, lives)
+		})
+	}
+}

@@ -1,0 +1,109 @@
+package store
+
+import (
+	"context"
+	"fmt"
+
+	"github.com/ringshard/ringshard/internal/cluster"
+	"github.com/ringshard/ringshard/internal/record"
+	"github.com/ringshard/ringshard/shard"
+)
+
+// maxProblems bounds a report's memory.
+const maxProblems = 10_000
+
+// A Problem is one piece of damage.
+type Problem struct {
+	// Kind is "checksum", "misplaced", "duplicate", "tally", "balance" or "unreadable".
+	Kind string `json:"kind"`
+	// Bucket is an ID, or -1 for the manifest and the journal.
+	Bucket   int    `json:"bucket"`
+	Location string `json:"location"`
+	// Label and Key name the record, as it is stored now. Key is nil if the
+	// problem is the whole bucket's, and empty in a store of records.
+	Label  shard.Label `json:"label"`
+	Key    []byte      `json:"key"`
+	Detail string      `json:"detail"`
+}
+
+// String describes the problem in one line, with the key quoted.
+func (p Problem) String() string {
+	switch {
+	case p.Bucket < 0:
+		return fmt.Sprintf("%s: %s", p.Location, p.Detail)
+	case p.Key == nil:
+		return fmt.Sprintf("bucket %d (%s): %s", p.Bucket, p.Location, p.Detail)
+	}
+	return fmt.Sprintf("bucket %d (%s): %s %s", p.Bucket, p.Location, record.Describe(record.Key(p.Label, p.Key)), p.Detail)
+}
+
+// A VerifyReport says what a store holds and what is wrong with it.
+type VerifyReport struct {
+	// Keys, Bytes and Digest are as in [Stats].
+	Keys   int64  `json:"keys"`
+	Bytes  int64  `json:"bytes"`
+	Digest string `json:"digest"`
+	// Problems lists the first 10,000, and Omitted counts the rest.
+	Problems []Problem `json:"problems"`
+	Omitted  int64     `json:"omitted,omitempty"`
+}
+
+func (r *VerifyReport) add(f cluster.Finding) {
+	if len(r.Problems) == maxProblems {
+		r.Omitted++
+		return
+	}
+	r.Problems = append(r.Problems, Problem{f.Kind, f.Bucket, f.Location, record.Label(f.Key), record.UserKey(f.Key), f.Detail})
+}
+
+// finish fills in what the store holds.
+func (r *VerifyReport) finish(ctx context.Context, c *core) error {
+	stats, err := c.Stats(ctx)
+	r.Keys, r.Bytes, r.Digest = stats.Keys, stats.Bytes, stats.Digest
+	if r.Problems == nil {
+		r.Problems = []Problem{}
+	}
+	return err
+}
+
+// Verify reads the whole store while it serves. It checks every checksum, that
+// each record is in the bucket that its label names and in no other, that each
+// bucket holds what its tally says, and that the labels are balanced. If anything
+// is wrong, the error wraps [ErrCorrupt] and the report lists it.
+func (c *core) Verify(ctx context.Context) (report VerifyReport, err error) {
+	if err = c.catchUp(ctx); err == nil {
+		err = c.buckets.Verify(ctx, writes{c}, report.add)
+	}
+	if err == nil {
+		err = report.finish(ctx, c)
+	}
+	if n := int64(len(report.Problems)) + report.Omitted; err == nil && n > 0 {
+		c.damage.Add(n)
+		err = fmt.Errorf("%w: %s (problem 1 of %d); restore a backup, or run repair or salvage", ErrCorrupt, report.Problems[0], n)
+	}
+	if err != nil {
+		return report, fmt.Errorf("verify: %w", err)
+	}
+	return report, nil
+}
+
+// Repair accepts the damage that Verify finds, so that the store is sound again
+// and a stopped move can go on. It deletes damaged records and duplicates for good,
+// puts misplaced records where they belong, and sets each tally to what its bucket
+// holds. The report lists what it did that to. If it cannot mend a bucket, the
+// error wraps [ErrCorrupt]; [Salvage] is then the way forward.
+func (c *core) Repair(ctx context.Context) (report VerifyReport, err error) {
+	if err = c.writable(ctx); err == nil {
+		err = c.catchUp(ctx)
+	}
+	if err == nil {
+		err = c.buckets.Repair(ctx, report.add)
+	}
+	if err == nil {
+		err = report.finish(ctx, c)
+	}
+	if err != nil {
+		return report, fmt.Errorf("repair: %w", err)
+	}
+	return report, nil
+}

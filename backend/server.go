@@ -10,7 +10,7 @@ import (
 type Server interface {
 	Driver
 	// Locate returns the location of the backend called name on the server at
-	// place. A name has at most 40 lower-case letters, digits and hyphens.
+	// place. A name has at most 22 lower-case letters, digits and hyphens.
 	Locate(place, name string) (string, error)
 	// Acquire makes the caller the only owner of the backend at location, for
 	// ttl from the call. It returns [ErrLocked] while another's lease lasts.

@@ -64,7 +64,7 @@ func (m Move) String() string {
 // remembers all but Rate and Progress.
 type Options struct {
 	// Rate limits the move to this many bytes of keys and values a second, or
-	// not at all if 0. The store's SetRate changes it mid-move.
+	// not at all if 0. The store's SetMoveRate changes it mid-move.
 	Rate int64 `json:"rate,omitempty"`
 	// Progress is called when the move starts and after each step, in the
 	// goroutine that called the move. It may use the store.

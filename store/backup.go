@@ -38,8 +38,7 @@ func (c *core) feedTaps(ops []backend.Op) {
 // of the memory budget, the backup fails rather than hold them up.
 func (c *core) Backup(ctx context.Context, w io.Writer) error {
 	if err := c.backup(ctx, w); err != nil {
-		c.count(err)
-		return fmt.Errorf("backup: %w", err)
+		return fmt.Errorf("backup: %w", c.blame(err))
 	}
 	return nil
 }

@@ -71,10 +71,9 @@ func (c *core) checkpoint(ctx context.Context, all bool) error {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if err != nil {
-		err = fmt.Errorf("checkpoint failed; its writes are safe in the journal: %w", err)
+		err = fmt.Errorf("checkpoint failed; its writes are safe in the journal: %w", c.blame(err))
 		if c.backlogged == nil || c.backlogged.Error() != err.Error() {
 			c.site.Logger.Error("ringshard: checkpoint failed", "store", c.site.Places.Home(), "error", err)
-			c.count(err)
 		}
 		c.makeRoom(err)
 	} else if c.backlogged != nil {

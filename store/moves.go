@@ -1,6 +1,7 @@
 package store
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 
@@ -32,8 +33,7 @@ func (c *core) Rebalance(ctx context.Context, move rebalance.Move, options *reba
 		report, err = c.buckets.Move(ctx, writes{c}, request(move, options))
 	}
 	if err != nil {
-		c.count(err)
-		return report, fmt.Errorf("%s: %w", move, err)
+		return report, fmt.Errorf("%s: %w", move, c.blame(err))
 	}
 	return report, nil
 }
@@ -43,8 +43,8 @@ func (c *core) Plan(ctx context.Context, move rebalance.Move, options *rebalance
 	if err = c.catchUp(ctx); err == nil {
 		plan, err = c.buckets.Plan(ctx, writes{c}, c.pendingTables, request(move, options))
 	}
-	if err != nil {
-		return plan, fmt.Errorf("plan to %s: %w", move, err)
+	if err = cmp.Or(c.site.Home.Owned(), err); err != nil {
+		return rebalance.Plan{}, fmt.Errorf("plan to %s: %w", move, c.blame(err))
 	}
 	return plan, nil
 }

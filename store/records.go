@@ -87,8 +87,7 @@ func (r *Records) Scan(ctx context.Context, from shard.Label) iter.Seq2[Record, 
 			return yield(Record{record.Label(it.Key), it.Value}, nil)
 		})
 		if err != nil {
-			r.count(err)
-			yield(Record{}, err)
+			yield(Record{}, r.blame(err))
 		}
 	}
 }

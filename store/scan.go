@@ -96,8 +96,7 @@ func (s *Store) Scan(ctx context.Context, r Range) iter.Seq2[Entry, error] {
 			return yield(Entry{record.UserKey(it.Key), it.Value}, nil)
 		})
 		if err != nil {
-			s.count(err)
-			yield(Entry{}, err)
+			yield(Entry{}, s.blame(err))
 		}
 	}
 }

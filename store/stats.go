@@ -1,6 +1,7 @@
 package store
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -46,7 +47,7 @@ func (c *core) Stats(ctx context.Context) (Stats, error) {
 		return Stats{}, err
 	}
 	found, err := c.buckets.Stats(ctx, writes{c}, c.pendingTables)
-	if err != nil {
+	if err := cmp.Or(c.site.Home.Owned(), err); err != nil {
 		return Stats{}, err
 	}
 	s := Stats{
@@ -89,15 +90,21 @@ func (c *core) now() (t time.Time) {
 }
 
 func (c *core) observe(op string, start time.Time, err *error) {
-	c.count(*err)
+	*err = c.blame(*err)
 	if fn := c.observer.Load(); fn != nil && !start.IsZero() {
 		(*fn)(op, time.Since(start), *err)
 	}
 }
 
-// count notes an error that reports damage.
-func (c *core) count(err error) {
-	if err != nil && errors.Is(err, ErrCorrupt) {
-		c.damage.Add(1)
+// blame counts an error that reports damage. To a former owner its successor's
+// writes look like damage, so it gets ErrNotOwner instead.
+func (c *core) blame(err error) error {
+	if err == nil || !errors.Is(err, ErrCorrupt) {
+		return err
 	}
+	if lost := c.site.Home.Owned(); lost != nil {
+		return lost
+	}
+	c.damage.Add(1)
+	return err
 }

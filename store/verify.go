@@ -77,6 +77,9 @@ func (c *core) Verify(ctx context.Context) (report VerifyReport, err error) {
 	if err == nil {
 		err = report.finish(ctx, c)
 	}
+	if lost := c.site.Home.Owned(); lost != nil { // what was found may be a successor's writes
+		report, err = VerifyReport{}, lost
+	}
 	if n := int64(len(report.Problems)) + report.Omitted; err == nil && n > 0 {
 		c.damage.Add(n)
 		err = fmt.Errorf("%w: %s (problem 1 of %d); restore a backup, or run repair or salvage", ErrCorrupt, report.Problems[0], n)
@@ -103,7 +106,7 @@ func (c *core) Repair(ctx context.Context) (report VerifyReport, err error) {
 		err = report.finish(ctx, c)
 	}
 	if err != nil {
-		return report, fmt.Errorf("repair: %w", err)
+		return report, fmt.Errorf("repair: %w", c.blame(err))
 	}
 	return report, nil
 }

@@ -16,7 +16,7 @@ func Run(t *testing.T, engine string, location func(*testing.T) string) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	for name, test := range map[string]func(*subject){
+	tests := map[string]func(*subject){
 		"OpenNeverCreates":        openNeverCreates,
 		"CreateNeverOverwrites":   createNeverOverwrites,
 		"ReadOnlyRefusesWrites":   readOnlyRefusesWrites,
@@ -27,7 +27,11 @@ func Run(t *testing.T, engine string, location func(*testing.T) string) {
 		"LimitsAreTrue":           limitsAreTrue,
 		"CommitsAreAtomic":        commitsAreAtomic,
 		"CancelledCallsDoNothing": cancelledCallsDoNothing,
-	} {
+	}
+	if _, ok := driver.(backend.Server); ok {
+		tests["OneLeaseAtATime"] = oneLeaseAtATime
+	}
+	for name, test := range tests {
 		t.Run(name, func(t *testing.T) {
 			s := &subject{T: t, driver: driver, location: location(t)}
 			test(s)

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"sync"
+	"time"
 
 	"github.com/ringshard/ringshard/backend"
 )
@@ -60,6 +61,36 @@ func oneWriterAtATime(s *subject) {
 	s.is(s.put(second, "other", "second"), nil)
 	s.is(s.put(first, "k", "later"), backend.ErrNotOwner)
 	s.holds(second, "k", []byte("first"))
+}
+
+func oneLeaseAtATime(s *subject) {
+	s.create()
+	acquire := func(ttl time.Duration) (backend.Lease, error) {
+		return s.driver.(backend.Server).Acquire(s.Context(), s.location, ttl)
+	}
+	first, err := acquire(time.Hour)
+	s.is(err, nil)
+	_, err = acquire(time.Hour)
+	s.is(err, backend.ErrLocked)
+	s.is(first.Renew(s.Context()), nil)
+	s.is(first.Release(s.Context()), nil)
+
+	silent, err := acquire(time.Second)
+	s.is(err, nil)
+	next, err := acquire(time.Hour)
+	for deadline := time.Now().Add(time.Minute); errors.Is(err, backend.ErrLocked) && time.Now().Before(deadline); {
+		time.Sleep(50 * time.Millisecond)
+		next, err = acquire(time.Hour)
+	}
+	s.is(err, nil)
+	if first.Term() >= silent.Term() || silent.Term() >= next.Term() {
+		s.Errorf("the terms %d, %d and %d do not rise", first.Term(), silent.Term(), next.Term())
+	}
+	s.is(silent.Renew(s.Context()), backend.ErrNotOwner)
+	s.is(silent.Release(s.Context()), nil)
+	_, err = acquire(time.Hour)
+	s.is(err, backend.ErrLocked)
+	s.is(next.Release(s.Context()), nil)
 }
 
 func closeMayRaceOtherCalls(s *subject) {

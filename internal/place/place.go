@@ -57,6 +57,21 @@ func Parse(place string) (*url.URL, error) {
 	return u, nil
 }
 
+// Encode writes a query with "%20" for a space, since libpq takes "+" literally.
+func Encode(query url.Values) string { return strings.ReplaceAll(query.Encode(), "+", "%20") }
+
+// WithParameter returns a URL with one parameter of its query set.
+func WithParameter(place, name, value string) (string, error) {
+	u, err := Parse(place)
+	if err != nil {
+		return "", err
+	}
+	query := u.Query()
+	query.Set(name, value)
+	u.RawQuery = Encode(query)
+	return u.String(), nil
+}
+
 // Redact returns a place without its passwords.
 func Redact(place string) string {
 	if !IsURL(place) {
@@ -73,7 +88,7 @@ func Redact(place string) string {
 	for _, name := range secretParameters {
 		query.Del(name)
 	}
-	u.RawQuery = strings.ReplaceAll(query.Encode(), "+", "%20")
+	u.RawQuery = Encode(query)
 	return u.String()
 }
 
@@ -186,6 +201,6 @@ func (r *Resolver) Unlock(location string) string {
 			query.Set(name, secret.Query().Get(name))
 		}
 	}
-	u.RawQuery = strings.ReplaceAll(query.Encode(), "+", "%20")
+	u.RawQuery = Encode(query)
 	return u.String()
 }

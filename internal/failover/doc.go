@@ -1,0 +1,2 @@
+// Package failover holds the tests of stores on real servers that fail.
+package failover

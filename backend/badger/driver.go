@@ -105,7 +105,7 @@ func explain(err error) error {
 	case has("Cannot acquire directory lock"):
 		return backend.ErrLocked
 	case has(badger.ErrTruncateNeeded.Error()), has("Create a new file"):
-		return fmt.Errorf("not closed cleanly; open it once for writing: %w", err)
+		return fmt.Errorf("%w: %w", disk.ErrUnclean, err)
 	case has("too many open files"), has("permission denied"), has("read-only file system"), has("cannot allocate memory"):
 		return err
 	case has("no space left"):

@@ -18,6 +18,9 @@ const (
 	DirMode  = 0o700
 )
 
+// ErrUnclean means that an engine must write to recover from a crash, but was opened read-only.
+var ErrUnclean = errors.New("not closed cleanly; open it once for writing")
+
 // SyncDir makes the entries of a folder durable.
 func SyncDir(dir string) error {
 	if runtime.GOOS == "windows" {

@@ -1,0 +1,120 @@
+// Package admin lets an operator manage a store that a running service has open.
+// The service mounts a [Handler], and the ringshard command takes its URL as STORE:
+//
+//	h, err := admin.New(s, admin.Options{Token: token})
+//	mux.Handle("/admin/", http.StripPrefix("/admin", h))
+//
+// Bodies are JSON. An error is {"error": message, "code": kind}.
+//
+//	GET  /status    the store's Stats
+//	POST /plan      {"kind": "resize", "buckets": 12, …}: a rebalance.Move and Options in one object
+//	POST /start     the same; answers once the move has begun, and leaves it running
+//	GET  /move      the progress and outcome of the last move started here
+//	POST /throttle  {"rate": bytes a second, or 0 for no limit}
+//	POST /stop      stops the running move, which can be resumed
+//	POST /abort     starts taking the unfinished move back
+//	POST /verify    the VerifyReport, with a "failure" if there is damage
+//	GET  /backup    the backup; on a failure the connection is cut
+//
+// The token gives access to all data, through /backup. Off loopback, serve it over TLS.
+package admin
+
+import (
+	"cmp"
+	"context"
+	"crypto/sha256"
+	"crypto/subtle"
+	"errors"
+	"fmt"
+	"io"
+	"log/slog"
+	"net/http"
+	"strings"
+
+	"github.com/ringshard/ringshard/internal/control"
+	"github.com/ringshard/ringshard/rebalance"
+	"github.com/ringshard/ringshard/store"
+)
+
+// A Store is a [store.Store] or [store.Records].
+type Store interface {
+	Stats(context.Context) (store.Stats, error)
+	Plan(context.Context, rebalance.Move, *rebalance.Options) (rebalance.Plan, error)
+	Rebalance(context.Context, rebalance.Move, *rebalance.Options) (rebalance.Report, error)
+	SetMoveRate(bytesPerSecond int64) bool
+	StopMove() bool
+	Verify(context.Context) (store.VerifyReport, error)
+	Backup(context.Context, io.Writer) error
+}
+
+// Options say who may use a handler, and for what.
+type Options struct {
+	// Token is what each request must carry, as "Authorization: Bearer TOKEN".
+	Token string
+	// ServiceAuthenticates says, in place of a Token, that the service lets only
+	// operators reach the handler.
+	ServiceAuthenticates bool
+	// Locations are the folders, with all below them, and the server URLs that a
+	// request may send buckets to. A request names a server without its password.
+	// With none, new buckets go only where the store puts them by default.
+	Locations []string
+	// Logger receives the failures of moves and backups. By default nothing is logged.
+	Logger *slog.Logger
+}
+
+// A Handler serves one store. A move that it starts ends, at the latest, when the store is closed.
+type Handler struct {
+	store   Store
+	options Options
+	allowed allowed
+	origins http.CrossOriginProtection
+	mover   mover
+}
+
+// New returns a handler for s.
+func New(s Store, options Options) (*Handler, error) {
+	if s == nil {
+		return nil, errors.New("admin: no store: open one first")
+	}
+	if options.Token = strings.TrimSpace(options.Token); options.Token == "" && !options.ServiceAuthenticates {
+		return nil, errors.New("admin: no token: set Token, or ServiceAuthenticates if the service guards the handler itself")
+	}
+	allowed, err := allow(options.Locations)
+	if err != nil {
+		return nil, fmt.Errorf("admin: %w", err)
+	}
+	options.Logger = cmp.Or(options.Logger, slog.New(slog.DiscardHandler))
+	return &Handler{store: s, options: options, allowed: allowed, mover: mover{store: s, logger: options.Logger}}, nil
+}
+
+// ServeHTTP answers a request whose path is relative to the handler's mount point.
+func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	w.Header().Set("X-Content-Type-Options", "nosniff")
+	w.Header().Set("Cache-Control", "no-store")
+	err := h.admit(r)
+	if err == nil {
+		err = h.route(w, r)
+	}
+	if errors.Is(err, control.ErrToken) {
+		w.Header().Set("WWW-Authenticate", "Bearer")
+	}
+	if failure, status := control.Fail(err, http.StatusBadRequest); failure != nil {
+		_ = answer(w, status, failure)
+	}
+}
+
+func (h *Handler) admit(r *http.Request) error {
+	if h.options.Token == "" {
+		// The service may trust a cookie, which a browser sends from any site.
+		if err := h.origins.Check(r); err != nil {
+			return fmt.Errorf("%w: %w", control.ErrForbidden, err)
+		}
+		return nil
+	}
+	scheme, token, _ := strings.Cut(r.Header.Get("Authorization"), " ")
+	given, want := sha256.Sum256([]byte(token)), sha256.Sum256([]byte(h.options.Token))
+	if !strings.EqualFold(scheme, "Bearer") || subtle.ConstantTimeCompare(given[:], want[:]) != 1 {
+		return control.ErrToken
+	}
+	return nil
+}

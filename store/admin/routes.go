@@ -1,0 +1,165 @@
+package admin
+
+import (
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"strings"
+	"time"
+
+	"github.com/ringshard/ringshard/internal/control"
+	"github.com/ringshard/ringshard/rebalance"
+	"github.com/ringshard/ringshard/store"
+)
+
+const maxRequest = 64 << 10
+
+func (h *Handler) route(w http.ResponseWriter, r *http.Request) error {
+	// These calls take as long as the store is large, whatever the service allows its others.
+	_ = http.NewResponseController(w).SetWriteDeadline(time.Time{})
+	switch r.Method + " " + strings.Trim(r.URL.Path, "/") {
+	case "GET status":
+		stats, err := h.store.Stats(r.Context())
+		if err != nil {
+			return err
+		}
+		return answer(w, http.StatusOK, stats)
+	case "POST plan":
+		return h.plan(w, r)
+	case "POST start":
+		return h.start(w, r, "")
+	case "POST abort":
+		return h.start(w, r, rebalance.Abort)
+	case "GET move":
+		run, err := h.mover.last()
+		if err != nil {
+			return err
+		}
+		return answer(w, http.StatusOK, run)
+	case "POST throttle":
+		return h.throttle(w, r)
+	case "POST stop":
+		return answer(w, http.StatusOK, control.Applied{Running: h.mover.stop(r.Context())})
+	case "POST verify":
+		return h.verify(w, r)
+	case "GET backup":
+		return h.backup(w, r)
+	}
+	return fmt.Errorf("%w: use GET on status, move or backup, or POST on plan, start, throttle, stop, abort or verify, below the handler's mount point", control.ErrNoRoute)
+}
+
+// answer ignores a client that has gone.
+func answer[T any](w http.ResponseWriter, status int, value T) error {
+	body, err := json.Marshal(value)
+	if err != nil {
+		return err
+	}
+	w.Header().Set("Content-Type", "application/json")
+	w.WriteHeader(status)
+	_, _ = w.Write(append(body, '\n'))
+	return nil
+}
+
+// read takes an empty body for an empty object.
+func read[T any](w http.ResponseWriter, r *http.Request) (value T, err error) {
+	in := json.NewDecoder(http.MaxBytesReader(w, r.Body, maxRequest))
+	in.DisallowUnknownFields()
+	if err = in.Decode(&value); err == nil {
+		if _, err = in.Token(); err == nil {
+			err = errors.New("it goes on after its end")
+		}
+	}
+	if errors.As(err, new(*http.MaxBytesError)) {
+		return value, fmt.Errorf("%w: a request may have %d KiB", store.ErrTooLarge, maxRequest>>10)
+	} else if !errors.Is(err, io.EOF) {
+		return value, fmt.Errorf("the request is not the JSON object that this route takes: %w", err)
+	}
+	return value, nil
+}
+
+func (h *Handler) readMove(w http.ResponseWriter, r *http.Request) (control.Request, error) {
+	request, err := read[control.Request](w, r)
+	if err != nil {
+		return request, err
+	}
+	if request.Engine == "memory" {
+		return request, fmt.Errorf("%w: engine memory loses its data when the service ends", control.ErrForbidden)
+	}
+	request.Locations, err = h.allowed.check(request.Locations)
+	return request, err
+}
+
+func (h *Handler) plan(w http.ResponseWriter, r *http.Request) error {
+	request, err := h.readMove(w, r)
+	if err != nil {
+		return err
+	}
+	plan, err := h.store.Plan(r.Context(), request.Move, &request.Options)
+	if err != nil {
+		return err
+	}
+	return answer(w, http.StatusOK, plan)
+}
+
+func (h *Handler) start(w http.ResponseWriter, r *http.Request, kind rebalance.Kind) error {
+	request, err := h.readMove(w, r)
+	if err != nil {
+		return err
+	}
+	if kind != "" {
+		request.Kind = kind
+	}
+	run, err := h.mover.start(r.Context(), request)
+	if err != nil {
+		return err
+	}
+	return answer(w, http.StatusAccepted, run)
+}
+
+func (h *Handler) throttle(w http.ResponseWriter, r *http.Request) error {
+	t, err := read[control.Throttle](w, r)
+	if err != nil {
+		return err
+	}
+	if t.Rate == nil || *t.Rate < 0 {
+		return errors.New(`give "rate" in bytes a second, or 0 for no limit`)
+	}
+	return answer(w, http.StatusOK, control.Applied{Running: h.store.SetMoveRate(*t.Rate)})
+}
+
+func (h *Handler) verify(w http.ResponseWriter, r *http.Request) error {
+	report, err := h.store.Verify(r.Context())
+	failure, status := control.Fail(err, http.StatusInternalServerError)
+	if failure != nil && len(report.Problems) == 0 {
+		return answer(w, status, failure)
+	}
+	return answer(w, http.StatusOK, control.Verdict{VerifyReport: report, Failure: failure})
+}
+
+// A stream notes whether its answer has begun.
+type stream struct {
+	w     http.ResponseWriter
+	begun bool
+}
+
+func (s *stream) Write(p []byte) (int, error) {
+	s.begun = true
+	return s.w.Write(p)
+}
+
+func (h *Handler) backup(w http.ResponseWriter, r *http.Request) error {
+	w.Header().Set("Content-Type", "application/octet-stream")
+	out := &stream{w: w}
+	err := h.store.Backup(r.Context(), out)
+	if err == nil || !out.begun {
+		return err
+	}
+	h.options.Logger.Error("ringshard: backup failed", "error", err)
+	// A deadline in the past keeps the response from ending as a whole one would.
+	connection := http.NewResponseController(w)
+	_ = connection.Flush()
+	_ = connection.SetWriteDeadline(time.Unix(1, 0))
+	return nil
+}

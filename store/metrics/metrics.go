@@ -1,0 +1,139 @@
+// Package metrics exports the state of a store to Prometheus:
+//
+//	prometheus.MustRegister(metrics.New(s))
+//
+// For several stores, give each a label with [prometheus.WrapRegistererWith].
+// Each scrape calls the store's Stats.
+package metrics
+
+import (
+	"context"
+	"errors"
+	"strconv"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+
+	"github.com/ringshard/ringshard/rebalance"
+	"github.com/ringshard/ringshard/store"
+)
+
+// statsTimeout is below Prometheus's default scrape timeout.
+const statsTimeout = 8 * time.Second
+
+// A Store is a [store.Store] or [store.Records].
+type Store interface {
+	Stats(context.Context) (store.Stats, error)
+	Observe(func(op string, took time.Duration, err error))
+}
+
+func describe(name, help string, labels ...string) *prometheus.Desc {
+	return prometheus.NewDesc("ringshard_"+name, help, labels, nil)
+}
+
+var (
+	up             = describe("up", "Whether the store answered this scrape.")
+	bucketUp       = describe("bucket_up", "Whether a bucket can be read.", "bucket")
+	bucketKeys     = describe("bucket_keys", "Keys in a bucket.", "bucket")
+	bucketBytes    = describe("bucket_bytes", "Bytes of keys and values in a bucket.", "bucket")
+	backlog        = describe("journal_backlog_bytes", "Size of the writes that await a checkpoint.")
+	failing        = describe("checkpoint_failing", "Whether the last checkpoint failed.")
+	damage         = describe("damage_total", "Times that damage has been met since the store was opened.")
+	moveUnfinished = describe("move_unfinished", "Whether a move has begun and not ended.")
+	moveRunning    = describe("move_running", "Whether a move is running.")
+	moveDone       = describe("move_done_bytes", "Bytes that the unfinished move has moved.")
+	movePlanned    = describe("move_planned_bytes", "Bytes that the unfinished move moves in all.")
+	moveETA        = describe("move_eta_seconds", "Time that the running move has left, or 0 if unknown.")
+)
+
+type collector struct {
+	store    Store
+	latency  *prometheus.HistogramVec
+	failures *prometheus.CounterVec
+}
+
+// New returns a collector for s. It takes the place of any function given to s.Observe.
+func New(s Store) prometheus.Collector {
+	c := &collector{
+		store: s,
+		latency: prometheus.NewHistogramVec(prometheus.HistogramOpts{
+			Name: "ringshard_operation_duration_seconds", Help: "Time that reads and writes take.",
+			Buckets: prometheus.ExponentialBuckets(4e-6, 2.5, 17),
+		}, []string{"op"}),
+		failures: prometheus.NewCounterVec(prometheus.CounterOpts{
+			Name: "ringshard_operation_errors_total", Help: "Reads and writes that returned an error other than not-found.",
+		}, []string{"op"}),
+	}
+	s.Observe(func(op string, took time.Duration, err error) {
+		c.latency.WithLabelValues(op).Observe(took.Seconds())
+		if err != nil && !errors.Is(err, store.ErrNotFound) {
+			c.failures.WithLabelValues(op).Inc()
+		}
+	})
+	return c
+}
+
+func (c *collector) Describe(out chan<- *prometheus.Desc) {
+	c.latency.Describe(out)
+	c.failures.Describe(out)
+	for _, d := range []*prometheus.Desc{
+		up, bucketUp, bucketKeys, bucketBytes, backlog, failing, damage, moveUnfinished, moveRunning, moveDone, movePlanned, moveETA,
+	} {
+		out <- d
+	}
+}
+
+func (c *collector) Collect(out chan<- prometheus.Metric) {
+	c.latency.Collect(out)
+	c.failures.Collect(out)
+	send := func(d *prometheus.Desc, kind prometheus.ValueType, value float64, labels ...string) {
+		metric, err := prometheus.NewConstMetric(d, kind, value, labels...)
+		if err != nil {
+			metric = prometheus.NewInvalidMetric(d, err)
+		}
+		out <- metric
+	}
+	gauge := func(d *prometheus.Desc, value float64, labels ...string) {
+		send(d, prometheus.GaugeValue, value, labels...)
+	}
+
+	ctx, cancel := context.WithTimeout(context.Background(), statsTimeout)
+	defer cancel()
+	stats, err := c.store.Stats(ctx)
+	if gauge(up, oneIf(err == nil)); err != nil {
+		return
+	}
+	for id, b := range byID(stats.Buckets) {
+		gauge(bucketUp, oneIf(b.Error == ""), strconv.Itoa(id))
+		gauge(bucketKeys, float64(b.Keys), strconv.Itoa(id))
+		gauge(bucketBytes, float64(b.Bytes), strconv.Itoa(id))
+	}
+	gauge(backlog, float64(stats.Backlog))
+	gauge(failing, oneIf(stats.CheckpointError != ""))
+	send(damage, prometheus.CounterValue, float64(stats.Damage))
+	var move rebalance.Progress
+	if gauge(moveUnfinished, oneIf(stats.Move != nil)); stats.Move != nil {
+		move = *stats.Move
+	}
+	gauge(moveRunning, oneIf(move.Running))
+	gauge(moveDone, float64(move.Bytes))
+	gauge(movePlanned, float64(move.TotalBytes))
+	gauge(moveETA, move.ETA.Seconds())
+}
+
+// byID adds a bucket that is being replaced to its replacement, which has the same ID.
+func byID(buckets []rebalance.Bucket) map[int]rebalance.Bucket {
+	sums := map[int]rebalance.Bucket{}
+	for _, b := range buckets {
+		sum := sums[b.ID]
+		sums[b.ID] = rebalance.Bucket{Keys: sum.Keys + b.Keys, Bytes: sum.Bytes + b.Bytes, Error: sum.Error + b.Error}
+	}
+	return sums
+}
+
+func oneIf(condition bool) float64 {
+	if condition {
+		return 1
+	}
+	return 0
+}

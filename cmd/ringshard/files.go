@@ -1,0 +1,88 @@
+package main
+
+import (
+	"bufio"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"path/filepath"
+
+	"github.com/ringshard/ringshard/internal/disk"
+)
+
+// input opens a file, or standard input for "-". Ctrl-C ends a read that waits.
+func input(ctx context.Context, path string) (io.ReadCloser, error) {
+	f := os.Stdin
+	if path != "-" {
+		var err error
+		if f, err = os.Open(path); err != nil {
+			return nil, err
+		}
+	} else if isTerminal(f) {
+		note("reading from the terminal; end with Ctrl-D")
+	}
+	r, w := io.Pipe()
+	context.AfterFunc(ctx, func() { w.CloseWithError(ctx.Err()) })
+	go func() {
+		_, err := io.Copy(w, f)
+		w.CloseWithError(errors.Join(err, f.Close()))
+	}()
+	return r, nil
+}
+
+// rereadable passes use the path of a file or folder, or that of a temporary copy of a pipe.
+func rereadable(ctx context.Context, path string, use func(path string) error) error {
+	if info, err := os.Stat(path); path != "-" && (err != nil || info.IsDir() || info.Mode().IsRegular()) {
+		return use(path)
+	}
+	in, err := input(ctx, path)
+	if err != nil {
+		return err
+	}
+	temp, err := os.CreateTemp("", "ringshard-input-")
+	if err != nil {
+		return errors.Join(err, in.Close())
+	}
+	_, err = io.Copy(temp, in)
+	if err = errors.Join(err, temp.Close(), in.Close()); err == nil {
+		err = use(temp.Name())
+	}
+	return errors.Join(err, os.Remove(temp.Name()))
+}
+
+func buffered(w io.Writer, write func(io.Writer) error) error {
+	out := bufio.NewWriterSize(w, 64<<10)
+	err := write(out)
+	if flushed := out.Flush(); err == nil {
+		err = flushed
+	}
+	return err
+}
+
+// output writes to standard output for "-". A file appears whole and durable, or not at all.
+func output(path string, force bool, write func(io.Writer) error) error {
+	if path == "-" {
+		return buffered(os.Stdout, write)
+	}
+	if info, err := os.Lstat(path); err == nil && !info.Mode().IsRegular() {
+		return fmt.Errorf("%s is not a plain file: name one, or use - for standard output", path)
+	} else if err == nil && !force {
+		return fmt.Errorf("%s exists: choose another name, or replace it with --force", path)
+	}
+	temp, err := os.CreateTemp(filepath.Dir(path), filepath.Base(path)+".partial-")
+	if err != nil {
+		return err
+	}
+	if err = buffered(temp, write); err == nil {
+		err = temp.Sync()
+	}
+	if err = errors.Join(err, temp.Close()); err == nil {
+		err = os.Rename(temp.Name(), path)
+	}
+	if err != nil {
+		return errors.Join(err, os.Remove(temp.Name()))
+	}
+	return disk.SyncDir(filepath.Dir(path))
+}

@@ -1,0 +1,97 @@
+package main
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"net/http"
+	"net/http/httptest"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/rogpeppe/go-internal/testscript"
+
+	"github.com/ringshard/ringshard/store"
+	"github.com/ringshard/ringshard/store/admin"
+)
+
+func TestMain(m *testing.M) { testscript.Main(m, map[string]func(){"ringshard": main}) }
+
+type script = testscript.TestScript
+
+func TestScripts(t *testing.T) {
+	testscript.Run(t, testscript.Params{
+		Dir: "testdata/script",
+		Setup: func(env *testscript.Env) error {
+			env.Setenv("GORACE", "atexit_sleep_ms=0")
+			return nil
+		},
+		Cmds: map[string]func(*script, bool, []string){"exits": exits, "rows": rows, "flip": flip, "cut": cut, "await": await, "serve": serve},
+	})
+}
+
+// exits STATUS ARGS... runs ringshard, and checks its exit status.
+func exits(ts *script, _ bool, args []string) {
+	status := 0
+	if exit := (*exec.ExitError)(nil); errors.As(ts.Exec("ringshard", args[1:]...), &exit) {
+		status = exit.ExitCode()
+	}
+	if fmt.Sprint(status) != args[0] {
+		ts.Fatalf("exit status %d, want %s", status, args[0])
+	}
+}
+
+// rows FILE writes a table of 2,000 rows.
+func rows(ts *script, _ bool, args []string) {
+	text := []byte("id,v\n")
+	for i := range 2000 {
+		text = fmt.Appendf(text, "k%04d,value-%04d-%s\n", i, i, strings.Repeat("x", 50))
+	}
+	ts.Check(os.WriteFile(ts.MkAbs(args[0]), text, 0o600))
+}
+
+// flip GLOB TEXT changes a bit wherever the files have the text.
+func flip(ts *script, _ bool, args []string) {
+	paths, err := filepath.Glob(ts.MkAbs(args[0]))
+	ts.Check(err)
+	flipped := []byte(args[1])
+	flipped[0] ^= 1
+	for _, path := range paths {
+		ts.Check(os.WriteFile(path, bytes.ReplaceAll([]byte(ts.ReadFile(path)), []byte(args[1]), flipped), 0o600))
+	}
+}
+
+// cut FILE takes the last byte off a file.
+func cut(ts *script, _ bool, args []string) {
+	ts.Check(os.Truncate(ts.MkAbs(args[0]), int64(len(ts.ReadFile(args[0]))-1)))
+}
+
+// await FILE TEXT waits until a file has the text.
+func await(ts *script, _ bool, args []string) {
+	for deadline := time.Now().Add(time.Minute); !strings.Contains(ts.ReadFile(args[0]), args[1]); time.Sleep(10 * time.Millisecond) {
+		if time.Now().After(deadline) {
+			ts.Fatalf("%s never had %q", args[0], args[1])
+		}
+	}
+}
+
+// serve STORE FOLDER opens a store as a service would, and sets $URL.
+func serve(ts *script, _ bool, args []string) {
+	s, err := store.Open(context.Background(), ts.MkAbs(args[0]), nil)
+	ts.Check(err)
+	h, err := admin.New(s, admin.Options{Token: "sesame", Locations: []string{ts.MkAbs(args[1])}})
+	ts.Check(err)
+	mux := http.NewServeMux()
+	mux.Handle("/admin/", http.StripPrefix("/admin", h))
+	server := httptest.NewServer(mux)
+	ts.Setenv("URL", server.URL+"/admin")
+	ts.Defer(func() {
+		server.Close()
+		ts.Check(s.Close())
+	})
+}

@@ -1,0 +1,108 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"strings"
+
+	"github.com/ringshard/ringshard/internal/control"
+	"github.com/ringshard/ringshard/internal/disk"
+	"github.com/ringshard/ringshard/internal/place"
+	"github.com/ringshard/ringshard/rebalance"
+	"github.com/ringshard/ringshard/store"
+)
+
+// managed is what can be done to a store both here and through a service.
+type managed interface {
+	Stats(context.Context) (store.Stats, error)
+	Plan(context.Context, rebalance.Move, *rebalance.Options) (rebalance.Plan, error)
+	Rebalance(context.Context, rebalance.Move, *rebalance.Options) (rebalance.Report, error)
+	Verify(context.Context) (store.VerifyReport, error)
+	Backup(context.Context, io.Writer) error
+}
+
+// eitherKind is what the two kinds of store have in common.
+type eitherKind interface {
+	managed
+	Repair(context.Context) (store.VerifyReport, error)
+	Close() error
+}
+
+// An opened store has keys or records.
+type opened struct {
+	eitherKind
+	keys    *store.Store
+	records *store.Records
+}
+
+type access bool
+
+const reading, writing access = false, true
+
+func isService(location string) bool {
+	return place.IsURL(location) && (place.Engine(location) == "http" || place.Engine(location) == "https")
+}
+
+func notService(locations ...string) error {
+	for _, location := range locations {
+		if isService(location) {
+			return misuse("a service's admin handler offers status, verify, backup and the moves; for this, give the store's own location")
+		}
+	}
+	return nil
+}
+
+func (a *app) open(ctx context.Context, location string, mode access) (s opened, err error) {
+	o := &store.Options{MustExist: true, ReadOnly: mode == reading, Memory: int64(a.memory), Locations: a.servers}
+	s.keys, err = store.Open(ctx, location, o)
+	if s.eitherKind = s.keys; errors.Is(err, store.ErrWrongKind) {
+		s.records, err = store.OpenRecords(ctx, location, o)
+		s.eitherKind = s.records
+	}
+	if mode == reading && errors.Is(err, disk.ErrUnclean) {
+		return a.open(ctx, location, writing)
+	}
+	return s, err
+}
+
+// with opens an existing store for the time of use.
+func (a *app) with(ctx context.Context, location string, mode access, use func(opened) error) error {
+	if err := notService(location); err != nil {
+		return err
+	}
+	s, err := a.open(ctx, location, mode)
+	if err != nil {
+		return err
+	}
+	return errors.Join(use(s), s.Close())
+}
+
+// manage is like with, but also reaches the store in a service.
+func (a *app) manage(ctx context.Context, location string, mode access, use func(managed) error) error {
+	if !isService(location) {
+		return a.with(ctx, location, mode, func(s opened) error { return use(s) })
+	}
+	client, err := a.client(location)
+	if err != nil {
+		return err
+	}
+	return use(client)
+}
+
+func (a *app) client(location string) (control.Client, error) {
+	if !isService(location) {
+		return control.Client{}, misuse("this acts on a move in a running service: give the URL of its admin handler")
+	}
+	token := os.Getenv("RINGSHARD_TOKEN")
+	if a.tokenFile != "" {
+		text, err := os.ReadFile(a.tokenFile)
+		if err != nil {
+			return control.Client{}, fmt.Errorf("--token-file: %w", err)
+		}
+		token = string(text)
+	}
+	return control.Client{URL: location, Token: strings.TrimSpace(token)}, nil
+}

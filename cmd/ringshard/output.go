@@ -1,0 +1,94 @@
+package main
+
+import (
+	"bytes"
+	"encoding/json"
+	"fmt"
+	"io"
+	"os"
+	"strings"
+	"text/tabwriter"
+	"unicode"
+	"unicode/utf16"
+
+	"github.com/dustin/go-humanize"
+	"golang.org/x/term"
+
+	"github.com/ringshard/ringshard/internal/show"
+	"github.com/ringshard/ringshard/rebalance"
+)
+
+func isTerminal(f *os.File) bool { return term.IsTerminal(int(f.Fd())) }
+
+// A page is a result in words.
+type page struct{ bytes.Buffer }
+
+func (p *page) line(format string, args ...any) {
+	p.WriteString(show.Text(fmt.Sprintf(format, args...), "") + "\n")
+}
+
+// table aligns cells to the right, and leaves the last of each row as it is.
+func (p *page) table(rows [][]string) {
+	var aligned strings.Builder
+	w := tabwriter.NewWriter(&aligned, 0, 0, 2, ' ', tabwriter.AlignRight)
+	for _, row := range rows {
+		last := len(row) - 1
+		_, _ = io.WriteString(w, strings.Join(row[:last], "\t")+"\t  "+show.Text(row[last], "")+"\n") // memory cannot fail
+	}
+	_ = w.Flush()
+	for line := range strings.Lines(aligned.String()) {
+		p.WriteString(strings.TrimRight(line, " \n") + "\n")
+	}
+}
+
+// buckets draws each bucket's keys, followed by what remark says of it.
+func (p *page) buckets(buckets []rebalance.Bucket, remark func(rebalance.Bucket) string) {
+	var most int64
+	for _, b := range buckets {
+		most = max(most, b.Keys)
+	}
+	rows := [][]string{{"bucket", "labels", "keys", "size", ""}}
+	for _, b := range buckets {
+		rows = append(rows, []string{fmt.Sprint(b.ID), humanize.Comma(b.Labels), humanize.Comma(b.Keys), show.Bytes(b.Bytes), show.Bar(b.Keys, most) + "  " + remark(b)})
+	}
+	p.table(rows)
+}
+
+func noRemark(rebalance.Bucket) string { return "" }
+
+func amount(keys, bytes int64) string {
+	return show.Count(keys, "key") + " (" + show.Bytes(bytes) + ")"
+}
+
+// result prints value as JSON if that is asked for, and else in words.
+func result[T any](a *app, value T, words func(*page)) error {
+	var p page
+	if !a.json {
+		words(&p)
+	} else if err := appendJSON(&p.Buffer, value); err != nil {
+		return err
+	}
+	_, err := p.WriteTo(os.Stdout)
+	return err
+}
+
+// appendJSON also escapes the control characters that JSON allows.
+func appendJSON[T any](out *bytes.Buffer, value T) error {
+	text, err := json.Marshal(value)
+	for _, r := range string(text) {
+		if unicode.IsGraphic(r) {
+			out.WriteRune(r)
+			continue
+		}
+		for _, unit := range utf16.AppendRune(nil, r) {
+			fmt.Fprintf(out, `\u%04x`, unit)
+		}
+	}
+	out.WriteByte('\n')
+	return err
+}
+
+// note tells the user something beside the result.
+func note(format string, args ...any) {
+	fmt.Fprintln(os.Stderr, show.Text(fmt.Sprintf(format, args...), ""))
+}

@@ -1,0 +1,91 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"path/filepath"
+
+	"github.com/spf13/cobra"
+
+	"github.com/ringshard/ringshard/internal/place"
+	"github.com/ringshard/ringshard/internal/show"
+	"github.com/ringshard/ringshard/rebalance"
+	"github.com/ringshard/ringshard/store"
+)
+
+func (a *app) status() *cobra.Command {
+	return verb("status STORE", "Show the buckets, and any unfinished move", "",
+		"ringshard status data\nRINGSHARD_TOKEN=… ringshard status http://localhost:8080/admin --json",
+		func(ctx context.Context, args []string) error {
+			return a.manage(ctx, args[0], reading, func(s managed) error { return a.printStatus(ctx, s) })
+		})
+}
+
+func (a *app) printStatus(ctx context.Context, s managed) error {
+	stats, err := s.Stats(ctx)
+	if err != nil {
+		return err
+	}
+	return result(a, stats, func(p *page) { describeStats(p, stats) })
+}
+
+func describeStats(p *page, s store.Stats) {
+	noun := "key"
+	if s.Records {
+		noun = "record"
+	}
+	p.line("%s: %s (%s), digest %s", s.Location, show.Count(s.Keys, noun), show.Bytes(s.Bytes), s.Digest)
+	p.buckets(s.Buckets, func(b rebalance.Bucket) string {
+		where := b.Location
+		if rel, err := filepath.Rel(s.Location, where); err == nil && filepath.IsLocal(rel) && !place.IsURL(where) {
+			where = rel
+		}
+		switch {
+		case b.Error != "":
+			return where + " (unreadable: " + b.Error + ")"
+		case b.Leaving:
+			return where + " (leaving)"
+		case !s.Spread && s.Move == nil && b.Labels == 0 && s.Tokens >= int64(len(s.Buckets)):
+			return "(outside the window)"
+		}
+		return where
+	})
+	switch m := s.Move; {
+	case m != nil && m.Running:
+		p.line("running: %s, with %s: %s, %s", m.Move, limit(m.Rate), show.Percent(m.Bytes, m.TotalBytes), moveDetail(*m))
+	case m != nil:
+		p.line("unfinished: %s: %s, %s; resume or abort it", m.Move, show.Percent(m.Bytes, m.TotalBytes), moveDetail(*m))
+	case !s.Spread:
+		p.line("not spread yet")
+	}
+	if s.Backlog > 0 {
+		p.line("awaiting a checkpoint: %s", show.Bytes(s.Backlog))
+	}
+	if s.CheckpointError != "" {
+		p.line("%s", s.CheckpointError)
+	}
+	if s.Damage > 0 {
+		p.line("damage has been met %s; run verify", show.Count(s.Damage, "time"))
+	}
+}
+
+// printReport lists the problems of a report, below a headline.
+func (a *app) printReport(r store.VerifyReport, headline string) error {
+	return result(a, r, func(p *page) {
+		p.line("%s: %s, digest %s", headline, amount(r.Keys, r.Bytes), r.Digest)
+		for _, problem := range r.Problems {
+			p.line("%s: %s", problem.Kind, problem)
+		}
+		if r.Omitted > 0 {
+			p.line("and %d more", r.Omitted)
+		}
+	})
+}
+
+// lost returns an error if a report lists any loss.
+func lost(r store.VerifyReport, outcome string) error {
+	if len(r.Problems) == 0 {
+		return nil
+	}
+	return fmt.Errorf("the store was %w (%s); %s", store.ErrCorrupt, show.Count(int64(len(r.Problems))+r.Omitted, "problem"), outcome)
+}

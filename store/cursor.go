@@ -16,17 +16,14 @@ const cursorVersion = 1
 // deleted. It is no secret: it holds the key.
 func (s *Store) Cursor(key []byte) string {
 	body := append([]byte{cursorVersion}, key...)
-	return base64.RawURLEncoding.EncodeToString(binary.BigEndian.AppendUint32(body, s.cursorSum(body)))
-}
-
-func (s *Store) cursorSum(body []byte) uint32 {
-	return uint32(xxhash.Sum64(slices.Concat(s.shape.ID[:], body)))
+	sum := uint32(xxhash.Sum64(slices.Concat(s.shape.ID[:], body)))
+	return base64.RawURLEncoding.EncodeToString(binary.BigEndian.AppendUint32(body, sum))
 }
 
 func (s *Store) parseCursor(cursor string) (key []byte, err error) {
 	if len(cursor) <= 2*MaxKeySize {
-		data, err := base64.RawURLEncoding.Strict().DecodeString(cursor)
-		if n := len(data) - 4; err == nil && n > 1 && data[0] == cursorVersion && binary.BigEndian.Uint32(data[n:]) == s.cursorSum(data[:n]) {
+		data, err := base64.RawURLEncoding.DecodeString(cursor)
+		if n := len(data) - 4; err == nil && n > 1 && s.Cursor(data[1:n]) == cursor {
 			return data[1:n], nil
 		}
 	}

@@ -12,3 +12,5 @@ func (o Options) InFolder(folder disk.Folder) *Options {
 type Core = core
 
 func (c *core) Core() *Core { return c }
+
+func (s *Store) ParseCursor(cursor string) ([]byte, error) { return s.parseCursor(cursor) }

@@ -2,7 +2,6 @@ package store_test
 
 import (
 	"context"
-	"errors"
 	"flag"
 	"fmt"
 	"maps"
@@ -18,6 +17,7 @@ import (
 	"github.com/ringshard/ringshard/backend"
 	_ "github.com/ringshard/ringshard/backend/badger"
 	_ "github.com/ringshard/ringshard/backend/pebble"
+	"github.com/ringshard/ringshard/internal/expect"
 	"github.com/ringshard/ringshard/internal/faults"
 	"github.com/ringshard/ringshard/internal/storetest"
 	"github.com/ringshard/ringshard/rebalance"
@@ -37,47 +37,18 @@ func TestMain(m *testing.M) {
 }
 
 // fataler is a *testing.T or a *rapid.T.
-type fataler interface {
-	Helper()
-	Fatalf(format string, args ...any)
-}
+type fataler = expect.T
 
-// is fails unless err wraps want, or is nil as want is, and mentions each text.
-func is(t fataler, err, want error, texts ...string) {
-	t.Helper()
-	if !errors.Is(err, want) {
-		t.Fatalf("got error %v, want %v", err, want)
-	}
-	if len(texts) > 0 {
-		says(t, err, texts...)
-	}
-}
+// These tests assert on almost every line, so they use short names.
+var is, says = expect.Is, expect.Says
 
-func says(t fataler, err error, texts ...string) {
-	t.Helper()
-	for _, text := range texts {
-		if err == nil || !strings.Contains(err.Error(), text) {
-			t.Fatalf("got error %v, want one that says %q", err, text)
-		}
-	}
-}
-
-// must(f())(t) returns f's value, or fails.
-func must[T any](value T, err error) func(fataler) T {
-	return func(t fataler) T {
-		t.Helper()
-		is(t, err, nil)
-		return value
-	}
-}
+func must[T any](value T, err error) func(fataler) T { return expect.Must(value, err) }
 
 func errorOf[T any](_ T, err error) error { return err }
 
 func equal[T comparable](t fataler, got, want T) {
 	t.Helper()
-	if got != want {
-		t.Fatalf("got %v, want %v", got, want)
-	}
+	expect.Equal(t, got, want)
 }
 
 func onEngines(t *testing.T, test func(t *testing.T, engine string)) {

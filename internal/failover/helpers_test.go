@@ -10,6 +10,7 @@ import (
 
 	_ "github.com/ringshard/ringshard/backend/etcd"
 	_ "github.com/ringshard/ringshard/backend/postgres"
+	"github.com/ringshard/ringshard/internal/expect"
 	"github.com/ringshard/ringshard/internal/servertest"
 	"github.com/ringshard/ringshard/internal/storetest"
 	"github.com/ringshard/ringshard/store"
@@ -26,16 +27,8 @@ func TestMain(m *testing.M) {
 
 func is(t *testing.T, err, want error, texts ...string) {
 	t.Helper()
-	if !errors.Is(err, want) {
-		t.Fatalf("got error %v, want %v", err, want)
-	}
-	if err != nil && strings.Contains(err.Error(), servertest.Password) {
+	if expect.Is(t, err, want, texts...); err != nil && strings.Contains(err.Error(), servertest.Password) {
 		t.Fatalf("the password is in the error %q", err)
-	}
-	for _, text := range texts {
-		if !strings.Contains(err.Error(), text) {
-			t.Fatalf("got error %v, want one that says %q", err, text)
-		}
 	}
 }
 

@@ -26,7 +26,8 @@ func rings() (all []shard.Ring) {
 func paper(r shard.Ring, tokens int) (labels []shard.Label, buckets []int) {
 	counter, down := 0, r.Window-1
 	for t := range tokens {
-		label, place := r.First+t, 0
+		label := r.First + t
+		var place int
 		switch inWindow := t%r.Buckets < r.Window; {
 		case inWindow && r.Labeling == shard.Published:
 			label, place = r.First+t-t%r.Buckets+down, down

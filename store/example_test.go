@@ -38,7 +38,7 @@ func Example() {
 	ctx := context.Background()
 	dir, err := os.MkdirTemp("", "example")
 	check(err)
-	defer os.RemoveAll(dir)
+	defer func() { check(os.RemoveAll(dir)) }()
 
 	s, err := store.Open(ctx, dir, nil)
 	check(err)
@@ -92,7 +92,7 @@ func Example_backup() {
 
 	dir, err := os.MkdirTemp("", "example")
 	check(err)
-	defer os.RemoveAll(dir)
+	defer func() { check(os.RemoveAll(dir)) }()
 	check(store.Restore(ctx, filepath.Join(dir, "copy"), &backup, &store.Options{Buckets: 2}))
 	restored, err := store.Open(ctx, filepath.Join(dir, "copy"), nil)
 	check(err)
@@ -203,7 +203,7 @@ func ExampleOpenRecords() {
 	ctx := context.Background()
 	dir, err := os.MkdirTemp("", "example")
 	check(err)
-	defer os.RemoveAll(dir)
+	defer func() { check(os.RemoveAll(dir)) }()
 
 	events, err := store.OpenRecords(ctx, dir, nil)
 	check(err)

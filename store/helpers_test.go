@@ -33,7 +33,10 @@ var (
 
 func TestMain(m *testing.M) {
 	storetest.RunIfOwner()
-	goleak.VerifyTestMain(m, goleak.IgnoreCurrent())
+	// When Badger's Open fails, as its first after a kill may, it leaves two idle goroutines.
+	goleak.VerifyTestMain(m, goleak.IgnoreCurrent(),
+		goleak.IgnoreTopFunction("github.com/dgraph-io/badger/v4.(*DB).monitorCache"),
+		goleak.IgnoreTopFunction("github.com/dgraph-io/ristretto/v2/z.(*AllocatorPool).freeupAllocators"))
 }
 
 // fataler is a *testing.T or a *rapid.T.

@@ -105,7 +105,8 @@ func TestAColocatedPrefixReadsOneBucket(t *testing.T) {
 	var scans atomic.Int64
 	setHook(func(_ faults.Call, do func() error) error { scans.Add(1); return do() })
 	var keys []string
-	for e := range s.Scan(ctx, store.Range{Prefix: []byte("ann/"), Order: store.ReverseKeyOrder}) {
+	for e, err := range s.Scan(ctx, store.Range{Prefix: []byte("ann/"), Order: store.ReverseKeyOrder}) {
+		is(t, err, nil)
 		keys = append(keys, string(e.Key))
 	}
 	equal(t, fmt.Sprint(keys, scans.Load()), "[ann/3 ann/2 ann/1] 1")

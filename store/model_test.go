@@ -136,9 +136,10 @@ func (m *machine) Scan(t *rapid.T) {
 			}
 		}
 	}
-	if r.Order == store.StorageOrder {
+	switch r.Order {
+	case store.StorageOrder:
 		slices.Sort(got)
-	} else if r.Order == store.ReverseKeyOrder {
+	case store.ReverseKeyOrder:
 		slices.Reverse(got)
 	}
 	equal(t, fmt.Sprintf("%q", got), fmt.Sprintf("%q", want))

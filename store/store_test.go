@@ -69,7 +69,8 @@ func TestCallersOwnTheirBytes(t *testing.T) {
 	clear(v)
 	for range 2 {
 		clear(must(s.Get(ctx, []byte("key")))(t))
-		for e := range s.Scan(ctx, store.Range{}) {
+		for e, err := range s.Scan(ctx, store.Range{}) {
+			is(t, err, nil)
 			_ = append(e.Key, "overrun"...)
 			equal(t, string(e.Value), "value")
 			clear(e.Value)

@@ -17,6 +17,7 @@ import (
 
 	"github.com/cockroachdb/pebble/v2"
 	"github.com/cockroachdb/pebble/v2/bloom"
+	"github.com/cockroachdb/pebble/v2/vfs"
 
 	"github.com/ringshard/ringshard/backend"
 	"github.com/ringshard/ringshard/internal/disk"
@@ -86,6 +87,7 @@ func settings(c backend.Config, f *failure) *pebble.Options {
 		CacheSize:          memory,                       // which memtables are taken from, too
 		MemTableSize:       uint64(min(memory/4, 64<<20)),
 		Logger:             f,
+		FS:                 vfs.Default, // without the health checks, whose goroutines outlive a failed Open
 		// Reads return damage as an error. The default listener would also exit.
 		EventListener: &pebble.EventListener{DataCorruption: func(pebble.DataCorruptionInfo) {}},
 	}

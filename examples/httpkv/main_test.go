@@ -24,7 +24,7 @@ func TestTheServiceExpandsWhileItServes(t *testing.T) {
 	do := func(method, path, body string) string {
 		response, err := http.DefaultClient.Do(expect.Must(http.NewRequestWithContext(ctx, method, base+path, strings.NewReader(body)))(t))
 		expect.Is(t, err, nil)
-		defer response.Body.Close()
+		defer func() { expect.Is(t, response.Body.Close(), nil) }()
 		return fmt.Sprintf("%d %s", response.StatusCode, expect.Must(io.ReadAll(response.Body))(t))
 	}
 	for i := range 100 {

@@ -220,9 +220,10 @@ func (c *Cluster) finish(ctx context.Context) error {
 		return slices.Compact(slices.Sorted(slices.Values(slices.Concat(list, values))))
 	}
 	m.Counts = remember(m.Counts, len(m.Layout.Buckets))
-	if move.Request.Kind == rebalance.Expand {
+	switch move.Request.Kind {
+	case rebalance.Expand:
 		m.Expanded = move.Request.Buckets
-	} else if move.Request.Kind == rebalance.Drain {
+	case rebalance.Drain:
 		m.Drained = remember(m.Drained, move.Request.IDs...)
 	}
 	m.Drained = slices.DeleteFunc(slices.Clone(m.Drained), func(id int) bool {

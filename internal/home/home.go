@@ -46,7 +46,7 @@ type Config struct {
 func Open(ctx context.Context, places *place.Resolver, c Config) (Home, error) {
 	for {
 		h, err := open(ctx, places, c)
-		if !c.Standby || !(errors.Is(err, backend.ErrLocked) || errors.Is(err, backend.ErrUnavailable)) {
+		if !c.Standby || (!errors.Is(err, backend.ErrLocked) && !errors.Is(err, backend.ErrUnavailable)) {
 			return h, err
 		}
 		select {

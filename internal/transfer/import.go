@@ -189,7 +189,7 @@ func detect(path string, o Options) (string, error) {
 			return "", errors.New(advice)
 		}
 	}
-	text := strings.TrimLeft(head, "\xef\xbb\xbf\xfe\xff\x00 \t\r\n")
+	text := strings.TrimLeft(strings.ToValidUTF8(head, ""), "\ufeff\x00 \t\r\n") // as UTF-16 too
 	switch extension := strings.ToLower(filepath.Ext(path)); {
 	case len(head) >= 20 && (head[16:20] == "\xed\xda\x0c\xed" || head[16:20] == "\xed\x0c\xda\xed"):
 		return "bolt", nil

@@ -51,11 +51,22 @@ func (b *bench) live(ctx context.Context) error {
 			return err
 		}
 		for run := range b.Runs {
-			samples, moves, err := b.underLoad(ctx, engine, arrivals, rates)
+			var moves []span
+			samples, err := b.underLoad(ctx, engine, arrivals, func(s subject, start time.Time) (err error) {
+				moves, err = b.liveMoves(ctx, s, start, rates)
+				return err
+			})
 			if err != nil {
 				return err
 			}
-			b.addLatencies(engine, samples, moves)
+			// The same stretches of a run without moves have the same checkpoints in them.
+			calm, err := b.underLoad(ctx, engine, arrivals, func(subject, time.Time) error {
+				return rest(ctx, time.Duration(moves[1].End*float64(time.Second)))
+			})
+			if err != nil {
+				return err
+			}
+			b.addLatencies(engine, during(moves, samples), during(moves, calm))
 			if i == 0 && run == 0 {
 				b.results.Timeline = &timeline{engine, arrivals, moves, points(samples)}
 			}
@@ -84,35 +95,45 @@ func (b *bench) calibrate(ctx context.Context, engine string) (arrivals float64,
 	return peak / 4, rates, err
 }
 
-// underLoad rests, spreads, rests, grows and rests, while operations arrive at a fixed rate.
-func (b *bench) underLoad(ctx context.Context, engine string, arrivals float64, rates [2]int64) (samples []sample, moves []span, err error) {
+// underLoad runs work on a new store, while operations arrive at a fixed rate.
+func (b *bench) underLoad(ctx context.Context, engine string, arrivals float64, work func(s subject, start time.Time) error) (samples []sample, err error) {
 	s, err := b.unspread(ctx, engine, b.data)
 	if err != nil {
-		return nil, nil, err
+		return nil, err
 	}
 	defer (&subjects{s}).finish(ctx, &err)
-	rest := func() {
-		select {
-		case <-time.After(b.Time):
-		case <-ctx.Done():
-		}
-	}
 	runtime.GC()
 	start := time.Now()
 	stop := b.arrive(ctx, s, start, arrivals)
+	failure := work(s, start)
+	samples, err = stop()
+	return samples, errors.Join(err, failure)
+}
+
+func rest(ctx context.Context, length time.Duration) error {
+	select {
+	case <-time.After(length):
+		return nil
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+}
+
+// liveMoves spreads and grows, with rests before, between and after.
+func (b *bench) liveMoves(ctx context.Context, s subject, start time.Time, rates [2]int64) (moves []span, err error) {
 	growth, growthOptions := b.growth()
 	for i, move := range []rebalance.Move{spread, growth} {
-		rest()
+		if err := rest(ctx, b.Time); err != nil {
+			return nil, err
+		}
 		o, began := []rebalance.Options{{}, growthOptions}[i], time.Since(start)
 		o.Rate = rates[i]
-		if _, err = s.store().Rebalance(ctx, move, &o); err != nil {
-			break
+		if _, err := s.store().Rebalance(ctx, move, &o); err != nil {
+			return nil, err
 		}
 		moves = append(moves, span{move.String(), began.Seconds(), time.Since(start).Seconds()})
 	}
-	rest()
-	samples, failure := stop()
-	return samples, moves, errors.Join(err, failure)
+	return moves, rest(ctx, b.Time)
 }
 
 // arrive starts operations at a fixed rate. Reads and writes have their own
@@ -175,15 +196,17 @@ func p99(samples []sample, read bool) float64 {
 	return latencies[len(latencies)*99/100].Seconds() * 1000
 }
 
-func (b *bench) addLatencies(engine string, samples []sample, moves []span) {
-	byPhase := map[bool][]sample{}
-	for _, s := range samples {
-		moving := slices.ContainsFunc(moves, func(m span) bool { return m.Start <= s.due.Seconds() && s.due.Seconds() < m.End })
-		byPhase[moving] = append(byPhase[moving], s)
-	}
+// during returns the samples that were due in any of the spans.
+func during(spans []span, samples []sample) []sample {
+	return slices.DeleteFunc(slices.Clone(samples), func(s sample) bool {
+		return !slices.ContainsFunc(spans, func(m span) bool { return m.Start <= s.due.Seconds() && s.due.Seconds() < m.End })
+	})
+}
+
+func (b *bench) addLatencies(engine string, withMoves, without []sample) {
 	for _, op := range []string{"Get", "Put"} {
 		f := figure{op + "P99/" + engine, "p99 of " + op + " at a quarter of peak load, on " + engine, "ms"}
-		if moving, resting := p99(byPhase[true], op == "Get"), p99(byPhase[false], op == "Get"); moving > 0 && resting > 0 {
+		if moving, resting := p99(withMoves, op == "Get"), p99(without, op == "Get"); moving > 0 && resting > 0 {
 			b.results.add(f, "during the moves", true, moving)
 			b.results.add(f, "no move", false, resting)
 		}

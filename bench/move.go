@@ -42,13 +42,19 @@ func (b *bench) unspread(ctx context.Context, engine string, d *dataset) (s subj
 			return s, err
 		}
 	}
-	if engine == "postgres" {
-		return openRingshard(ctx, engine, path, template, o, d)
+	location := template
+	if engine != "postgres" {
+		if location, err = path, copyDurably(path, template); err != nil {
+			return s, err
+		}
 	}
-	if err := copyDurably(path, template); err != nil {
+	if s, err = openRingshard(ctx, engine, path, location, o, d); err != nil {
 		return s, err
 	}
-	return openRingshard(ctx, engine, path, path, o, d)
+	if _, err := s.store().Verify(ctx); err != nil { // so that it is as warm as the peers are
+		return s, errors.Join(err, s.close())
+	}
+	return s, nil
 }
 
 // copyDurably leaves nothing for a later sync to write.

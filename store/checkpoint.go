@@ -16,12 +16,14 @@ const (
 
 // Checkpoint moves every write so far from the journal to the buckets. The store
 // does that by itself, when its memory for pending writes fills, every 10 seconds
-// and at Close.
-func (c *core) Checkpoint(ctx context.Context) error {
-	if err := c.writable(ctx); err != nil {
-		return err
-	}
-	return c.checkpoint(ctx, true)
+// and at Close. This call goes at full speed, which delays other reads and writes.
+func (c *core) Checkpoint(ctx context.Context) error { return writes{c}.CatchUp(ctx, true) }
+
+// urgent reports whether a checkpoint must go at full speed, whatever that does to latency.
+func (c *core) urgent() bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.hurried.Load() > 0 || c.closed.Load() || c.wanting || c.used > c.limit/2
 }
 
 func (c *core) checkpointer() {
@@ -121,7 +123,7 @@ func (c *core) writeFrozen(ctx context.Context) error {
 	if t.frozen == nil {
 		return nil
 	}
-	if err := c.buckets.Checkpoint(ctx, t.frozen.Ops(), t.frozenNext); err != nil {
+	if err := c.buckets.Checkpoint(ctx, t.frozen.Ops(), t.frozenNext, c.urgent); err != nil {
 		return err
 	}
 	c.tables.Store(&tables{active: t.active})

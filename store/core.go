@@ -32,6 +32,7 @@ type core struct {
 	stalled atomic.Bool   // a relaxed store's writes are not reaching the journal
 	limit   int64         // of the size of one pending table
 
+	hurried       atomic.Int32 // callers who want a checkpoint at full speed
 	checkpointing gate.Gate
 	journaling    gate.Gate // guards journal and frame
 	journal       journal.Journal

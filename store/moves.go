@@ -15,6 +15,18 @@ type writes struct{ *core }
 
 func (w writes) Next() shard.Label { return shard.Label(w.visible.Load()) }
 
+func (w writes) CatchUp(ctx context.Context, hurry bool) error {
+	if err := w.writable(ctx); err != nil {
+		return err
+	}
+	if hurry {
+		// That goes for a checkpoint that is under way, too.
+		w.hurried.Add(1)
+		defer w.hurried.Add(-1)
+	}
+	return w.checkpoint(ctx, true)
+}
+
 func request(move rebalance.Move, options *rebalance.Options) cluster.Request {
 	if options == nil {
 		return cluster.Request{Move: move}

@@ -5,6 +5,7 @@ import (
 	"context"
 	"fmt"
 	"iter"
+	"sync"
 
 	"github.com/ringshard/ringshard/backend"
 	"github.com/ringshard/ringshard/internal/cluster"
@@ -151,10 +152,16 @@ func (s *Store) partOf(bounds backend.Range) (part []byte, found bool) {
 	return part, end == nil || (bounds.End != nil && bytes.Compare(bounds.End, end) <= 0)
 }
 
+var scanBuffers = sync.Pool{New: func() any { return new(cluster.Buffers) }}
+
 // stream visits a range of stored keys, and reports whether it got to the end.
 // Pieces start small, so that a short scan reads little.
 func (c *core) stream(ctx context.Context, r backend.Range, keysOnly bool, visit func(cluster.Item) bool) (finished bool, err error) {
-	q := cluster.Query{Range: r, Budget: 16 << 10, MaxValue: MaxValueSize}
+	q := cluster.Query{Range: r, Budget: 16 << 10, MaxValue: MaxValueSize, Buffers: scanBuffers.Get().(*cluster.Buffers)}
+	defer func() {
+		q.Buffers.Release()
+		scanBuffers.Put(q.Buffers)
+	}()
 	if keysOnly {
 		q.MaxValue = -1
 	}

@@ -105,7 +105,6 @@ func open(path string, readOnly bool) (db *bbolt.DB, err error) {
 	var system *fs.PathError
 	switch {
 	case err == nil:
-		db.AllocSize = 256 << 10 // the default pads each file by 16 MiB
 		return db, nil
 	case errors.Is(err, backend.ErrCorrupt): // a panic skipped bbolt's own cleanup
 		abandon(opened)

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"context"
 	"fmt"
+	"slices"
 	"sync"
 	"sync/atomic"
 
@@ -110,8 +111,20 @@ func (f *file) Get(ctx context.Context, key []byte) (value []byte, err error) {
 
 func (f *file) GetMany(ctx context.Context, keys [][]byte, visit func(int, []byte)) error {
 	return f.read(ctx, func(c *bbolt.Cursor) error {
+		// Stepping to the next key is far cheaper than a seek, so it is tried while it pays.
+		credit := 4
 		for i, key := range keys {
-			if k, v := c.Seek(key); bytes.Equal(k, key) {
+			var k, v []byte
+			if i > 0 && credit > 0 {
+				k, v = c.Next()
+			}
+			if bytes.Equal(k, key) {
+				credit++
+			} else {
+				k, v = c.Seek(key)
+				credit--
+			}
+			if bytes.Equal(k, key) {
 				if err := plausible(k, v); err != nil {
 					return err
 				}
@@ -146,6 +159,8 @@ func (f *file) ApplyRanges(ctx context.Context, ranges []backend.Range, ops []ba
 			return err
 		}
 		defer func() { _ = tx.Rollback() }() // does nothing after Commit
+		// Growing the file costs a sync, but the default pads even a tiny one by 16 MiB.
+		f.db.AllocSize = int(min(max(tx.Size()/16, 256<<10), 16<<20))
 		if err := write(tx.Bucket(rootName), ranges, ops); err != nil {
 			return err
 		}
@@ -155,8 +170,9 @@ func (f *file) ApplyRanges(ctx context.Context, ranges []backend.Range, ops []ba
 
 func write(root *bbolt.Bucket, ranges []backend.Range, ops []backend.Op) (err error) {
 	root.FillPercent = 0.95 // keys arrive sorted
+	var keys [][]byte
 	for _, r := range ranges {
-		if err := deleteRange(root.Cursor(), r); err != nil {
+		if keys, err = deleteRange(root.Cursor(), r, keys[:0]); err != nil {
 			return err
 		}
 	}
@@ -173,21 +189,27 @@ func write(root *bbolt.Bucket, ranges []backend.Range, ops []backend.Op) (err er
 	return nil
 }
 
-// deleteRange lists the keys first, since Next after Delete skips some.
-func deleteRange(c *bbolt.Cursor, r backend.Range) error {
-	var keys [][]byte
+// deleteRange lists the keys first, in the room that it is given, since a cursor
+// that has deleted may skip some. Backwards, it seldom has to seek.
+func deleteRange(c *bbolt.Cursor, r backend.Range, keys [][]byte) ([][]byte, error) {
 	for k, _ := c.Seek(r.Start); k != nil && r.Contains(k); k, _ = c.Next() {
 		keys = append(keys, k)
 	}
-	for _, key := range keys {
-		if k, _ := c.Seek(key); !bytes.Equal(k, key) {
-			return errDisorder
+	var at []byte
+	for i, key := range slices.Backward(keys) {
+		if !bytes.Equal(at, key) {
+			if at, _ = c.Seek(key); !bytes.Equal(at, key) {
+				return nil, errDisorder
+			}
 		}
 		if err := c.Delete(); err != nil {
-			return err
+			return nil, err
+		}
+		if i > 0 {
+			at, _ = c.Prev()
 		}
 	}
-	return nil
+	return keys, nil
 }
 
 func (f *file) Limits() backend.Limits { return limits }

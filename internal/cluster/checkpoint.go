@@ -1,6 +1,7 @@
 package cluster
 
 import (
+	"bytes"
 	"context"
 	"maps"
 	"slices"
@@ -10,28 +11,53 @@ import (
 	"github.com/ringshard/ringshard/shard"
 )
 
-// checkpointBatch bounds a commit of scattered keys, each of which can make an
-// engine hold a page in memory.
-const checkpointBatch = 4096
+const (
+	// checkpointBatch bounds a commit of scattered keys, each of which can make an
+	// engine hold a page in memory.
+	checkpointBatch = 4096
+	// gentleBatch keeps a commit so short that a sync of the journal barely waits behind it.
+	gentleBatch = 256
+)
 
-// Checkpoint writes the journal's oldest epoch, given as sorted ops, to the
-// buckets. Then it records that replay starts after it, with next as the next ID.
+// Checkpoint writes the journal's oldest epoch, given as sorted ops that it may
+// reorder, to the buckets. Then it records that replay starts after it, with next as the next ID.
 // Repeating it is harmless.
-func (c *Cluster) Checkpoint(ctx context.Context, ops []backend.Op, next shard.Label) error {
-	return c.inTurn(ctx, func() error {
-		if err := c.settle(ctx); err != nil {
-			return err
-		}
+//
+// Until urgent reports true, it makes one small commit at a time, each in a turn
+// of its own. The rest it writes to all buckets at once.
+func (c *Cluster) Checkpoint(ctx context.Context, ops []backend.Op, next shard.Label, urgent func() bool) error {
+	if len(ops) > gentleBatch && !urgent() {
+		// A move can change the routes between turns, so these only make good batches.
 		routed := c.route(ops)
-		err := parallel(slices.Sorted(maps.Keys(routed)), func(serial int) error {
-			return c.write(ctx, c.buckets[serial], routed[serial])
-		})
-		if err != nil {
+		ops = ops[:0]
+		for _, serial := range slices.Sorted(maps.Keys(routed)) {
+			for batch := range slices.Chunk(routed[serial], gentleBatch) {
+				if urgent() {
+					ops = append(ops, batch...)
+				} else if err := c.inTurn(ctx, func() error { return c.writeAll(ctx, batch) }); err != nil {
+					return err
+				}
+			}
+		}
+		slices.SortFunc(ops, func(a, b backend.Op) int { return bytes.Compare(a.Key, b.Key) })
+	}
+	return c.inTurn(ctx, func() error {
+		if err := c.writeAll(ctx, ops); err != nil {
 			return err
 		}
 		m := c.manifest.Clone()
 		m.Epoch, m.Next = m.Epoch+1, next
 		return c.save(ctx, m)
+	})
+}
+
+func (c *Cluster) writeAll(ctx context.Context, ops []backend.Op) error {
+	if err := c.settle(ctx); err != nil {
+		return err
+	}
+	routed := c.route(ops)
+	return parallel(slices.Sorted(maps.Keys(routed)), func(serial int) error {
+		return c.write(ctx, c.buckets[serial], routed[serial])
 	})
 }
 

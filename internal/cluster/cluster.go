@@ -142,14 +142,28 @@ func (c *Cluster) publish(cursors map[int][]byte) {
 	c.view.Store(v)
 }
 
-// parallel calls work for each item, a few at a time, and returns the first error.
+// workers returns how many goroutines share a task. In a hurry that is more than
+// there are processors, so that some compute while others sync. Otherwise it
+// leaves processors free for reads and writes.
+func workers(hurry bool) int {
+	if hurry {
+		return min(2*runtime.GOMAXPROCS(0), 8)
+	}
+	return min(max(runtime.GOMAXPROCS(0)/2, 1), 4)
+}
+
+// parallel calls work for each item, several at a time, and returns the first error.
 // All calls run, whatever fails.
 func parallel[T any](items []T, work func(T) error) error {
+	return parallelBy(workers(true), items, work)
+}
+
+func parallelBy[T any](limit int, items []T, work func(T) error) error {
 	if len(items) == 1 {
 		return work(items[0])
 	}
 	var group errgroup.Group
-	group.SetLimit(min(2*runtime.GOMAXPROCS(0), 8))
+	group.SetLimit(limit)
 	for _, item := range items {
 		group.Go(func() error { return work(item) })
 	}

@@ -17,8 +17,8 @@ import (
 
 // Writes is the part of a store that a move must keep in step with.
 type Writes interface {
-	// Checkpoint puts every write so far in the buckets.
-	Checkpoint(ctx context.Context) error
+	// CatchUp puts every write so far in the buckets. Without hurry, it spares latency.
+	CatchUp(ctx context.Context, hurry bool) error
 	// Next returns a record ID above all that are in the buckets.
 	Next() shard.Label
 }
@@ -41,6 +41,7 @@ func (c *Cluster) Move(ctx context.Context, w Writes, r Request) (report rebalan
 		return report, err
 	}
 	defer c.pace.run(r.Rate)()
+	var space workspace
 	for progress := c.progress(move); ; {
 		if r.Progress != nil {
 			r.Progress(progress)
@@ -53,7 +54,7 @@ func (c *Cluster) Move(ctx context.Context, w Writes, r Request) (report rebalan
 		}
 		err := c.inTurn(ctx, func() error {
 			// A step is short, and stopping halfway would only make work.
-			moved, finished, err := c.advance(context.WithoutCancel(ctx), move)
+			moved, finished, err := c.advance(context.WithoutCancel(ctx), move, &space)
 			report.Keys, report.Bytes = report.Keys+moved.Keys, report.Bytes+moved.Bytes
 			if current := c.manifest.Move; current != nil && current.Number == move.Number {
 				move = current
@@ -70,14 +71,14 @@ func (c *Cluster) Move(ctx context.Context, w Writes, r Request) (report rebalan
 }
 
 // advance takes one step of a move or, if none is left, ends it.
-func (c *Cluster) advance(ctx context.Context, move *manifest.Move) (moved record.Tally, finished bool, err error) {
+func (c *Cluster) advance(ctx context.Context, move *manifest.Move, space *workspace) (moved record.Tally, finished bool, err error) {
 	if current := c.manifest.Move; current == nil || current.Number != move.Number {
 		if c.aborted == move.Number {
 			return moved, false, fmt.Errorf("%w: it was aborted", rebalance.ErrStopped)
 		}
 		return moved, true, nil
 	}
-	moved, more, err := c.step(ctx, c.pace.budget(int(min(c.Memory/16, 32<<20))))
+	moved, more, err := c.step(ctx, c.pace.next(int(min(c.Memory/16, 32<<20))), space)
 	if err != nil {
 		_ = c.settle(ctx) // frees the space of any copies early; the next writer tries again
 		return moved, false, err
@@ -138,10 +139,10 @@ func (c *Cluster) prepare(ctx context.Context, w Writes, r Request) (move *manif
 	// A move that has begun goes on even if checkpoints fail: it may be the way
 	// off a full disk.
 	fresh := what == begin && r.Kind != rebalance.Abort
-	if err := w.Checkpoint(ctx); err != nil && (fresh || ctx.Err() != nil) {
+	if err := w.CatchUp(ctx, r.Rate == 0); err != nil && (fresh || ctx.Err() != nil) {
 		return nil, err
 	}
-	s, err := c.survey(ctx, next, cursors)
+	s, err := c.survey(ctx, next, cursors, r.Rate == 0)
 	if err == nil && fresh {
 		err = c.admit(s)
 	}

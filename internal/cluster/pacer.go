@@ -91,16 +91,22 @@ func (p *pacer) state() (running bool, rate int64, speed float64) {
 	return true, p.rate, speed
 }
 
-// budget returns the size of the next step. Under a limit steps are short, so
-// that they delay other work by little.
-func (p *pacer) budget(most int) int {
-	const stepsPerSecond = 50
+// A pace is the size of one step.
+type pace struct {
+	budget           int // bytes
+	sources, workers int
+}
+
+// next returns the pace of the next step. Under a limit steps are short and use
+// few processors, so that they delay other work by little.
+func (p *pacer) next(most int) pace {
+	const stepsPerSecond, maxSources, perSource = 50, 8, 256 << 10
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if p.rate == 0 {
-		return most
+		return pace{most, min(maxSources, 1+most/perSource), workers(true)}
 	}
-	return int(min(int64(most), p.rate/stepsPerSecond+1))
+	return pace{int(min(int64(most), p.rate/stepsPerSecond+1)), 1, workers(false)}
 }
 
 func (p *pacer) spend(bytes int64) {

@@ -30,7 +30,7 @@ type survey struct {
 	tooLarge  error                   // about a record that its destination cannot hold
 }
 
-func (c *Cluster) survey(ctx context.Context, m *manifest.Manifest, cursors map[int][]byte) (*survey, error) {
+func (c *Cluster) survey(ctx context.Context, m *manifest.Manifest, cursors map[int][]byte, hurry bool) (*survey, error) {
 	s := &survey{manifest: m, transfers: map[[2]int]record.Tally{}}
 	if m.Move == nil {
 		return s, nil
@@ -42,7 +42,7 @@ func (c *Cluster) survey(ctx context.Context, m *manifest.Manifest, cursors map[
 	}
 	smallest := c.Limits()
 	var mu sync.Mutex
-	err := parallel(m.Move.Sources, func(source int) (err error) {
+	err := parallelBy(workers(hurry), m.Move.Sources, func(source int) (err error) {
 		b := buckets[source]
 		if b == nil { // another call has finished the move
 			return nil
@@ -147,7 +147,7 @@ func (c *Cluster) Plan(ctx context.Context, w Writes, tables func() []*pending.T
 	} else if what == carryOn {
 		plan.Move = next.Move.Request
 	}
-	s, err := c.survey(ctx, next, cursors)
+	s, err := c.survey(ctx, next, cursors, false)
 	if err != nil {
 		return plan, err
 	}

@@ -15,7 +15,7 @@ import (
 // Get returns the stored value that the buckets hold for a stored key.
 //
 // Any copy that it finds is current: copies are made and removed between
-// checkpoints, never across one. But a miss counts only if the view has stayed
+// a checkpoint's turns, never across one. But a miss counts only if the view has stayed
 // the same, since a move may have taken the key, or the bucket, away meanwhile.
 func (c *Cluster) Get(ctx context.Context, key []byte) ([]byte, error) {
 	for {
@@ -40,6 +40,24 @@ type Query struct {
 	backend.Range     // with both bounds
 	Budget        int // about how many bytes to return; at least one record is read
 	MaxValue      int // larger values are checked, but left out
+	// Buffers, if set, saves allocations. The list of items is then valid only until the next Read.
+	Buffers *Buffers
+}
+
+// Buffers is the memory that the pieces of a scan reuse.
+type Buffers struct {
+	items, run, spare []Item
+	longest           int // that any of them has been
+	arena             record.Arena
+}
+
+// Release drops what the buffers refer to, so that they can be kept for another scan.
+func (b *Buffers) Release() {
+	for _, list := range [][]Item{b.items, b.run, b.spare} {
+		clear(list[:min(b.longest, cap(list))])
+	}
+	b.longest = 0
+	b.arena = record.Arena{}
 }
 
 // Read returns the first records in q's range, and the query for the rest if there
@@ -50,6 +68,10 @@ func (c *Cluster) Read(ctx context.Context, q Query, tables []*pending.Table) (i
 	defer c.routeMu.RUnlock()
 	v := c.view.Load()
 	p := piece{Query: q, tables: tables}
+	if p.Buffers == nil {
+		p.Buffers = &Buffers{}
+	}
+	p.Buffers.items = p.Buffers.items[:0]
 
 	// Start with the holders of the first label: if that fills the piece, no
 	// other bucket need be asked.
@@ -70,7 +92,7 @@ func (c *Cluster) Read(ctx context.Context, q Query, tables []*pending.Table) (i
 	for i := 0; i < len(serials) && (i < holders || !p.oneLabel()); i++ {
 		serial := serials[i]
 		if b := v.buckets[serial]; b != nil {
-			if err := p.add(ctx, b, share, b, func(key []byte) bool { return v.routing.Bucket(key) == serial }); err != nil {
+			if err := p.add(ctx, b, share, b, v.routing.In(serial)); err != nil {
 				return nil, q, false, err
 			}
 		}
@@ -85,7 +107,7 @@ func (c *Cluster) Read(ctx context.Context, q Query, tables []*pending.Table) (i
 	if rest = q; p.last != nil {
 		rest.Range = q.After(p.last)
 	}
-	return slices.DeleteFunc(p.items, func(it Item) bool { return it.deleted }), rest, p.last != nil, nil
+	return slices.DeleteFunc(p.Buffers.items, func(it Item) bool { return it.deleted }), rest, p.last != nil, nil
 }
 
 // A piece merges sorted sources. Whenever one is cut off by its budget, the
@@ -93,10 +115,6 @@ func (c *Cluster) Read(ctx context.Context, q Query, tables []*pending.Table) (i
 type piece struct {
 	Query
 	tables []*pending.Table
-	arena  record.Arena
-	items  []Item
-	spare  []Item
-	size   int
 	last   []byte // the key at which the range was cut, if it was
 }
 
@@ -109,9 +127,10 @@ const itemOverhead = 56
 // add merges a source in, below those already added. For a bucket, it checks
 // each record, and keeps those that are routed there.
 func (p *piece) add(ctx context.Context, source scanner, budget int, b *bucket.Bucket, routed func([]byte) bool) error {
-	var run []Item
 	var damaged error
 	var cut []byte
+	buf := p.Buffers
+	buf.run = buf.run[:0]
 	err := source.Scan(ctx, p.Range, func(key, value []byte) bool {
 		if b != nil && !record.Intact(key, value) {
 			if !p.hidden(key) {
@@ -122,23 +141,23 @@ func (p *piece) add(ctx context.Context, source scanner, budget int, b *bucket.B
 		if b != nil && !routed(key) {
 			return true
 		}
-		it := Item{Key: p.arena.Copy(key), deleted: value == nil}
+		it := Item{Key: buf.arena.Copy(key), deleted: value == nil}
 		if value != nil && len(value)-record.SumSize <= p.MaxValue {
-			it.Value = p.arena.Copy(record.UserValue(value))
+			it.Value = buf.arena.Copy(record.UserValue(value))
 		}
-		run = append(run, it)
+		buf.run = append(buf.run, it)
 		if budget -= it.size(); budget <= 0 {
 			cut = it.Key
 		}
 		return cut == nil
 	})
-	if err != nil {
+	if buf.longest = max(buf.longest, len(buf.items)+len(buf.run)); err != nil {
 		return err
 	}
 	if damaged != nil {
 		return damaged
 	}
-	p.merge(run, cut)
+	p.merge(cut)
 	return nil
 }
 
@@ -155,16 +174,16 @@ func (p *piece) order(a, b []byte) int {
 	return bytes.Compare(a, b)
 }
 
-// merge adds a run that ends at cut, if that is set, and keeps the piece within twice its budget.
-func (p *piece) merge(run []Item, cut []byte) {
-	switch {
-	case len(run) == 0:
+// merge adds the buffers' run, which ends at cut if that is set, and keeps the piece within twice its budget.
+func (p *piece) merge(cut []byte) {
+	switch buf := p.Buffers; {
+	case len(buf.run) == 0:
 		return
-	case len(p.items) == 0:
-		p.items = run
+	case len(buf.items) == 0:
+		buf.items, buf.run = buf.run, buf.items
 	default:
-		held, merged := p.items, slices.Grow(p.spare[:0], len(p.items)+len(run))
-		p.size = 0
+		held, run, size := buf.items, buf.run, 0
+		merged := slices.Grow(buf.spare[:0], len(held)+len(run))
 		for len(run) > 0 || (len(held) > 0 && cut == nil) {
 			order := -1
 			if len(held) == 0 {
@@ -181,12 +200,12 @@ func (p *piece) merge(run []Item, cut []byte) {
 				run = run[1:]
 			}
 			newest := &merged[len(merged)-1]
-			if p.size += newest.size(); p.size > 2*p.Budget {
+			if size += newest.size(); size > 2*p.Budget {
 				cut = newest.Key
 				break
 			}
 		}
-		p.items, p.spare = merged, p.items
+		buf.items, buf.spare = merged, buf.items
 	}
 	if cut == nil {
 		return

@@ -26,45 +26,31 @@ import (
 	"github.com/ringshard/ringshard/internal/record"
 )
 
-// A load is what one step takes from one source.
-type load struct {
-	source  int
-	records []bucket.Change // as puts
-	targets []int
-	cursor  []byte
-}
-
-// step moves about budget bytes. It reports false if the sources have nothing left.
-func (c *Cluster) step(ctx context.Context, budget int) (moved record.Tally, more bool, err error) {
-	const maxSources = 8
+// step moves about p.budget bytes. It reports false if the sources have nothing left.
+func (c *Cluster) step(ctx context.Context, p pace, space *workspace) (moved record.Tally, more bool, err error) {
 	if err := c.settle(ctx); err != nil {
 		return moved, true, err
 	}
 	routing := c.view.Load().routing
 	var loads []*load
 	for _, serial := range c.manifest.Move.Sources {
-		if !bytes.Equal(routing.Cursors[serial], layout.Done) && len(loads) < min(maxSources, 1+budget>>18) {
-			loads = append(loads, &load{source: serial})
+		if !bytes.Equal(routing.Cursors[serial], layout.Done) && len(loads) < p.sources {
+			loads = append(loads, space.load(len(loads), serial))
 		}
 	}
 	if len(loads) == 0 {
 		return moved, false, nil
 	}
-	if err := parallel(loads, func(l *load) error { return c.pickUp(ctx, routing, l, budget/len(loads)) }); err != nil {
+	if err := parallelBy(p.workers, loads, func(l *load) error { return c.pickUp(ctx, routing, l, p.budget/len(loads)) }); err != nil {
 		return moved, true, err
 	}
 
-	arrivals, cursors := map[int][]bucket.Change{}, c.cursors()
+	arrivals, cursors := space.deal(loads), c.cursors()
 	for _, l := range loads {
-		cursors[l.source] = l.cursor
-		for i, r := range l.records {
-			r.Joined = false
-			arrivals[l.targets[i]] = append(arrivals[l.targets[i]], r)
-			moved = moved.Plus(r.Delta)
-		}
+		cursors[l.source], moved = l.cursor, moved.Plus(l.tally)
 	}
 	c.unsettled = true
-	err = parallel(slices.Sorted(maps.Keys(arrivals)), func(serial int) error {
+	err = parallelBy(p.workers, slices.Sorted(maps.Keys(arrivals)), func(serial int) error {
 		return c.deliver(ctx, c.buckets[serial], arrivals[serial], moved.Bytes)
 	})
 	if err == nil && len(arrivals) > 0 {
@@ -75,7 +61,7 @@ func (c *Cluster) step(ctx context.Context, budget int) (moved record.Tally, mor
 		return record.Tally{}, true, err
 	}
 	c.publish(cursors)
-	if err := parallel(loads, func(l *load) error { return c.release(ctx, l, len(arrivals[l.source]) > 0) }); err != nil {
+	if err := parallelBy(p.workers, loads, func(l *load) error { return c.release(ctx, l, len(arrivals[l.source]) > 0) }); err != nil {
 		return record.Tally{}, true, err
 	}
 	c.unsettled = false
@@ -85,16 +71,14 @@ func (c *Cluster) step(ctx context.Context, budget int) (moved record.Tally, mor
 // pickUp is part 1.
 func (c *Cluster) pickUp(ctx context.Context, routing *layout.Routing, l *load, budget int) (err error) {
 	b := c.buckets[l.source]
-	var arena record.Arena
+	l.bytes = slices.Grow(l.bytes, budget)
 	var damaged error
 	l.cursor, err = leaving(ctx, routing, b, l.source, routing.Cursors[l.source], func(key, value []byte, target int, joined bool) bool {
 		if !record.Intact(key, value) {
 			damaged = b.Damaged(key)
 			return false
 		}
-		op := backend.Op{Key: arena.Copy(key), Value: arena.Copy(value)}
-		l.records = append(l.records, bucket.Change{Op: op, Delta: record.TallyOf(key, value), Joined: joined})
-		l.targets = append(l.targets, target)
+		l.add(key, value, target, joined)
 		budget -= len(key) + len(value) + 128
 		return budget > 0
 	})
@@ -111,7 +95,6 @@ func (c *Cluster) deliver(ctx context.Context, b *bucket.Bucket, records []bucke
 			return b.Wrap(err)
 		}
 	}
-	slices.SortFunc(records, func(a, b bucket.Change) int { return bytes.Compare(a.Key, b.Key) })
 	err := b.Commit(ctx, c.manifest.Generation, records, func(m *bucket.Meta, _ []bucket.Change) {
 		m.Copies.Move = c.manifest.Move.Number
 		m.Copies.First, m.Copies.Last = record.Label(records[0].Key), record.Label(records[len(records)-1].Key)

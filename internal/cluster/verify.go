@@ -117,10 +117,11 @@ func (c *Cluster) inspect(ctx context.Context, found func(Finding), after func(*
 
 func (c *Cluster) inspectPiece(ctx context.Context, routing *layout.Routing, i *inspection, size int) error {
 	i.wrong = nil
+	belongs := routing.In(i.serial)
 	err := i.audit.Advance(ctx, size, func(key, _ []byte, intact bool) {
 		if !intact {
 			i.wrong = append(i.wrong, i.finding(BadChecksum, key, "fails its checksum"))
-		} else if routing.Bucket(key) != i.serial && !c.isStray(routing, i.serial, key) {
+		} else if !belongs(key) && !c.isStray(routing, i.serial, key) {
 			i.wrong = append(i.wrong, i.finding(Misplaced, key, "belongs in bucket %d", c.buckets[routing.Bucket(key)].ID))
 		}
 	})

@@ -41,6 +41,21 @@ func (r *Routing) Bucket(key []byte) int {
 	return origin
 }
 
+// In returns a test of whether a bucket holds a key now. It is fastest on keys in
+// order, and not safe for concurrent use.
+func (r *Routing) In(serial int) func(key []byte) bool {
+	if r.To != nil {
+		return func(key []byte) bool { return r.Bucket(key) == serial }
+	}
+	last, holds := shard.Label(0), r.Target(0) == serial
+	return func(key []byte) bool {
+		if label := record.Label(key); label != last {
+			last, holds = label, r.Target(label) == serial
+		}
+		return holds
+	}
+}
+
 // Target returns the bucket that holds label once the move, if any, is over.
 func (r *Routing) Target(label shard.Label) int {
 	if r.To == nil {

@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"slices"
 
+	"github.com/cespare/xxhash/v2"
 	"go.etcd.io/bbolt"
 )
 
@@ -70,11 +71,18 @@ func (b *bench) serve(ctx context.Context) (err error) {
 }
 
 func (b *bench) verify(ctx context.Context, ours []subject, file subject) error {
-	file.name = "bbolt cursor"
-	return b.rounds(ctx, figure{"Verify", "Verify", "keys/s"}, append(slices.Clone(ours), file), func(s subject) (float64, error) {
+	bare, hashing := file, file
+	bare.name, hashing.name = "bbolt cursor", "bbolt cursor that hashes each value"
+	return b.rounds(ctx, figure{"Verify", "Verify", "keys/s"}, append(slices.Clone(ours), bare, hashing), func(s subject) (float64, error) {
+		hash := s.name == hashing.name
 		return repeated(ctx, b.Time/4, func() (n int, err error) {
 			if s.engine == "" {
-				err = s.database.(*plainBolt).cursor(nil, func(_, _ []byte) bool { n++; return true })
+				err = s.database.(*plainBolt).cursor(nil, func(_, value []byte) bool {
+					if n++; hash {
+						xxhash.Sum64(value)
+					}
+					return true
+				})
 				return n, err
 			}
 			report, err := s.store().Verify(ctx)

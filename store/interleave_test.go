@@ -3,6 +3,7 @@ package store_test
 // These tests stop a real engine at an exact point of a read or a move.
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -12,7 +13,9 @@ import (
 	"sync/atomic"
 	"testing"
 
+	"github.com/ringshard/ringshard/backend"
 	"github.com/ringshard/ringshard/internal/faults"
+	"github.com/ringshard/ringshard/rebalance"
 	"github.com/ringshard/ringshard/store"
 )
 
@@ -152,4 +155,39 @@ func TestAFailingCheckpointReachesCallerAndLogger(t *testing.T) {
 	load(t, s, data)
 	holds(t, s, data)
 	equal(t, must(s.Stats(ctx))(t).CheckpointError, "")
+}
+
+func TestAMoveCanOvertakeACheckpoint(t *testing.T) {
+	onEngines(t, func(t *testing.T, engine string) {
+		name, setHook := hooked(t, engine)
+		s, _, data := filled(t, store.Options{Engine: name, Buckets: 4, Window: 2, Memory: 4 << 20}, 4000)
+		begun, release, moved := make(chan struct{}), make(chan struct{}), make(chan error)
+		hold := sync.OnceFunc(func() { close(begun); <-release })
+		go func() {
+			moved <- errorOf(s.Expand(ctx, 5, &rebalance.Options{Progress: func(rebalance.Progress) { hold() }}))
+		}()
+		<-begun
+		var b store.Batch
+		for i := range 3000 {
+			if data[key(i)] = "new"; i%3 == 0 {
+				delete(data, key(i))
+				b.Delete([]byte(key(i)))
+			} else {
+				b.Put([]byte(key(i)), []byte("new"))
+			}
+		}
+		is(t, s.Write(ctx, &b), nil)
+
+		// The move goes on once the checkpoint has made its first small commit.
+		let := sync.OnceFunc(func() { close(release) })
+		setHook(func(call faults.Call, do func() error) error {
+			if slices.ContainsFunc(call.Ops, func(op backend.Op) bool { return bytes.HasPrefix(op.Value, []byte("new")) }) {
+				let()
+			}
+			return do()
+		})
+		must(s.Verify(ctx))(t)
+		is(t, <-moved, nil)
+		holds(t, s, data)
+	})
 }

@@ -26,12 +26,12 @@ const (
 // Until urgent reports true, it makes one small commit at a time, each in a turn
 // of its own. The rest it writes to all buckets at once.
 func (c *Cluster) Checkpoint(ctx context.Context, ops []backend.Op, next shard.Label, urgent func() bool) error {
-	if len(ops) > gentleBatch && !urgent() {
+	if size := int(min(gentleBatch, c.Memory>>12)); len(ops) > size && !urgent() {
 		// A move can change the routes between turns, so these only make good batches.
 		routed := c.route(ops)
 		ops = ops[:0]
 		for _, serial := range slices.Sorted(maps.Keys(routed)) {
-			for batch := range slices.Chunk(routed[serial], gentleBatch) {
+			for batch := range slices.Chunk(routed[serial], size) {
 				if urgent() {
 					ops = append(ops, batch...)
 				} else if err := c.inTurn(ctx, func() error { return c.writeAll(ctx, batch) }); err != nil {

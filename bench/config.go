@@ -82,7 +82,7 @@ func parse(args []string) (config, error) {
 		return err
 	})
 	flags.IntVar(&c.Runs, "runs", 3, "how often to measure each figure")
-	flags.DurationVar(&c.Time, "time", time.Second, "the length of each timed load")
+	flags.DurationVar(&c.Time, "time", 750*time.Millisecond, "the length of each timed load")
 	flags.StringVar(&c.dir, "dir", "", "the `folder` for the data, and so the disk to measure (default the temporary one)")
 	flags.StringVar(&c.out, "out", "bench-results", "the `folder` for the results")
 	flags.StringVar(&c.profile, "cpuprofile", "", "write a CPU profile to this `file`")

@@ -135,9 +135,10 @@ func (s subject) throughput(ctx context.Context, clients int, reads float64, len
 	return float64(total.Load()) / seconds, s.wrap(err)
 }
 
-// timed starts work without the garbage of what came before.
+// timed starts work without the garbage and the background work of what came before.
 func timed(work func() error) (seconds float64, err error) {
 	runtime.GC()
+	awaitQuiet()
 	start := time.Now()
 	err = work()
 	return time.Since(start).Seconds(), err

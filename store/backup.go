@@ -23,7 +23,7 @@ type tap struct {
 
 func (c *core) feedTaps(ops []backend.Op) {
 	for t := range c.taps {
-		if t.overflow = t.overflow || t.size > max(c.limit, 16<<20); t.overflow {
+		if t.overflow = t.overflow || t.size > max(c.limit/2, 16<<20); t.overflow {
 			t.ops = nil
 		} else {
 			t.ops, t.size = append(t.ops, ops...), t.size+pending.Size(ops...)

@@ -23,7 +23,7 @@ func (c *core) Checkpoint(ctx context.Context) error { return writes{c}.CatchUp(
 func (c *core) urgent() bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	return c.hurried.Load() > 0 || c.closed.Load() || c.wanting || c.used > c.limit/2
+	return c.hurried.Load() > 0 || c.closed.Load() || c.wanting || c.used > c.limit/4
 }
 
 func (c *core) checkpointer() {
@@ -46,11 +46,15 @@ func (c *core) checkpointer() {
 	}
 }
 
+// dueAt is the size at which a table is checkpointed. It is over half of the room,
+// since a checkpoint of scattered keys costs about the same however many there are.
+func (c *core) dueAt() int64 { return c.limit / 8 * 5 }
+
 // crowded reports whether a request for room still stands.
 func (c *core) crowded() bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	return c.wanting || c.used > c.limit/8*7
+	return c.wanting || c.used > c.dueAt()
 }
 
 // checkpoint writes out the frozen epoch, if there is one. Then, if all is
@@ -127,6 +131,10 @@ func (c *core) writeFrozen(ctx context.Context) error {
 		return err
 	}
 	c.tables.Store(&tables{active: t.active})
+	c.mu.Lock()
+	c.wanting = false
+	c.makeRoom(nil)
+	c.mu.Unlock()
 
 	// A trim that is skipped or fails only leaves rows for the next.
 	if c.journaling.Enter(ctx) == nil {

@@ -30,7 +30,7 @@ type core struct {
 	tables  atomic.Pointer[tables]
 	visible atomic.Uint64 // the next record ID, as readers see it
 	stalled atomic.Bool   // a relaxed store's writes are not reaching the journal
-	limit   int64         // of the size of one pending table
+	limit   int64         // of the size of both pending tables together
 
 	hurried       atomic.Int32 // callers who want a checkpoint at full speed
 	checkpointing gate.Gate
@@ -65,7 +65,7 @@ type tables struct {
 
 func newCore(s *site, shape manifest.Shape, buckets *cluster.Cluster, log journal.Journal, t *tables, next shard.Label) *core {
 	c := &core{
-		site: s, shape: shape, buckets: buckets, journal: log, limit: min(s.Memory/4, 512<<20),
+		site: s, shape: shape, buckets: buckets, journal: log, limit: min(s.Memory/2, journal.MaxFrame),
 		checkpointing: gate.New(), journaling: gate.New(), favour: gate.New(), taps: map[*tap]bool{},
 		queue: queue{next: next, used: t.active.Size(), room: newSignal()},
 		wake:  make(chan struct{}, 1), due: make(chan struct{}, 1), closing: make(chan struct{}),

@@ -51,7 +51,7 @@ type loader struct {
 
 func (l *loader) add(ctx context.Context, op backend.Op) error {
 	l.ops = append(l.ops, op)
-	if l.size += pending.Size(op); l.size < min(l.core.limit/8, 4<<20) {
+	if l.size += pending.Size(op); l.size < min(l.core.limit/16, 4<<20) {
 		return nil
 	}
 	return l.flush(ctx)

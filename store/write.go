@@ -161,7 +161,7 @@ func (c *core) enqueue(ctx context.Context, w *write) (*group, error) {
 		poke(c.wake)
 	}
 	c.open.ops, c.open.next = append(c.open.ops, w.ops...), c.next
-	if c.used += size; c.used > c.limit/8*7 && c.backlogged == nil {
+	if c.used += size; c.used > c.dueAt() && c.backlogged == nil {
 		poke(c.due)
 	}
 	if c.site.options.Relaxed {
@@ -194,6 +194,9 @@ func (c *core) admit(w *write, size int64) (*signal, error) {
 		if err := c.checkSizes(0, len(value)); err != nil {
 			return nil, err
 		}
+	}
+	if frozen := c.tables.Load().frozen; frozen != nil {
+		size += frozen.Size()
 	}
 	if c.used > 0 && c.used+size > c.limit {
 		c.wanting = true

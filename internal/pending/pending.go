@@ -4,14 +4,14 @@ package pending
 import (
 	"bytes"
 	"context"
+	"encoding/binary"
+	"slices"
 	"sync"
 	"sync/atomic"
 
 	"github.com/tidwall/btree"
 
 	"github.com/ringshard/ringshard/backend"
-	"github.com/ringshard/ringshard/internal/record"
-	"github.com/ringshard/ringshard/shard"
 )
 
 // Size returns the memory that ops take in a table.
@@ -23,13 +23,32 @@ func Size(ops ...backend.Op) (size int64) {
 	return size
 }
 
-// An item repeats its label, which settles most comparisons without reading the key.
+// An item repeats its label and the start of its key, which settle most
+// comparisons without following a pointer.
 type item struct {
-	label shard.Label
-	op    backend.Op
+	label, high, low uint64
+	op               *backend.Op
 }
 
-func pivot(key []byte) item { return item{record.Label(key), backend.Op{Key: key}} }
+func itemOf(op *backend.Op) item {
+	var head [24]byte
+	copy(head[:], op.Key)
+	return item{binary.BigEndian.Uint64(head[:]), binary.BigEndian.Uint64(head[8:]), binary.BigEndian.Uint64(head[16:]), op}
+}
+
+func pivot(key []byte) item { return itemOf(&backend.Op{Key: key}) }
+
+func less(a, b item) bool {
+	switch {
+	case a.label != b.label:
+		return a.label < b.label
+	case a.high != b.high:
+		return a.high < b.high
+	case a.low != b.low:
+		return a.low < b.low
+	}
+	return bytes.Compare(a.op.Key, b.op.Key) < 0
+}
 
 // A Table holds the latest op on each stored key. It is safe for concurrent use.
 type Table struct {
@@ -40,21 +59,17 @@ type Table struct {
 
 // New returns an empty table.
 func New() *Table {
-	return &Table{items: btree.NewBTreeGOptions(func(a, b item) bool {
-		if a.label != b.label {
-			return a.label < b.label
-		}
-		return bytes.Compare(a.op.Key, b.op.Key) < 0
-	}, btree.Options{NoLocks: true, Degree: 16})}
+	return &Table{items: btree.NewBTreeGOptions(less, btree.Options{NoLocks: true, Degree: 16})}
 }
 
 // Add makes ops visible, all at once. The table keeps their bytes.
 func (t *Table) Add(ops []backend.Op) {
+	ops = slices.Clone(ops)
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	t.size.Add(Size(ops...))
-	for _, op := range ops {
-		t.items.Set(item{record.Label(op.Key), op})
+	for i := range ops {
+		t.items.Set(itemOf(&ops[i]))
 	}
 }
 
@@ -68,8 +83,10 @@ func (t *Table) Lookup(key []byte) (value []byte, found bool) {
 	}
 	t.mu.RLock()
 	defer t.mu.RUnlock()
-	it, found := t.items.Get(pivot(key))
-	return it.op.Value, found
+	if it, found := t.items.Get(pivot(key)); found {
+		return it.op.Value, true
+	}
+	return nil, false
 }
 
 // Scan is like a backend's, but visits deletes too, with a nil value. The bytes stay valid.
@@ -99,7 +116,7 @@ func (t *Table) Ops() []backend.Op {
 	defer t.mu.RUnlock()
 	ops := make([]backend.Op, 0, t.items.Len())
 	t.items.Scan(func(it item) bool {
-		ops = append(ops, it.op)
+		ops = append(ops, *it.op)
 		return true
 	})
 	return ops

@@ -78,6 +78,10 @@ func TestTenTimesTheKeysTakeNoMoreHeap(t *testing.T) {
 		measure := func(name string, work func()) { heaps[name] = append(heaps[name], peak(liveHeap, work)) }
 		measure("write", func() { loadMany(t, s, n) })
 		measure("move", func() { must(s.Spread(ctx, nil))(t) })
+		// bbolt keeps a list of its free pages in the heap, until a compaction drops them.
+		spread := peak(liveHeap, func() {})
+		must(s.Compact(ctx, nil, nil))(t)
+		t.Logf("at rest with %d keys: %d MiB after the spread, %d MiB after a compaction", n, spread>>20, peak(liveHeap, func() {})>>20)
 		measure("scan", func() { equal(t, count(t, s, store.StorageOrder), n) })
 		measure("scan in key order", func() { equal(t, count(t, s, store.KeyOrder), n) })
 		measure("verify", func() { must(s.Verify(ctx))(t) })

@@ -16,6 +16,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/gofrs/flock"
+
 	"github.com/ringshard/ringshard/rebalance"
 	"github.com/ringshard/ringshard/store"
 )
@@ -289,4 +291,17 @@ func TestStoreLinksOnlySmallModules(t *testing.T) {
 			t.Errorf("store links %s", module)
 		}
 	}
+}
+
+func TestReopeningIsNotLockedOutByAChildBeingStarted(t *testing.T) {
+	onEngines(t, func(t *testing.T, engine string) {
+		s, dir, _ := filled(t, store.Options{Engine: engine, Buckets: 1}, 1)
+		bucket := must(s.Stats(ctx))(t).Buckets[0].Location
+		is(t, s.Close(), nil)
+		// Until it execs, a child holds its parent's locks as this does.
+		lock := flock.New(bucket, flock.SetFlag(os.O_RDONLY))
+		is(t, lock.Lock(), nil)
+		time.AfterFunc(100*time.Millisecond, func() { _ = lock.Close() })
+		open(t, dir, nil)
+	})
 }

@@ -13,6 +13,7 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
+	"time"
 
 	"github.com/dgraph-io/badger/v4"
 	"github.com/dgraph-io/badger/v4/options"
@@ -84,8 +85,12 @@ func open(dir string, c backend.Config) (*database, error) {
 		return nil, err
 	}
 	start := func() (err error) {
-		d.db, err = badger.Open(d.options)
-		return err
+		for began := time.Now(); ; time.Sleep(10 * time.Millisecond) {
+			d.db, err = badger.Open(d.options)
+			if err == nil || !errors.Is(explain(err), backend.ErrLocked) || time.Since(began) > disk.LockPatience {
+				return err
+			}
+		}
 	}
 	err = guard.Faults(start)
 	// A kill can leave log files of no length. Each fails one Open, which mends it.

@@ -9,7 +9,6 @@ import (
 	"os"
 	"runtime"
 	"strconv"
-	"time"
 
 	"go.etcd.io/bbolt"
 	bolterrors "go.etcd.io/bbolt/errors"
@@ -86,7 +85,7 @@ func open(path string, readOnly bool) (db *bbolt.DB, err error) {
 	var opened *os.File
 	options := &bbolt.Options{
 		ReadOnly:     readOnly,
-		Timeout:      time.Millisecond, // the default waits for the lock forever
+		Timeout:      disk.LockPatience, // the default waits forever
 		FreelistType: bbolt.FreelistMapType,
 		NoStatistics: true,
 		OpenFile: func(name string, flag int, mode os.FileMode) (_ *os.File, err error) {

@@ -28,9 +28,9 @@ func (f *file) scan(c *bbolt.Cursor, r backend.Range, visit func(key, value []by
 	damaged := func(k, v []byte) bool { return plausible(k, v) != nil || (f.intact != nil && !f.intact(k, v)) }
 	below := func(k []byte) bool { return bytes.Compare(k, r.Start) < 0 }
 	above := func(k []byte) bool { return r.End != nil && bytes.Compare(k, r.End) >= 0 }
-	first, next, back, before, beyond := c.First, c.Next, c.Prev, below, above
+	first, next, back, before, beyond, direction := c.First, c.Next, c.Prev, below, above, 1
 	if r.Reverse {
-		first, next, back, before, beyond = c.Last, c.Prev, c.Next, above, below
+		first, next, back, before, beyond, direction = c.Last, c.Prev, c.Next, above, below, -1
 	}
 
 	k, v := outside(c, r)
@@ -45,16 +45,20 @@ func (f *file) scan(c *bbolt.Cursor, r backend.Range, visit func(key, value []by
 	default:
 		k, v = next()
 	}
+	var lastKey, lastValue []byte
 	for ; k != nil; k, v = next() {
 		if err := plausible(k, v); err != nil {
 			return err
 		}
-		if early := before(k); (early || beyond(k)) && !damaged(k, v) {
-			if early {
-				return errDisorder
-			}
+		// A damaged pointer leads to a page of intact records that belong elsewhere.
+		backwards := lastKey != nil && bytes.Compare(k, lastKey) != direction && !damaged(lastKey, lastValue)
+		if (backwards || before(k)) && !damaged(k, v) {
+			return errDisorder
+		}
+		if beyond(k) && !damaged(k, v) {
 			return nil
 		}
+		lastKey, lastValue = k, v
 		if !visit(k, v) {
 			return nil
 		}

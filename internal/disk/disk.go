@@ -8,6 +8,7 @@ import (
 	"os"
 	"path/filepath"
 	"runtime"
+	"time"
 
 	"github.com/ringshard/ringshard/backend"
 )
@@ -17,6 +18,10 @@ const (
 	FileMode = 0o600
 	DirMode  = 0o700
 )
+
+// LockPatience is how long to wait for an engine's lock. While any goroutine starts
+// a child process, that holds a copy of each lock, even of one just closed.
+const LockPatience = time.Second
 
 // ErrUnclean means that an engine must write to recover from a crash, but was opened read-only.
 var ErrUnclean = errors.New("not closed cleanly; open it once for writing")

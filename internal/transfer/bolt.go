@@ -6,11 +6,11 @@ import (
 	"os"
 	"slices"
 	"strings"
-	"time"
 
 	"go.etcd.io/bbolt"
 	bolterrors "go.etcd.io/bbolt/errors"
 
+	"github.com/ringshard/ringshard/internal/disk"
 	"github.com/ringshard/ringshard/internal/guard"
 	"github.com/ringshard/ringshard/store"
 )
@@ -30,7 +30,7 @@ func (b *boltFile) each(visit visitor) error {
 		return err
 	}
 	return guard.Faults(func() (err error) {
-		db, err := bbolt.Open(b.path, 0, &bbolt.Options{ReadOnly: true, Timeout: 100 * time.Millisecond})
+		db, err := bbolt.Open(b.path, 0, &bbolt.Options{ReadOnly: true, Timeout: disk.LockPatience})
 		if errors.Is(err, bolterrors.ErrTimeout) {
 			return errInUse
 		} else if err != nil {

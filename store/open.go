@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/ringshard/ringshard/backend"
 	_ "github.com/ringshard/ringshard/backend/bolt"   // the default engine
@@ -51,7 +52,7 @@ func newSite(location string, options *Options) (*site, error) {
 	}
 	places, err := place.NewResolver(location)
 	if err == nil {
-		_, err = places.Stored(opts.Locations) // for their passwords
+		_, err = places.Stored(slices.Concat(opts.Locations, opts.Servers)) // for their passwords
 	}
 	return &site{cluster.Config{Places: places, Logger: opts.Logger, Memory: opts.Memory, ReadOnly: opts.ReadOnly}, opts}, err
 }
@@ -155,6 +156,9 @@ func (s *site) accept(m *manifest.Manifest, records bool) error {
 
 // start opens the buckets, and replays the journal into the pending tables.
 func (s *site) start(ctx context.Context, m *manifest.Manifest) (*core, error) {
+	if !s.ReadOnly && home.IsCopy(ctx, s.Places.Home(), m) {
+		return nil, fmt.Errorf("this is a copy of the store in %s, and shares buckets with it: copy by backup and restore or, if this is to replace that folder, move that away", m.Home)
+	}
 	buckets, err := cluster.Open(ctx, s.Config, m)
 	if err != nil {
 		return nil, err

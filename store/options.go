@@ -45,9 +45,11 @@ type Options struct {
 	Separator string
 
 	// Locations are the folders or server URLs that the buckets go to, in turn;
-	// by default the store's own location. Passwords are never stored, so on
-	// reopening this is how to give those of servers other than the store's.
+	// by default the store's own location. Passwords are never stored, so give
+	// those of servers other than the store's at every opening, here or in Servers.
 	Locations []string
+	// Servers are URLs that only supply passwords, and take no new buckets.
+	Servers []string
 	// Memory is the budget in bytes for pending writes, moves, scans and the
 	// engines together: 256 MiB by default, and at least 64 KiB.
 	Memory int64

@@ -305,3 +305,12 @@ func TestReopeningIsNotLockedOutByAChildBeingStarted(t *testing.T) {
 		open(t, dir, nil)
 	})
 }
+
+func TestACopyThatSharesBucketsCannotChangeThem(t *testing.T) {
+	s, dir, data := filled(t, store.Options{Buckets: 2, Locations: []string{t.TempDir()}}, 10)
+	is(t, s.Close(), nil)
+	twin := copyOf(t, dir)
+	says(t, errorOf(store.Open(ctx, twin, nil)), "is a copy of the store in "+dir)
+	is(t, os.RemoveAll(dir), nil)
+	holds(t, open(t, twin, nil), data)
+}

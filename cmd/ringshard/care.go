@@ -1,11 +1,13 @@
 package main
 
 import (
+	"bufio"
 	"cmp"
 	"context"
 	"errors"
 	"io"
 	"os"
+	"path/filepath"
 
 	"github.com/spf13/cobra"
 
@@ -49,16 +51,18 @@ func (a *app) repair() *cobra.Command {
 	return c
 }
 
-func (a *app) salvage() *cobra.Command {
+func (a *app) salvage() (c *cobra.Command) {
 	var o store.Options
-	c := verb("salvage STORE NEW", "Copy all that is readable into a new store",
+	c = verb("salvage STORE NEW", "Copy all that is readable into a new store",
 		"STORE need not open, and is not changed. What was lost is listed; the exit status is then 3.", "ringshard salvage data data-new",
 		func(ctx context.Context, args []string) error {
-			if err := notService(args...); err != nil {
+			if err := errors.Join(notService(args...), checkNewShape(c, &o)); err != nil {
 				return err
 			}
-			o.Memory = int64(a.memory)
-			report, err := store.Salvage(ctx, args[0], args[1], &o)
+			if filepath.Clean(args[0]) == filepath.Clean(args[1]) {
+				return misuse("salvage makes a new store: give NEW another location than STORE")
+			}
+			report, err := store.Salvage(ctx, args[0], args[1], a.options(o))
 			if err != nil {
 				return err
 			}
@@ -106,21 +110,26 @@ func (a *app) backup() *cobra.Command {
 	return c
 }
 
-func (a *app) restore() *cobra.Command {
+func (a *app) restore() (c *cobra.Command) {
 	var o store.Options
-	c := verb("restore STORE [FILE]", "Make a new store, of any shape, from a backup",
+	c = verb("restore STORE [FILE]", "Make a new store, of any shape, from a backup",
 		"Without FILE, or with -, the backup comes from standard input. One that is cut\nshort or damaged leaves no store.",
 		"ringshard restore data-new data.backup --buckets 16 --engine pebble",
 		func(ctx context.Context, args []string) error {
-			if err := notService(args[0]); err != nil {
+			if err := errors.Join(notService(args[0]), checkNewShape(c, &o)); err != nil {
 				return err
 			}
 			in, err := input(ctx, append(args, "-")[1])
 			if err != nil {
 				return err
 			}
-			o.Memory = int64(a.memory)
-			if err := errors.Join(store.Restore(ctx, args[0], in, &o), in.Close()); err != nil {
+			backup := bufio.NewReader(in)
+			if head, _ := backup.Peek(2); string(head) == "\x1f\x8b" { // Restore reports a failed read
+				err = errors.New("this is a gzip file: pipe it in through gunzip")
+			} else {
+				err = store.Restore(ctx, args[0], backup, a.options(o))
+			}
+			if err := errors.Join(err, in.Close()); err != nil {
 				return err
 			}
 			a.servers = append(a.servers, o.Locations...)
@@ -137,7 +146,7 @@ func (a *app) rehome() *cobra.Command {
 			if err := notService(args...); err != nil {
 				return err
 			}
-			if err := store.Rehome(ctx, args[0], args[1], &store.Options{Memory: int64(a.memory), Locations: a.servers}); err != nil {
+			if err := store.Rehome(ctx, args[0], args[1], a.options(store.Options{})); err != nil {
 				return err
 			}
 			home := place.Redact(args[1])

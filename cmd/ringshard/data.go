@@ -33,10 +33,10 @@ func (a *app) init() (c *cobra.Command) {
 			}
 			var s eitherKind
 			var err error
-			if o.Memory = int64(a.memory); records {
-				s, err = store.OpenRecords(ctx, args[0], &o)
+			if records {
+				s, err = store.OpenRecords(ctx, args[0], a.options(o))
 			} else {
-				s, err = store.Open(ctx, args[0], &o)
+				s, err = store.Open(ctx, args[0], a.options(o))
 			}
 			if err != nil {
 				return err

@@ -124,7 +124,7 @@ func (d *demo) stages(ctx context.Context, s *store.Store) error {
 
 func (d *demo) load(ctx context.Context, s *store.Store) error {
 	var skipped int64
-	err := transfer.Walk(d.from, d.dir, func(f transfer.File) error {
+	err := transfer.Walk(d.from, []string{d.dir}, func(f transfer.File) error {
 		if f.Info.Mode().IsRegular() && f.Info.Size() <= store.MaxValueSize {
 			d.live.files = append(d.live.files, file{path: f.Path, key: []byte(f.Key)})
 		} else {

@@ -10,6 +10,8 @@ import (
 	"path/filepath"
 
 	"github.com/ringshard/ringshard/internal/disk"
+	"github.com/ringshard/ringshard/internal/home"
+	"github.com/ringshard/ringshard/internal/journal"
 )
 
 // input opens a file, or standard input for "-". Ctrl-C ends a read that waits.
@@ -66,12 +68,19 @@ func output(path string, force bool, write func(io.Writer) error) error {
 	if path == "-" {
 		return buffered(os.Stdout, write)
 	}
+	dir, name := filepath.Dir(path), filepath.Base(path)
+	if _, err := os.Stat(dir); err != nil {
+		return err
+	}
+	if _, err := os.Stat(filepath.Join(dir, journal.Names[0])); home.BucketFile.MatchString(name) || (err == nil && home.IsOwn(name)) {
+		return fmt.Errorf("%s is part of a store: choose another name", path)
+	}
 	if info, err := os.Lstat(path); err == nil && !info.Mode().IsRegular() {
 		return fmt.Errorf("%s is not a plain file: name one, or use - for standard output", path)
 	} else if err == nil && !force {
 		return fmt.Errorf("%s exists: choose another name, or replace it with --force", path)
 	}
-	temp, err := os.CreateTemp(filepath.Dir(path), filepath.Base(path)+".partial-")
+	temp, err := os.CreateTemp(dir, name+".partial-")
 	if err != nil {
 		return err
 	}
@@ -84,5 +93,5 @@ func output(path string, force bool, write func(io.Writer) error) error {
 	if err != nil {
 		return errors.Join(err, os.Remove(temp.Name()))
 	}
-	return disk.SyncDir(filepath.Dir(path))
+	return disk.SyncDir(dir)
 }

@@ -89,3 +89,11 @@ func checkShape(c *cobra.Command, o *store.Options) error {
 	}
 	return nil
 }
+
+// checkNewShape is checkShape where the number of buckets may be that of an old store.
+func checkNewShape(c *cobra.Command, o *store.Options) error {
+	if !c.Flags().Changed("buckets") {
+		return nil
+	}
+	return checkShape(c, o)
+}

@@ -37,7 +37,7 @@ ringshard import data ./photos --prefix photos/`,
 						return errors.New("this store holds records, which get their IDs from append: to copy one with its IDs, use backup and restore")
 					}
 					m := newMeter("import")
-					o.Skip, o.Progress = args[0], m.entries
+					o.Progress = m.entries
 					report, err := transfer.Import(ctx, s.keys, path, o)
 					if m.close(); err != nil {
 						return fmt.Errorf("import %s: %w", args[1], err)
@@ -54,6 +54,7 @@ ringshard import data ./photos --prefix photos/`,
 	flags.StringVar(&o.Prefix, "prefix", "", "put this `text` before each key")
 	flags.StringVar(&o.Encoding, "encoding", "", "the `name` of the text's code page, such as windows-1250")
 	flags.StringVar(&delimiter, "delimiter", "", "the `character` between cells, or tab")
+	flags.IntVar(&o.HeaderLine, "header-line", 0, "the `line` of a table's header (default detected)")
 	flags.BoolVar(&o.NoQuotes, "no-quotes", false, "take quotation marks in a table as plain text")
 	flags.BoolVar(&o.KeepHeader, "keep-header", false, "in a row as JSON, spell names as the header does")
 	return c

@@ -61,8 +61,6 @@ func (a *app) explain(command *cobra.Command, err error) int {
 		status = exitDamage
 	case errors.Is(err, store.ErrNoStore):
 		text += "; check the location, or create a store with 'ringshard init'"
-	case errors.Is(err, store.ErrLocked):
-		text += ", or give the URL of that service's admin handler as STORE"
 	case errors.Is(err, control.ErrToken):
 		text += ": set RINGSHARD_TOKEN, or use --token-file"
 	}

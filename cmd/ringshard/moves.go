@@ -15,6 +15,7 @@ import (
 	"github.com/ringshard/ringshard/internal/place"
 	"github.com/ringshard/ringshard/internal/show"
 	"github.com/ringshard/ringshard/rebalance"
+	"github.com/ringshard/ringshard/store"
 )
 
 func (a *app) moves() []*cobra.Command {
@@ -41,6 +42,7 @@ func (a *app) move(use, short, long, example string) *cobra.Command {
 	var dryRun, detach bool
 	c := verb(use, short, long, example, func(ctx context.Context, args []string) error {
 		move, err := parseMove(kind, args[1:])
+		a.servers = append(a.servers, o.Locations...) // other buckets may be there already
 		switch {
 		case err != nil:
 			return err
@@ -79,7 +81,9 @@ func parseMove(kind rebalance.Kind, args []string) (rebalance.Move, error) {
 		case err != nil:
 			return move, misuse("%q is not a whole number", arg)
 		case kind == rebalance.Expand, kind == rebalance.Resize:
-			move.Buckets = n
+			if move.Buckets = n; n < 1 || n > store.MaxBuckets {
+				return move, misuse("%d buckets: use 1 to %d", n, store.MaxBuckets)
+			}
 		default:
 			move.IDs = append(move.IDs, n)
 		}
@@ -113,7 +117,7 @@ func (a *app) runMove(ctx context.Context, s managed, location string, move reba
 	m.close()
 	switch {
 	case err != nil && last.Move.Kind != "":
-		return fmt.Errorf("%w\nthe store is usable, and the move keeps its progress (%s)\n%s", err, show.Percent(last.Bytes, last.TotalBytes), howToGoOn(location))
+		return fmt.Errorf("%w\nthe move keeps its progress, last seen at %s\n%s", err, show.Percent(last.Bytes, last.TotalBytes), howToGoOn(location))
 	case errors.Is(err, rebalance.ErrUnfinished):
 		return fmt.Errorf("%w\n%s", err, howToGoOn(location))
 	case err != nil:

@@ -55,8 +55,14 @@ func notService(locations ...string) error {
 	return nil
 }
 
+// options adds the flags that every verb has.
+func (a *app) options(o store.Options) *store.Options {
+	o.Memory, o.Servers = int64(a.memory), a.servers
+	return &o
+}
+
 func (a *app) open(ctx context.Context, location string, mode access) (s opened, err error) {
-	o := &store.Options{MustExist: true, ReadOnly: mode == reading, Memory: int64(a.memory), Locations: a.servers}
+	o := a.options(store.Options{MustExist: true, ReadOnly: mode == reading})
 	s.keys, err = store.Open(ctx, location, o)
 	if s.eitherKind = s.keys; errors.Is(err, store.ErrWrongKind) {
 		s.records, err = store.OpenRecords(ctx, location, o)
@@ -83,7 +89,11 @@ func (a *app) with(ctx context.Context, location string, mode access, use func(o
 // manage is like with, but also reaches the store in a service.
 func (a *app) manage(ctx context.Context, location string, mode access, use func(managed) error) error {
 	if !isService(location) {
-		return a.with(ctx, location, mode, func(s opened) error { return use(s) })
+		err := a.with(ctx, location, mode, func(s opened) error { return use(s) })
+		if errors.Is(err, store.ErrLocked) {
+			return fmt.Errorf("%w, or give the URL of that service's admin handler as STORE", err)
+		}
+		return err
 	}
 	client, err := a.client(location)
 	if err != nil {

@@ -115,7 +115,8 @@ func (a *app) export() *cobra.Command {
 	var force bool
 	c := verb("export STORE [FILE]", "Write keys and values as JSON Lines",
 		`Each line is {"key":…,"value":…}. Bytes that are not plain text go in "key_base64"
-or "value_base64". Import reads it back. Without FILE, it goes to standard output.`,
+or "value_base64". Import reads it back. Without FILE, it goes to standard output;
+an export that fails there just ends early, so in a pipe use set -o pipefail.`,
 		"ringshard export data data.jsonl\nringshard export data --prefix user/ | ringshard import users -",
 		func(ctx context.Context, args []string) error {
 			path := append(args, "-")[1]

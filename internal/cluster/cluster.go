@@ -12,6 +12,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"path/filepath"
 	"runtime"
 	"sync"
 	"sync/atomic"
@@ -97,8 +98,12 @@ func (c *Cluster) inTurn(ctx context.Context, work func() error) error {
 func (c *Cluster) save(ctx context.Context, next *manifest.Manifest) error {
 	next = next.Clone()
 	next.Generation = c.manifest.Generation + 1
+	next.Home = ""
 	for i := range next.Buckets {
 		entry := &next.Buckets[i]
+		if outside := place.IsURL(entry.Place) || filepath.IsAbs(entry.Place); outside && !place.IsURL(c.Places.Home()) {
+			next.Home = c.Places.Home()
+		}
 		if b := c.buckets[entry.Serial]; b != nil {
 			entry.Commit = max(entry.Commit, b.Durable())
 		}

@@ -104,7 +104,7 @@ func (c *Cluster) openBucket(ctx context.Context, entry manifest.Bucket, readOnl
 	opened, err := driver.Open(ctx, c.Places.Unlock(location), c.backendConfig(readOnly))
 	b := bucket.New(opened, entry.ID, location)
 	if errors.Is(err, backend.ErrNotExist) {
-		err = fmt.Errorf("%w: it %w; is its disk mounted?", backend.ErrCorrupt, err)
+		err = fmt.Errorf("%w: it %w; check that its disk is mounted", backend.ErrCorrupt, err)
 	}
 	if err != nil {
 		return nil, b.Wrap(err)

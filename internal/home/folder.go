@@ -13,6 +13,7 @@ import (
 	"github.com/ringshard/ringshard/backend"
 	"github.com/ringshard/ringshard/internal/disk"
 	"github.com/ringshard/ringshard/internal/journal"
+	"github.com/ringshard/ringshard/internal/manifest"
 )
 
 const (
@@ -27,6 +28,23 @@ var BucketFile = regexp.MustCompile(`^bucket-([0-9a-f]{8})-([0-9]+)\.([^.]+)$`)
 
 func isData(name string) bool {
 	return slices.Contains(journal.Names[:], name) || BucketFile.MatchString(name)
+}
+
+// IsOwn reports whether a store uses a name in its folder.
+func IsOwn(name string) bool {
+	return isData(name) || name == manifestName || name == tempName || name == disk.LockName
+}
+
+// IsCopy reports whether the store in dir is a copy of one that still stands at
+// m.Home, and so shares its outside buckets.
+func IsCopy(ctx context.Context, dir string, m *manifest.Manifest) bool {
+	here, _ := os.Stat(dir) // nil is the same file as none
+	if there, err := os.Stat(m.Home); err != nil || os.SameFile(here, there) {
+		return false
+	}
+	data, _ := (&folder{Folder: disk.Dir(m.Home)}).ReadManifest(ctx) // none fails to decode
+	original, err := manifest.Decode(data)
+	return err == nil && original.Shape.ID == m.Shape.ID && original.State == manifest.Ready
 }
 
 type folder struct {

@@ -81,6 +81,8 @@ type Manifest struct {
 	Shape   Shape  `json:"shape"`
 	State   State  `json:"state"`
 	MovedTo string `json:"moved_to,omitempty"`
+	// Home is the folder that last wrote the manifest, if some bucket lies outside it.
+	Home string `json:"home,omitempty"`
 	// Generation rises with each write, and Term with each owner of buckets on servers.
 	Generation uint64 `json:"generation"`
 	Term       uint64 `json:"term,omitempty"`

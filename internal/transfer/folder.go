@@ -6,6 +6,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"slices"
 
 	"github.com/ringshard/ringshard/store"
 )
@@ -18,24 +19,30 @@ type File struct {
 }
 
 // Walk visits all but the folders below root, in order. It follows no link below
-// root, and leaves out the folder skip.
-func Walk(root, skip string, visit func(File) error) error {
+// root, and leaves out the files and folders in skip.
+func Walk(root string, skip []string, visit func(File) error) error {
 	root, err := filepath.EvalSymlinks(root)
 	if err != nil {
 		return err
 	}
-	skipped, _ := os.Stat(skip) // nil is the same file as none
+	var skipped []fs.FileInfo
+	for _, path := range skip {
+		if info, err := os.Stat(path); err == nil {
+			skipped = append(skipped, info)
+		}
+	}
 	return filepath.WalkDir(root, func(path string, entry fs.DirEntry, err error) error {
 		if err != nil {
 			return err
 		}
 		info, err := entry.Info()
+		skip := slices.ContainsFunc(skipped, func(other fs.FileInfo) bool { return os.SameFile(info, other) })
 		switch {
 		case err != nil:
 			return err
-		case info.IsDir() && os.SameFile(info, skipped):
+		case info.IsDir() && skip:
 			return fs.SkipDir
-		case info.IsDir():
+		case info.IsDir(), skip:
 			return nil
 		case path == root:
 			return errors.New("this is a file, not a folder")
@@ -50,9 +57,10 @@ func Walk(root, skip string, visit func(File) error) error {
 
 // A folder's files are its values, and their paths the keys.
 type folder struct {
-	path, skip string
-	others     int
-	first      string
+	path   string
+	skip   []string
+	others int
+	first  string
 }
 
 func (f *folder) each(visit visitor) error {

@@ -21,6 +21,7 @@ type header struct {
 	line      int // where it starts
 	delimiter rune
 	cells     []string
+	bare      bool // the line has only delimiters
 }
 
 // fieldName spells a column's name in one way, whatever its letter case and spacing.
@@ -82,24 +83,46 @@ func (t *table) candidates(delimiter rune) (all []header, err error) {
 		for _, d := range delimiters {
 			rows := newRows(bufio.NewReader(strings.NewReader(rest)), dialect{d, true, t.noQuotes}, i+1)
 			if cells, line, err := rows.next(); err == nil && line == i+1 && !blank(cells...) {
-				all = append(all, header{line, d, slices.Clone(cells)})
+				all = append(all, header{line, d, slices.Clone(cells), blank(strings.Trim(top[i], ",;|\t "))})
 			}
 		}
 	}
 	return all, nil
 }
 
-// findHeader picks the first row that names the wanted columns. A title or a line
-// of details may name one too, so a narrow row gives way to a wider one.
+func byWidth(a, b header) int { return cmp.Compare(a.width(), b.width()) }
+
+// choose picks the first of the rows that name the wanted columns. But a title may
+// name them too, as may a row of data. The first gives way only to a wider row with
+// nothing between them, and any other doubt is the user's to settle.
+func choose(found, all []header) (header, error) {
+	h := slices.MaxFunc(slices.DeleteFunc(slices.Clone(found), func(h header) bool { return h.line != found[0].line }), byWidth)
+	next := slices.IndexFunc(all, func(row header) bool { return row.line > h.line && !row.bare })
+	apart := next >= 0 && all[next].line > h.line+1 // a blank row follows, as it does a title
+	for _, rival := range found {
+		wider, comparable := rival.width() > h.width(), rival.delimiter == h.delimiter || h.width() == 1 || apart
+		switch {
+		case rival.line == h.line || next < 0 || !comparable || slices.Equal(rival.cells, h.cells):
+		case wider && rival.line == all[next].line:
+			return choose(slices.DeleteFunc(slices.Clone(found), func(row header) bool { return row.line < rival.line }), all)
+		case wider || (apart && rival.width() == h.width()):
+			return header{}, fmt.Errorf("either of two rows could be the header: %s, and %s; choose with --header-line", h, rival)
+		}
+	}
+	return h, nil
+}
+
 func (t *table) findHeader(o Options) (header, error) {
 	all, err := t.candidates(o.Delimiter)
 	if err != nil {
 		return header{}, err
 	}
-	if len(all) == 0 {
-		return header{}, errors.New("the file has no header row: it is empty, or not a table")
+	if o.HeaderLine != 0 {
+		all = slices.DeleteFunc(all, func(h header) bool { return h.line != o.HeaderLine })
 	}
-	byWidth := func(a, b header) int { return cmp.Compare(a.width(), b.width()) }
+	if len(all) == 0 {
+		return header{}, fmt.Errorf("found no header row: the file is empty or not a table, or --header-line is not a row among its first %d lines", headerDepth)
+	}
 	having := func(name string, among []header) []header {
 		return slices.DeleteFunc(slices.Clone(among), func(h header) bool { return len(h.columns(name)) == 0 })
 	}
@@ -116,9 +139,9 @@ func (t *table) findHeader(o Options) (header, error) {
 			return header{}, fmt.Errorf("no column is named %q; %s; give one to --value", o.Value, keyed)
 		}
 	}
-	h := found[0]
-	if wider := slices.MaxFunc(found, byWidth); h.width() <= 2 || wider.line == h.line {
-		h = wider
+	h, err := choose(found, all)
+	if err != nil {
+		return header{}, err
 	}
 	for _, other := range found {
 		if other.line == h.line && other.delimiter != h.delimiter && other.width() > 1 && h.width() > 1 {

@@ -5,10 +5,12 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io/fs"
 	"os"
 	"path/filepath"
 	"strings"
 
+	"github.com/ringshard/ringshard/internal/home"
 	"github.com/ringshard/ringshard/store"
 )
 
@@ -21,10 +23,9 @@ type Options struct {
 	Prefix     string   // goes before each key
 	Encoding   string
 	Delimiter  rune
+	HeaderLine int
 	NoQuotes   bool // quotation marks in a table are plain text
 	KeepHeader bool // a row as JSON spells its fields as the header does
-	// Skip is a folder that an import from a folder leaves out: the store's own.
-	Skip string
 	// Progress, if set, is called as entries are stored.
 	Progress func(done, total int64)
 }
@@ -61,7 +62,11 @@ func Import(ctx context.Context, s *store.Store, path string, o Options) (report
 	if err != nil {
 		return report, err
 	}
-	from, err := open(path, o)
+	own := []string{before.Location}
+	for _, b := range before.Buckets {
+		own = append(own, b.Location)
+	}
+	from, err := open(path, o, own)
 	if err == nil {
 		report, err = check(ctx, from, o.Prefix, before)
 	}
@@ -129,7 +134,8 @@ func check(ctx context.Context, from source, prefix string, limits store.Stats) 
 
 func atLine(line int, err error) error { return fmt.Errorf("line %d: %w", line, err) }
 
-func open(path string, o Options) (source, error) {
+// open leaves the paths in own, which are the store's, out of a folder.
+func open(path string, o Options, own []string) (source, error) {
 	format, err := detect(path, o)
 	if err != nil {
 		return nil, err
@@ -138,8 +144,8 @@ func open(path string, o Options) (source, error) {
 	switch {
 	case !text && (o.Key != "" || o.Value != "" || o.Encoding != ""):
 		return nil, fmt.Errorf("--key, --value and --encoding are for text files, and this source is %s", format)
-	case !table && (o.Delimiter != 0 || o.NoQuotes || o.KeepHeader):
-		return nil, fmt.Errorf("--delimiter, --no-quotes and --keep-header are for tables, and this source is %s", format)
+	case !table && (o.Delimiter != 0 || o.HeaderLine != 0 || o.NoQuotes || o.KeepHeader):
+		return nil, fmt.Errorf("--delimiter, --header-line, --no-quotes and --keep-header are for tables, and this source is %s", format)
 	case format != "bolt" && len(o.Bucket) > 0:
 		return nil, fmt.Errorf("--bucket is for bbolt files, and this source is %s", format)
 	}
@@ -153,7 +159,7 @@ func open(path string, o Options) (source, error) {
 	case "badger":
 		return &badgerFolder{path: path}, nil
 	case "folder":
-		return &folder{path: path, skip: o.Skip}, nil
+		return &folder{path: path, skip: own}, nil
 	}
 	return nil, fmt.Errorf("unknown format %q: use one of %s", format, strings.Join(Formats, ", "))
 }
@@ -162,11 +168,16 @@ func open(path string, o Options) (source, error) {
 func detect(path string, o Options) (string, error) {
 	info, err := os.Stat(path)
 	exists := func(name string) bool { _, err := os.Stat(filepath.Join(path, name)); return err == nil }
+	markers, _ := fs.Glob(os.DirFS(path), "marker.manifest.*") // the pattern is valid
 	switch {
 	case err != nil:
 		return "", err
 	case o.Format != "":
 		return o.Format, nil
+	case home.BucketFile.MatchString(filepath.Base(path)):
+		return "", errors.New("this is a bucket of a ringshard store: export that store, or salvage it")
+	case info.IsDir() && (exists("LOCK") && exists("CURRENT") || len(markers) > 0):
+		return "", errors.New("this looks like a Pebble, RocksDB or LevelDB folder, which import cannot read: write its keys as JSON Lines or, to store its files as they are, use --format folder")
 	case info.IsDir() && exists("MANIFEST") && exists("KEYREGISTRY"):
 		return "badger", nil
 	case info.IsDir() && exists("MANIFEST") && exists("journal-0"):

@@ -2,9 +2,11 @@ package transfer
 
 import (
 	"bufio"
+	"bytes"
 	"errors"
 	"fmt"
 	"io"
+	"regexp"
 	"slices"
 	"strings"
 )
@@ -38,6 +40,8 @@ func openTable(path string, o Options) (*table, error) {
 	}
 	if t.padded, err = t.isPadded(); err != nil {
 		return nil, err
+	} else if t.padded {
+		t.assumed = append(t.assumed, "a space follows each delimiter, so spaces before a cell were left out")
 	}
 	// TSV is as often written without quoting as with it.
 	if t.delimiter == '\t' && !t.noQuotes {
@@ -62,6 +66,8 @@ func (t *table) nameFields(asSpelled bool) error {
 	return nil
 }
 
+var quoted = regexp.MustCompile(`"[^"]*("|$)`)
+
 // isPadded reports whether a space follows every delimiter of the header and of the line below.
 func (t *table) isPadded() (padded bool, err error) {
 	errEnough := errors.New("enough")
@@ -69,7 +75,7 @@ func (t *table) isPadded() (padded bool, err error) {
 		if number < t.header.line || blank(string(line)) {
 			return nil
 		}
-		padded = strings.Count(string(line), string(t.delimiter)+" ") >= max(t.header.width()-1, 1)
+		padded = bytes.Count(quoted.ReplaceAll(line, []byte("x")), []byte(string(t.delimiter)+" ")) >= max(t.header.width()-1, 1)
 		if !padded || number > t.header.line {
 			return errEnough
 		}

@@ -43,7 +43,8 @@ func openText(path, name string) (*textFile, error) {
 	if err != nil {
 		return nil, err
 	}
-	t := &textFile{path: path, oldMac: strings.Contains(head, "\r") && !strings.Contains(head, "\n")}
+	firstLine, _, _ := strings.Cut(strings.ReplaceAll(head, "\x00", ""), "\n")
+	t := &textFile{path: path, oldMac: strings.Contains(strings.TrimRight(firstLine, "\r"), "\r")}
 	switch {
 	case strings.HasPrefix(head, "\xff\xfe\x00\x00"), strings.HasPrefix(head, "\x00\x00\xfe\xff"):
 		return nil, errors.New("the file is UTF-32: save it as UTF-8")
@@ -154,7 +155,7 @@ func (t *textFile) read(use func(*bufio.Reader) error) error {
 		in = transform.NewReader(in, t.encoding.NewDecoder())
 	}
 	if t.oldMac {
-		in = lineFeeds{in}
+		in = &lineFeeds{Reader: in}
 	}
 	text := bufio.NewReaderSize(in, 64<<10)
 	if mark, _ := text.Peek(3); string(mark) == "\ufeff" {
@@ -163,17 +164,24 @@ func (t *textFile) read(use func(*bufio.Reader) error) error {
 	return errors.Join(use(text), f.Close())
 }
 
-// lineFeeds turns each CR into LF.
-type lineFeeds struct{ io.Reader }
+// lineFeeds turns each CR or CRLF into LF.
+type lineFeeds struct {
+	io.Reader
+	afterCR bool
+}
 
-func (r lineFeeds) Read(p []byte) (int, error) {
+func (r *lineFeeds) Read(p []byte) (int, error) {
 	n, err := r.Reader.Read(p)
-	for i, b := range p[:n] {
+	kept := p[:0]
+	for _, b := range p[:n] {
 		if b == '\r' {
-			p[i] = '\n'
+			kept = append(kept, '\n')
+		} else if b != '\n' || !r.afterCR {
+			kept = append(kept, b)
 		}
+		r.afterCR = b == '\r'
 	}
-	return n, err
+	return len(kept), err
 }
 
 var errLongLine = fmt.Errorf("the entry is longer than %d MiB", maxLine>>20)

@@ -157,6 +157,19 @@ func TestCellsStayAsTheyAre(t *testing.T) {
 	gives(t, file(t, "a.csv", "ID,\n1,x\n"), transfer.Options{Key: "id", KeepHeader: true}, contents{"1": `{"ID":"1","column 2":"x"}`})
 }
 
+func TestNoRowIsMistakenForTheHeader(t *testing.T) {
+	o := transfer.Options{Key: "id", Value: "v"}
+	gives(t, file(t, "a.csv", "id;v\na;1\nb;x, id, v, y\n"), o, contents{"a": "1", "b": "x, id, v, y"})
+	gives(t, file(t, "a.csv", "By,id,v,\nv,x,y,id\n1,,,a\n"), o, contents{"a": "1"})
+	gives(t, file(t, "a.csv", "id,v\ra,\"1\n2\"\r\nb,3\r\n"), o, contents{"a": "1\n2", "b": "3"})
+	gives(t, file(t, "a.csv", "id,v,\"x, y, z\"\na,1,\"x, y, z\"\nb,  2,\n"), o, contents{"a": "1", "b": "  2"})
+	for text, line := range map[string]int{"id,v,\na,1,\nID,V,remark\n": 1, "Sorted by,id,v\n\nid,v,x\na,1,\nID,V,\n": 3} {
+		path := file(t, "a.csv", text)
+		refused(t, path, o, "line 1", "line 3", "--header-line")
+		gives(t, path, transfer.Options{Key: "id", Value: "v", HeaderLine: line}, contents{"a": "1", "ID": "V"})
+	}
+}
+
 func TestRepeatedKeysAreCounted(t *testing.T) {
 	report := gives(t, file(t, "a.csv", "id,v\na,1\nb,2\nb,3\na,4\na,5\n"), transfer.Options{Key: "id", Value: "v"}, contents{"a": "5", "b": "3"})
 	expect.Equal(t, [3]int64{report.Entries, report.Repeated, report.Replaced}, [3]int64{5, 3, 0})
@@ -226,5 +239,11 @@ func TestAFolderGivesItsFilesButFollowsNoLink(t *testing.T) {
 	expect.Is(t, errors.Join(os.Mkdir(filepath.Join(dir, "d"), 0o700), os.WriteFile(filepath.Join(dir, "d", "é x"), []byte("\xff"), 0o600),
 		os.Symlink(file(t, "outside", "secret"), filepath.Join(dir, "link"))), nil)
 	expect.Equal(t, len(gives(t, dir, transfer.Options{}, contents{"empty": "", "d/é x": "\xff"}).Notes), 1)
-	gives(t, dir, transfer.Options{Skip: filepath.Join(dir, "d")}, contents{"empty": ""})
+
+	s := expect.Must(store.Open(t.Context(), filepath.Join(dir, "store"), &store.Options{Locations: []string{dir}}))(t)
+	expect.Equal(t, expect.Must(transfer.Import(t.Context(), s, dir, transfer.Options{}))(t).Entries, 2) // none of its own files
+	bucket := expect.Must(s.Stats(t.Context()))(t).Buckets[0].Location
+	expect.Is(t, s.Close(), nil)
+	refused(t, bucket, transfer.Options{}, "bucket of a ringshard store")
+	refused(t, filepath.Dir(file(t, "marker.manifest.000001.MANIFEST-000001", "")), transfer.Options{}, "Pebble", "--format folder")
 }

@@ -64,6 +64,11 @@ func New(s Store) prometheus.Collector {
 			Name: "ringshard_operation_errors_total", Help: "Reads and writes that returned an error other than not-found.",
 		}, []string{"op"}),
 	}
+	// A series that starts at its first event hides that event from a rate.
+	for _, op := range []string{"get", "put", "delete", "write", "append", "update", "view"} {
+		c.latency.WithLabelValues(op)
+		c.failures.WithLabelValues(op)
+	}
 	s.Observe(func(op string, took time.Duration, err error) {
 		c.latency.WithLabelValues(op).Observe(took.Seconds())
 		if err != nil && !errors.Is(err, store.ErrNotFound) {

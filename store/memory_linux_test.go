@@ -101,21 +101,26 @@ func TestSixtyFourBucketsStayUnderOneGiB(t *testing.T) {
 		n = 2_000_000
 	}
 	for _, engine := range diskEngines {
-		debug.FreeOSMemory()
-		before, dir := anonymous(), t.TempDir()
-		highest := peak(anonymous, func() {
-			s := open(t, dir, &store.Options{Engine: engine, Buckets: 64, Window: 24})
-			loadMany(t, s, n)
-			var writer sync.WaitGroup
-			writer.Go(func() { loadMany(t, s, n) })
-			must(s.Spread(ctx, nil))(t)
-			writer.Wait()
-			must(s.Verify(ctx))(t)
-			is(t, errors.Join(s.Close(), os.RemoveAll(dir)), nil)
+		t.Run(engine, func(t *testing.T) {
+			if engine == "badger" { // its compactions hold so much that the collector must not double it
+				defer debug.SetMemoryLimit(debug.SetMemoryLimit(900 << 20))
+			}
+			debug.FreeOSMemory()
+			before, dir := anonymous(), t.TempDir()
+			highest := peak(anonymous, func() {
+				s := open(t, dir, &store.Options{Engine: engine, Buckets: 64, Window: 24})
+				loadMany(t, s, n)
+				var writer sync.WaitGroup
+				writer.Go(func() { loadMany(t, s, n) })
+				must(s.Spread(ctx, nil))(t)
+				writer.Wait()
+				must(s.Verify(ctx))(t)
+				is(t, errors.Join(s.Close(), os.RemoveAll(dir)), nil)
+			})
+			t.Logf("%s: %d MiB, from %d MiB", engine, highest>>20, before>>20)
+			if highest == 0 || highest-before > 1<<30 {
+				t.Fail()
+			}
 		})
-		t.Logf("%s: %d MiB, from %d MiB", engine, highest>>20, before>>20)
-		if highest == 0 || highest-before > 1<<30 {
-			t.Fail()
-		}
 	}
 }

@@ -17,7 +17,10 @@ const commitSize = 10_000
 // inBatches passes entries to commit, commitSize at a time.
 func inBatches(ctx context.Context, entries iter.Seq2[store.Entry, error], commit func([]store.Entry) error) error {
 	var batch []store.Entry
-	for e := range entries {
+	for e, err := range entries {
+		if err != nil {
+			return err
+		}
 		if batch = append(batch, e); len(batch) == commitSize {
 			if err := errors.Join(commit(batch), ctx.Err()); err != nil {
 				return err

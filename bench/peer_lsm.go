@@ -29,8 +29,8 @@ func (b *bench) badger(_ context.Context, d *dataset) (subject, error) {
 func (p plainBadger) load(_ context.Context, entries iter.Seq2[store.Entry, error]) error {
 	batch := p.db.NewWriteBatch()
 	defer batch.Cancel()
-	for e := range entries {
-		if err := batch.Set(e.Key, e.Value); err != nil {
+	for e, err := range entries {
+		if err := errors.Join(err, batch.Set(e.Key, e.Value)); err != nil {
 			return err
 		}
 	}

@@ -5,16 +5,16 @@ import (
 	"context"
 	"fmt"
 	"math/rand/v2"
+	"runtime"
 	"slices"
 
 	"github.com/ringshard/ringshard/store"
 )
 
-// sink keeps copies from being optimized away.
-var sink store.Entry
-
 // read returns the number of entries in a range, up to limit.
 func (s subject) read(ctx context.Context, r store.Range, limit int, copying bool) (n int, err error) {
+	var sink store.Entry
+	defer func() { runtime.KeepAlive(sink) }() // so that no copy is optimized away
 	if s.engine == "" {
 		err = s.database.(*plainBolt).cursor(slices.Concat(r.Prefix, r.Start), func(key, value []byte) bool {
 			if !bytes.HasPrefix(key, r.Prefix) {

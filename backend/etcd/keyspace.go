@@ -17,9 +17,8 @@ import (
 // A keyspace is the keys under one backend's prefix. Its reads are linearizable.
 type keyspace struct {
 	*connection
-	guard    guard.Guard
-	writer   *remote.Writer
-	readOnly bool
+	*remote.Writer
+	guard guard.Guard
 }
 
 // start opens the keyspace, unless there has been an error already.
@@ -47,7 +46,9 @@ func (c *connection) start(ctx context.Context, config backend.Config, err error
 	if err != nil {
 		return nil, errors.Join(err, c.release())
 	}
-	return &keyspace{connection: c, writer: remote.NewWriter(stamp), readOnly: config.ReadOnly}, nil
+	k := &keyspace{connection: c}
+	k.Writer = remote.NewWriter(remote.WriterConfig{Guard: &k.guard, Caller: c.caller, Limits: c.limits, ReadOnly: config.ReadOnly, Prepare: k.attempt}, stamp)
+	return k, nil
 }
 
 func (c *connection) putTerm(term uint64) clientv3.Op {
@@ -181,32 +182,5 @@ func (k *keyspace) attempt(ranges []backend.Range, ops []backend.Op) remote.Atte
 		return stamp, false, err
 	}
 }
-
-func (k *keyspace) Apply(ctx context.Context, ops []backend.Op) error {
-	return k.ApplyRanges(ctx, nil, ops)
-}
-
-func (k *keyspace) ApplyRanges(ctx context.Context, ranges []backend.Range, ops []backend.Op) error {
-	return k.guard.Do(ctx, func() error {
-		if k.readOnly {
-			return backend.ErrReadOnly
-		}
-		if err := k.limits.Check(ops); err != nil {
-			return err
-		}
-		return k.writer.Commit(ctx, k.caller, k.attempt(ranges, ops))
-	})
-}
-
-func (k *keyspace) Fence(ctx context.Context, term uint64) error {
-	return k.guard.Do(ctx, func() error {
-		if k.readOnly {
-			return backend.ErrReadOnly
-		}
-		return k.writer.Fence(ctx, k.caller, term, k.attempt(nil, nil))
-	})
-}
-
-func (k *keyspace) Limits() backend.Limits { return k.limits }
 
 func (k *keyspace) Close() error { return k.guard.Close(k.release) }

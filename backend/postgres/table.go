@@ -19,9 +19,8 @@ var limits = backend.Limits{Key: 2048 + record.LabelSize, Value: 33 << 20, Ops: 
 
 type table struct {
 	*connection
+	*remote.Writer
 	guard             guard.Guard
-	writer            *remote.Writer
-	readOnly          bool
 	getSQL, commitSQL string
 }
 
@@ -40,10 +39,9 @@ func (c *connection) start(ctx context.Context, config backend.Config, err error
 	if err != nil {
 		return nil, errors.Join(err, c.release())
 	}
-	return &table{
-		connection: c, writer: remote.NewWriter(stamp), readOnly: config.ReadOnly,
-		getSQL: "SELECT value FROM " + c.table + " WHERE key = $1", commitSQL: fmt.Sprintf(commitSQL, c.table),
-	}, nil
+	t := &table{connection: c, getSQL: "SELECT value FROM " + c.table + " WHERE key = $1", commitSQL: fmt.Sprintf(commitSQL, c.table)}
+	t.Writer = remote.NewWriter(remote.WriterConfig{Guard: &t.guard, Caller: c.caller, Limits: limits, ReadOnly: config.ReadOnly, Prepare: t.attempt}, stamp)
+	return t, nil
 }
 
 func (c *connection) stamp(ctx context.Context) (s remote.Stamp, err error) {
@@ -170,32 +168,5 @@ func (t *table) attempt(ranges []backend.Range, ops []backend.Op) remote.Attempt
 		return stamp, err == nil, err
 	}
 }
-
-func (t *table) Apply(ctx context.Context, ops []backend.Op) error {
-	return t.ApplyRanges(ctx, nil, ops)
-}
-
-func (t *table) ApplyRanges(ctx context.Context, ranges []backend.Range, ops []backend.Op) error {
-	return t.guard.Do(ctx, func() error {
-		if t.readOnly {
-			return backend.ErrReadOnly
-		}
-		if err := limits.Check(ops); err != nil {
-			return err
-		}
-		return t.writer.Commit(ctx, t.caller, t.attempt(ranges, ops))
-	})
-}
-
-func (t *table) Fence(ctx context.Context, term uint64) error {
-	return t.guard.Do(ctx, func() error {
-		if t.readOnly {
-			return backend.ErrReadOnly
-		}
-		return t.writer.Fence(ctx, t.caller, term, t.attempt(nil, nil))
-	})
-}
-
-func (*table) Limits() backend.Limits { return limits }
 
 func (t *table) Close() error { return t.guard.Close(t.release) }

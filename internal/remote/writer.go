@@ -6,6 +6,7 @@ import (
 	"sync"
 
 	"github.com/ringshard/ringshard/backend"
+	"github.com/ringshard/ringshard/internal/guard"
 )
 
 // A Stamp is the state of a backend's control record. Every commit and every
@@ -19,37 +20,73 @@ type Stamp struct {
 // version is still that of the stamp. It returns the stamp that the record has then.
 type Attempt func(ctx context.Context, want Stamp) (now Stamp, done bool, err error)
 
-// A Writer orders the commits of one handle.
+// A Writer is the writing half of a backend on a server. It orders the commits of one handle.
 //
 // A commit whose answer is lost may still be on its way. Since each commit names
 // the version that it follows, whichever of two arrives first shuts the other out.
 // So a commit can be repeated, and none can land after a later one or a fence.
 type Writer struct {
+	config WriterConfig
+
 	mu    sync.Mutex
 	term  uint64 // the handle's
 	stamp Stamp  // as last seen
 }
 
+// WriterConfig is what a Writer needs from its backend.
+type WriterConfig struct {
+	Guard    *guard.Guard
+	Caller   Caller
+	Limits   backend.Limits
+	ReadOnly bool
+	// Prepare turns a commit into the server's terms.
+	Prepare func(ranges []backend.Range, ops []backend.Op) Attempt
+}
+
 // NewWriter returns an unfenced writer for a backend that was last seen with a stamp.
-func NewWriter(seen Stamp) *Writer { return &Writer{stamp: seen} }
+func NewWriter(config WriterConfig, seen Stamp) *Writer { return &Writer{config: config, stamp: seen} }
 
-// Commit makes an attempt until it succeeds or there is a later owner.
-func (w *Writer) Commit(ctx context.Context, c Caller, attempt Attempt) error {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	return w.commit(ctx, c, attempt)
+// Limits implements [backend.Backend].
+func (w *Writer) Limits() backend.Limits { return w.config.Limits }
+
+// Apply implements [backend.Backend].
+func (w *Writer) Apply(ctx context.Context, ops []backend.Op) error {
+	return w.ApplyRanges(ctx, nil, ops)
 }
 
-// Fence is Commit with a new term, for this commit and all later ones.
-func (w *Writer) Fence(ctx context.Context, c Caller, term uint64, attempt Attempt) error {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	w.term = term
-	return w.commit(ctx, c, attempt)
+// ApplyRanges implements [backend.RangeDeleter].
+func (w *Writer) ApplyRanges(ctx context.Context, ranges []backend.Range, ops []backend.Op) error {
+	return w.write(ctx, func() error {
+		if err := w.config.Limits.Check(ops); err != nil {
+			return err
+		}
+		return w.commit(ctx, w.config.Prepare(ranges, ops))
+	})
 }
 
-func (w *Writer) commit(ctx context.Context, c Caller, attempt Attempt) error {
-	return c.Do(ctx, func(ctx context.Context) error {
+// Fence makes an empty commit with a new term, which all later ones have too.
+func (w *Writer) Fence(ctx context.Context, term uint64) error {
+	return w.write(ctx, func() error {
+		w.term = term
+		return w.commit(ctx, w.config.Prepare(nil, nil))
+	})
+}
+
+// write runs one change at a time, if the backend is open for writing.
+func (w *Writer) write(ctx context.Context, change func() error) error {
+	return w.config.Guard.Do(ctx, func() error {
+		if w.config.ReadOnly {
+			return backend.ErrReadOnly
+		}
+		w.mu.Lock()
+		defer w.mu.Unlock()
+		return change()
+	})
+}
+
+// commit makes an attempt until it succeeds or there is a later owner.
+func (w *Writer) commit(ctx context.Context, attempt Attempt) error {
+	return w.config.Caller.Do(ctx, func(ctx context.Context) error {
 		for w.stamp.Term <= w.term {
 			now, done, err := attempt(ctx, Stamp{w.term, w.stamp.Version})
 			if err != nil {

@@ -11,8 +11,6 @@ import (
 	"time"
 
 	"golang.org/x/sync/errgroup"
-
-	"github.com/ringshard/ringshard/rebalance"
 )
 
 // A sample is one operation. Its latency counts from when it was due, so a stall
@@ -121,14 +119,13 @@ func rest(ctx context.Context, length time.Duration) error {
 
 // liveMoves spreads and grows, with rests before, between and after.
 func (b *bench) liveMoves(ctx context.Context, s subject, start time.Time, rates [2]int64) (moves []span, err error) {
-	growth, growthOptions := b.growth()
-	for i, move := range []rebalance.Move{spread, growth} {
+	for i, move := range b.moves() {
 		if err := rest(ctx, b.Time); err != nil {
 			return nil, err
 		}
-		o, began := []rebalance.Options{{}, growthOptions}[i], time.Since(start)
-		o.Rate = rates[i]
-		if _, err := s.store().Rebalance(ctx, move, &o); err != nil {
+		began := time.Since(start)
+		move.options.Rate = rates[i]
+		if _, err := s.store().Rebalance(ctx, move.Move, &move.options); err != nil {
 			return nil, err
 		}
 		moves = append(moves, span{move.String(), began.Seconds(), time.Since(start).Seconds()})

@@ -14,14 +14,19 @@ import (
 	"github.com/ringshard/ringshard/store"
 )
 
-var spread = rebalance.Move{Kind: rebalance.Spread}
+// A plannedMove is a move and its options.
+type plannedMove struct {
+	rebalance.Move
+	options rebalance.Options
+}
 
-// growth returns the move from B to B′.
-func (b *bench) growth() (rebalance.Move, rebalance.Options) {
+// moves returns the spread, and the growth from B to B′.
+func (b *bench) moves() [2]plannedMove {
+	growth := plannedMove{rebalance.Move{Kind: rebalance.Expand, Buckets: b.Expand}, rebalance.Options{Fresh: b.Strategy == "fresh"}}
 	if b.Strategy == "resize" {
-		return rebalance.Move{Kind: rebalance.Resize, Buckets: b.Expand}, rebalance.Options{}
+		growth.Kind = rebalance.Resize
 	}
-	return rebalance.Move{Kind: rebalance.Expand, Buckets: b.Expand}, rebalance.Options{Fresh: b.Strategy == "fresh"}
+	return [2]plannedMove{{Move: rebalance.Move{Kind: rebalance.Spread}}, growth}
 }
 
 // unspread opens a loaded store that uses only its window. In a folder, it is a
@@ -99,10 +104,9 @@ func (b *bench) bothMoves(ctx context.Context, engine string, d *dataset) (moves
 	if err := note(fmt.Sprintf("a window of %d", b.Window)); err != nil {
 		return moves, nil, err
 	}
-	growth, growthOptions := b.growth()
-	for i, move := range []rebalance.Move{spread, growth} {
+	for i, move := range b.moves() {
 		moves[i].seconds, err = timed(func() (err error) {
-			moves[i].Report, err = s.store().Rebalance(ctx, move, &[]rebalance.Options{{}, growthOptions}[i])
+			moves[i].Report, err = s.store().Rebalance(ctx, move.Move, &move.options)
 			return err
 		})
 		if err := errors.Join(err, note(move.String())); err != nil {
@@ -113,7 +117,7 @@ func (b *bench) bothMoves(ctx context.Context, engine string, d *dataset) (moves
 }
 
 func (b *bench) move(ctx context.Context) (err error) {
-	growth, _ := b.growth()
+	growth := b.moves()[1]
 	spreading := fmt.Sprintf("Spread %d→%d", b.Window, b.Buckets)
 	byBytes, byKeys := figure{"Spread", spreading + ", bytes moved", "MB/s"}, figure{"SpreadKeys", spreading + ", keys moved", "keys/s"}
 	growing := figure{"Grow", fmt.Sprintf("Growth %d→%d by %s, the store's keys over the time taken", b.Buckets, b.Expand, growth.Kind), "keys/s"}

@@ -63,9 +63,7 @@ func (c *core) Plan(ctx context.Context, move rebalance.Move, options *rebalance
 
 // catchUp checkpoints if it can, for a call that is useful even if it cannot.
 func (c *core) catchUp(ctx context.Context) error {
-	if c.writable(ctx) == nil {
-		_ = c.checkpoint(ctx, true) // it logs a failure, and Stats reports it
-	}
+	_ = writes{c}.CatchUp(ctx, false) // a failed checkpoint is logged, and Stats reports it
 	if err := c.usable(ctx); err != nil {
 		return err
 	}

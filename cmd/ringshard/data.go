@@ -1,12 +1,12 @@
 package main
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
 	"io"
 	"os"
-	"slices"
 	"strconv"
 
 	"github.com/spf13/cobra"
@@ -163,7 +163,7 @@ func (a *app) get() *cobra.Command {
 				case a.json:
 					value = append(transfer.AppendField([]byte("{"), "value", value), "}\n"...)
 				case isTerminal(os.Stdout):
-					if value = []byte(show.Text(string(value), "\n\t")); !slices.Equal(value[max(len(value)-1, 0):], []byte("\n")) {
+					if value = []byte(show.Text(string(value), "\n\t")); !bytes.HasSuffix(value, []byte("\n")) {
 						value = append(value, '\n')
 					}
 				}

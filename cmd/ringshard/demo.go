@@ -55,7 +55,7 @@ func (a *app) demo() (c *cobra.Command) {
 			if d.expanded <= o.Buckets || d.expanded > store.MaxBuckets {
 				return misuse("cannot expand %d buckets to %d: use more than %[1]d and at most %[3]d", o.Buckets, d.expanded, store.MaxBuckets)
 			}
-			if o.Memory = int64(a.memory); d.from == "" {
+			if d.from == "" {
 				if d.from, err = goSource(ctx); err != nil {
 					return err
 				}
@@ -84,7 +84,7 @@ func goSource(ctx context.Context) (string, error) {
 }
 
 func (d *demo) run(ctx context.Context) error {
-	s, err := store.Open(ctx, d.dir, &d.options)
+	s, err := store.Open(ctx, d.dir, d.app.options(d.options))
 	if err != nil {
 		return err
 	}

@@ -72,6 +72,13 @@ func shapeFlags(c *cobra.Command, o *store.Options, buckets, tokens string) {
 	placeFlags(c, &o.Engine, &o.Locations)
 }
 
+func checkCount(buckets int) error {
+	if buckets < 1 || buckets > store.MaxBuckets {
+		return misuse("%d buckets: use 1 to %d", buckets, store.MaxBuckets)
+	}
+	return nil
+}
+
 // checkShape reports a ring that cannot be as wrong usage.
 func checkShape(c *cobra.Command, o *store.Options) error {
 	ring := shard.Ring{Buckets: o.Buckets, Window: o.Window, First: o.First}
@@ -81,8 +88,8 @@ func checkShape(c *cobra.Command, o *store.Options) error {
 	if !c.Flags().Changed("window") {
 		ring.Window = cmp.Or(o.Window, ring.Buckets)
 	}
-	if ring.Buckets < 1 || ring.Buckets > store.MaxBuckets {
-		return misuse("%d buckets: use 1 to %d", ring.Buckets, store.MaxBuckets)
+	if err := checkCount(ring.Buckets); err != nil {
+		return err
 	}
 	if err := ring.Validate(); err != nil {
 		return usageError{err}

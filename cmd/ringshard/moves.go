@@ -15,7 +15,6 @@ import (
 	"github.com/ringshard/ringshard/internal/place"
 	"github.com/ringshard/ringshard/internal/show"
 	"github.com/ringshard/ringshard/rebalance"
-	"github.com/ringshard/ringshard/store"
 )
 
 func (a *app) moves() []*cobra.Command {
@@ -67,7 +66,6 @@ func (a *app) move(use, short, long, example string) *cobra.Command {
 		flags.Lookup("weights").DefValue = ""
 	case rebalance.Drain, rebalance.Compact, rebalance.Resume, rebalance.Abort:
 		return c
-	default:
 	}
 	placeFlags(c, &o.Engine, &o.Locations)
 	return c
@@ -81,9 +79,7 @@ func parseMove(kind rebalance.Kind, args []string) (rebalance.Move, error) {
 		case err != nil:
 			return move, misuse("%q is not a whole number", arg)
 		case kind == rebalance.Expand, kind == rebalance.Resize:
-			if move.Buckets = n; n < 1 || n > store.MaxBuckets {
-				return move, misuse("%d buckets: use 1 to %d", n, store.MaxBuckets)
-			}
+			return rebalance.Move{Kind: kind, Buckets: n}, checkCount(n) // its only argument
 		default:
 			move.IDs = append(move.IDs, n)
 		}

@@ -3,7 +3,6 @@ package transfer
 import (
 	"bufio"
 	"cmp"
-	"errors"
 	"fmt"
 	"slices"
 	"strings"
@@ -58,7 +57,6 @@ func (h header) width() int {
 // candidates returns each row that starts near the top, split in each likely way.
 func (t *table) candidates(delimiter rune) (all []header, err error) {
 	var top []string
-	errEnough := errors.New("enough")
 	size := 0
 	if err := t.lines(func(line []byte, number int) error {
 		if size += len(line); number > headerDepth || size > 4<<20 {
@@ -66,7 +64,7 @@ func (t *table) candidates(delimiter rune) (all []header, err error) {
 		}
 		top = append(top, string(line))
 		return nil
-	}); err != nil && !errors.Is(err, errEnough) {
+	}); err != nil {
 		return nil, err
 	}
 	if len(top) > 0 && delimiter == 0 { // Excel's hint

@@ -75,7 +75,6 @@ func Import(ctx context.Context, s *store.Store, path string, o Options) (report
 	}
 	stored, err := s.Load(ctx, func(yield func(store.Entry, error) bool) {
 		var done int64
-		errEnough := errors.New("enough")
 		err := from.each(func(key, value []byte, _ int) error {
 			if !yield(store.Entry{Key: append([]byte(o.Prefix), key...), Value: value}, ctx.Err()) {
 				return errEnough

@@ -70,7 +70,6 @@ var quoted = regexp.MustCompile(`"[^"]*("|$)`)
 
 // isPadded reports whether a space follows every delimiter of the header and of the line below.
 func (t *table) isPadded() (padded bool, err error) {
-	errEnough := errors.New("enough")
 	err = t.lines(func(line []byte, number int) error {
 		if number < t.header.line || blank(string(line)) {
 			return nil
@@ -81,9 +80,6 @@ func (t *table) isPadded() (padded bool, err error) {
 		}
 		return nil
 	})
-	if errors.Is(err, errEnough) {
-		err = nil
-	}
 	return padded, err
 }
 

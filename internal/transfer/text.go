@@ -63,12 +63,13 @@ func openText(path, name string) (*textFile, error) {
 	default:
 		return t, t.guess()
 	}
-	if info, err := os.Stat(path); err == nil && info.Size()%2 == 1 && strings.Contains(fmt.Sprint(t.encoding), "UTF-16") {
+	wide := strings.Contains(fmt.Sprint(t.encoding), "UTF-16")
+	if info, err := os.Stat(path); err == nil && info.Size()%2 == 1 && wide {
 		return nil, errors.New("the file is UTF-16, but ends in the middle of a character: it has been cut short")
 	}
 	return t, t.lines(func(line []byte, number int) error {
 		// A decoder stands U+FFFD in for bytes that it has no character for.
-		if !utf8.Valid(line) || (t.encoding != nil && !strings.Contains(fmt.Sprint(t.encoding), "UTF-16") && bytes.ContainsRune(line, utf8.RuneError)) {
+		if !utf8.Valid(line) || (t.encoding != nil && !wide && bytes.ContainsRune(line, utf8.RuneError)) {
 			return atLine(number, errors.New("it has bytes that are not text in the file's encoding: correct them, or name the right one with --encoding"))
 		}
 		return nil
@@ -186,12 +187,17 @@ func (r *lineFeeds) Read(p []byte) (int, error) {
 
 var errLongLine = fmt.Errorf("the entry is longer than %d MiB", maxLine>>20)
 
-// lines visits each line, without its end.
+// errEnough ends a visit early.
+var errEnough = errors.New("enough")
+
+// lines visits each line, without its end, until visit returns an error or errEnough.
 func (t *textFile) lines(visit func(line []byte, number int) error) error {
 	return t.read(func(text *bufio.Reader) error {
 		in, number := bufio.NewScanner(text), 1
 		for in.Buffer(nil, maxLine); in.Scan(); number++ {
-			if err := visit(in.Bytes(), number); err != nil {
+			if err := visit(in.Bytes(), number); errors.Is(err, errEnough) {
+				return nil
+			} else if err != nil {
 				return err
 			}
 		}

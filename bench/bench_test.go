@@ -11,28 +11,28 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/ringshard/ringshard/internal/expect"
+	"github.com/ringshard/ringshard/internal/testutil/assert"
 )
 
 func TestASmallRunWritesEveryResultAndCleansUp(t *testing.T) {
 	log.SetOutput(io.Discard)
 	dir, out := t.TempDir(), t.TempDir()
-	c := expect.Must(parse([]string{"-keys=1000", "-runs=1", "-time=20ms", "-writers=4", "-ycsb=A", "-strategy=fresh", "-dir", dir, "-out", out}))(t)
+	c := assert.Must(parse([]string{"-keys=1000", "-runs=1", "-time=20ms", "-writers=4", "-ycsb=A", "-strategy=fresh", "-dir", dir, "-out", out}))(t)
 	var table bytes.Buffer
-	expect.Is(t, run(t.Context(), c, &table), nil)
-	expect.Equal(t, len(expect.Must(os.ReadDir(dir))(t)), 0)
+	assert.Is(t, run(t.Context(), c, &table), nil)
+	assert.Equal(t, len(assert.Must(os.ReadDir(dir))(t)), 0)
 
-	read := func(name string) []byte { return expect.Must(os.ReadFile(filepath.Join(out, name)))(t) }
+	read := func(name string) []byte { return assert.Must(os.ReadFile(filepath.Join(out, name)))(t) }
 	var r results
-	expect.Is(t, json.Unmarshal(read("results.json"), &r), nil)
+	assert.Is(t, json.Unmarshal(read("results.json"), &r), nil)
 	for _, s := range r.Series {
-		expect.Equal(t, s.Values[0] > 0 && strings.Contains(table.String(), s.Title), true)
+		assert.Equal(t, s.Values[0] > 0 && strings.Contains(table.String(), s.Title), true)
 	}
-	expect.Equal(t, bytes.Count(read("benchstat.txt"), []byte("\nBenchmark")), len(r.Series))
-	expect.Equal(t, len(r.Stages[2].Bytes), 12)
+	assert.Equal(t, bytes.Count(read("benchstat.txt"), []byte("\nBenchmark")), len(r.Series))
+	assert.Equal(t, len(r.Stages[2].Bytes), 12)
 	for _, name := range []string{"buckets.svg", "timeline.svg"} {
-		expect.Is(t, xml.Unmarshal(read(name), &struct{}{}), nil)
-		expect.Equal(t, bytes.Contains(read(name), []byte("expand to 12")), true)
+		assert.Is(t, xml.Unmarshal(read(name), &struct{}{}), nil)
+		assert.Equal(t, bytes.Contains(read(name), []byte("expand to 12")), true)
 	}
 }
 
@@ -46,9 +46,9 @@ func TestTheCheckFindsLostAndStaleValues(t *testing.T) {
 			return err
 		})
 	}
-	expect.Is(t, holding(10), nil)
-	expect.Says(t, holding(9), "9 keys of 10")
+	assert.Is(t, holding(10), nil)
+	assert.Says(t, holding(9), "9 keys of 10")
 	version, alone := l.begin(3)
 	l.end(3, version, alone)
-	expect.Says(t, holding(10), "stale")
+	assert.Says(t, holding(10), "stale")
 }

@@ -19,7 +19,7 @@ import (
 	_ "github.com/ringshard/ringshard/backend/badger"
 	_ "github.com/ringshard/ringshard/backend/pebble"
 	_ "github.com/ringshard/ringshard/backend/postgres"
-	"github.com/ringshard/ringshard/internal/servertest"
+	"github.com/ringshard/ringshard/internal/testutil/servertest"
 )
 
 // A bench is one run of the tool.

@@ -7,10 +7,10 @@ import (
 	"io"
 
 	"github.com/ringshard/ringshard/backend"
-	"github.com/ringshard/ringshard/internal/archive"
 	"github.com/ringshard/ringshard/internal/cluster"
+	"github.com/ringshard/ringshard/internal/format/backupfile"
+	"github.com/ringshard/ringshard/internal/format/record"
 	"github.com/ringshard/ringshard/internal/pending"
-	"github.com/ringshard/ringshard/internal/record"
 	"github.com/ringshard/ringshard/shard"
 )
 
@@ -58,7 +58,7 @@ func (c *core) backup(ctx context.Context, w io.Writer) error {
 		defer c.mu.Unlock()
 		delete(c.taps, t)
 	}()
-	out, err := archive.NewWriter(w, archive.Header{
+	out, err := backupfile.NewWriter(w, backupfile.Header{
 		Records: c.shape.Records, Buckets: len(c.buckets.Manifest().Target().Buckets),
 		Tokens: c.shape.Tokens, Separator: c.shape.Separator, Base: c.shape.Base,
 	})
@@ -94,10 +94,10 @@ func (c *core) backup(ctx context.Context, w io.Writer) error {
 
 // betweenGroups runs fn under mu, at a moment when readers and taps have seen the same writes.
 func (c *core) betweenGroups(ctx context.Context, fn func()) error {
-	if err := c.journaling.Enter(ctx); err != nil {
+	if err := c.journaling.Lock(ctx); err != nil {
 		return err
 	}
-	defer c.journaling.Leave()
+	defer c.journaling.Unlock()
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	fn()

@@ -5,7 +5,7 @@ import (
 	"fmt"
 
 	"github.com/ringshard/ringshard/backend"
-	"github.com/ringshard/ringshard/internal/record"
+	"github.com/ringshard/ringshard/internal/format/record"
 )
 
 // A Batch is a list of puts and deletes for [Store.Write]. The zero value is

@@ -60,10 +60,10 @@ func (c *core) crowded() bool {
 // checkpoint writes out the frozen epoch, if there is one. Then, if all is
 // set or writers need the room, it freezes the active epoch and writes that out too.
 func (c *core) checkpoint(ctx context.Context, all bool) error {
-	if err := c.checkpointing.Enter(ctx); err != nil {
+	if err := c.checkpointing.Lock(ctx); err != nil {
 		return err
 	}
-	defer c.checkpointing.Leave()
+	defer c.checkpointing.Unlock()
 	err := c.writeFrozen(ctx)
 	if err == nil && (all || c.crowded()) {
 		if err = c.freeze(ctx); err == nil {
@@ -92,10 +92,10 @@ func (c *core) checkpoint(ctx context.Context, all bool) error {
 // freeze ends the journal's epoch, and sets its table aside. Writers wait for
 // that moment, so that the table holds exactly what the epoch does.
 func (c *core) freeze(ctx context.Context) error {
-	if err := c.journaling.Enter(ctx); err != nil {
+	if err := c.journaling.Lock(ctx); err != nil {
 		return err
 	}
-	defer c.journaling.Leave()
+	defer c.journaling.Unlock()
 	if c.journal == nil {
 		return ErrClosed
 	}
@@ -137,8 +137,8 @@ func (c *core) writeFrozen(ctx context.Context) error {
 	c.mu.Unlock()
 
 	// A trim that is skipped or fails only leaves rows for the next.
-	if c.journaling.Enter(ctx) == nil {
-		defer c.journaling.Leave()
+	if c.journaling.Lock(ctx) == nil {
+		defer c.journaling.Unlock()
 		if c.journal != nil {
 			_ = c.journal.Trim(context.WithoutCancel(ctx))
 		}

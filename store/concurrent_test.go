@@ -16,8 +16,8 @@ import (
 
 	"github.com/anishathalye/porcupine"
 
-	"github.com/ringshard/ringshard/internal/disk"
-	"github.com/ringshard/ringshard/internal/storetest"
+	"github.com/ringshard/ringshard/internal/platform/disk"
+	"github.com/ringshard/ringshard/internal/testutil/storetest"
 	"github.com/ringshard/ringshard/rebalance"
 	"github.com/ringshard/ringshard/shard"
 	"github.com/ringshard/ringshard/store"

@@ -8,11 +8,11 @@ import (
 	"time"
 
 	"github.com/ringshard/ringshard/internal/cluster"
-	"github.com/ringshard/ringshard/internal/gate"
-	"github.com/ringshard/ringshard/internal/journal"
-	"github.com/ringshard/ringshard/internal/manifest"
+	"github.com/ringshard/ringshard/internal/format/journal"
+	"github.com/ringshard/ringshard/internal/format/manifest"
+	"github.com/ringshard/ringshard/internal/format/record"
 	"github.com/ringshard/ringshard/internal/pending"
-	"github.com/ringshard/ringshard/internal/record"
+	"github.com/ringshard/ringshard/internal/platform/ctxmutex"
 	"github.com/ringshard/ringshard/shard"
 )
 
@@ -33,8 +33,8 @@ type core struct {
 	limit   int64         // of the size of both pending tables together
 
 	hurried       atomic.Int32 // callers who want a checkpoint at full speed
-	checkpointing gate.Gate
-	journaling    gate.Gate // guards journal and frame
+	checkpointing ctxmutex.Mutex
+	journaling    ctxmutex.Mutex // guards journal and frame
 	journal       journal.Journal
 	frame         []byte
 
@@ -42,7 +42,7 @@ type core struct {
 	queue
 	readers readers
 	taps    map[*tap]bool
-	favour  gate.Gate // held by the one transaction that may hold writers up
+	favour  ctxmutex.Mutex // held by the one transaction that may hold writers up
 
 	wake, due chan struct{} // for the committer and the checkpointer
 	closing   chan struct{}
@@ -66,7 +66,7 @@ type tables struct {
 func newCore(s *site, shape manifest.Shape, buckets *cluster.Cluster, log journal.Journal, t *tables, next shard.Label) *core {
 	c := &core{
 		site: s, shape: shape, buckets: buckets, journal: log, limit: min(s.Memory/2, journal.MaxFrame),
-		checkpointing: gate.New(), journaling: gate.New(), favour: gate.New(), taps: map[*tap]bool{},
+		checkpointing: ctxmutex.New(), journaling: ctxmutex.New(), favour: ctxmutex.New(), taps: map[*tap]bool{},
 		queue: queue{next: next, used: t.active.Size(), room: newSignal()},
 		wake:  make(chan struct{}, 1), due: make(chan struct{}, 1), closing: make(chan struct{}),
 	}
@@ -158,8 +158,8 @@ func (c *core) shutDown() (err error) {
 	}
 	idle := err == nil && !c.site.ReadOnly
 	err = errors.Join(err, c.buckets.Close())
-	_ = c.journaling.Enter(ctx) // cannot fail with this context
-	defer c.journaling.Leave()
+	_ = c.journaling.Lock(ctx) // cannot fail with this context
+	defer c.journaling.Unlock()
 	err = errors.Join(err, c.journal.Close(idle))
 	c.journal = nil
 	return err

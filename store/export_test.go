@@ -1,6 +1,6 @@
 package store
 
-import "github.com/ringshard/ringshard/internal/disk"
+import "github.com/ringshard/ringshard/internal/platform/disk"
 
 // InFolder keeps the manifest and journal in a stand-in for the real folder.
 func (o Options) InFolder(folder disk.Folder) *Options {

@@ -10,7 +10,7 @@ import (
 	"path/filepath"
 	"testing"
 
-	"github.com/ringshard/ringshard/internal/manifest"
+	"github.com/ringshard/ringshard/internal/format/manifest"
 	"github.com/ringshard/ringshard/rebalance"
 	"github.com/ringshard/ringshard/shard"
 	"github.com/ringshard/ringshard/store"

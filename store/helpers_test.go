@@ -17,9 +17,9 @@ import (
 	"github.com/ringshard/ringshard/backend"
 	_ "github.com/ringshard/ringshard/backend/badger"
 	_ "github.com/ringshard/ringshard/backend/pebble"
-	"github.com/ringshard/ringshard/internal/expect"
-	"github.com/ringshard/ringshard/internal/faults"
-	"github.com/ringshard/ringshard/internal/storetest"
+	"github.com/ringshard/ringshard/internal/testutil/assert"
+	"github.com/ringshard/ringshard/internal/testutil/faults"
+	"github.com/ringshard/ringshard/internal/testutil/storetest"
 	"github.com/ringshard/ringshard/rebalance"
 	"github.com/ringshard/ringshard/store"
 )
@@ -40,18 +40,18 @@ func TestMain(m *testing.M) {
 }
 
 // fataler is a *testing.T or a *rapid.T.
-type fataler = expect.T
+type fataler = assert.T
 
 // These tests assert on almost every line, so they use short names.
-var is, says = expect.Is, expect.Says
+var is, says = assert.Is, assert.Says
 
-func must[T any](value T, err error) func(fataler) T { return expect.Must(value, err) }
+func must[T any](value T, err error) func(fataler) T { return assert.Must(value, err) }
 
 func errorOf[T any](_ T, err error) error { return err }
 
 func equal[T comparable](t fataler, got, want T) {
 	t.Helper()
-	expect.Equal(t, got, want)
+	assert.Equal(t, got, want)
 }
 
 func onEngines(t *testing.T, test func(t *testing.T, engine string)) {

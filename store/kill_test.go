@@ -5,7 +5,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/ringshard/ringshard/internal/storetest"
+	"github.com/ringshard/ringshard/internal/testutil/storetest"
 	"github.com/ringshard/ringshard/store"
 )
 

@@ -10,12 +10,12 @@ import (
 	_ "github.com/ringshard/ringshard/backend/bolt"   // the default engine
 	_ "github.com/ringshard/ringshard/backend/memory" // for users' tests
 	"github.com/ringshard/ringshard/internal/cluster"
+	"github.com/ringshard/ringshard/internal/format/journal"
+	"github.com/ringshard/ringshard/internal/format/manifest"
+	"github.com/ringshard/ringshard/internal/format/record"
 	"github.com/ringshard/ringshard/internal/home"
-	"github.com/ringshard/ringshard/internal/journal"
-	"github.com/ringshard/ringshard/internal/manifest"
 	"github.com/ringshard/ringshard/internal/pending"
-	"github.com/ringshard/ringshard/internal/place"
-	"github.com/ringshard/ringshard/internal/record"
+	"github.com/ringshard/ringshard/internal/platform/locator"
 	"github.com/ringshard/ringshard/shard"
 )
 
@@ -50,7 +50,7 @@ func newSite(location string, options *Options) (*site, error) {
 	if err != nil {
 		return nil, err
 	}
-	places, err := place.NewResolver(location)
+	places, err := locator.NewResolver(location)
 	if err == nil {
 		_, err = places.Stored(slices.Concat(opts.Locations, opts.Servers)) // for their passwords
 	}
@@ -84,9 +84,9 @@ func failed(op, location string, err error) error {
 	case err == nil:
 		return nil
 	case op == "open" && errors.Is(err, ErrCorrupt):
-		return fmt.Errorf("open %s: %w; put back what is missing, restore a backup, or salvage the store", place.Redact(location), err)
+		return fmt.Errorf("open %s: %w; put back what is missing, restore a backup, or salvage the store", locator.Redact(location), err)
 	}
-	return fmt.Errorf("%s %s: %w", op, place.Redact(location), err)
+	return fmt.Errorf("%s %s: %w", op, locator.Redact(location), err)
 }
 
 func open(ctx context.Context, location string, options *Options, records bool) (_ *core, err error) {

@@ -7,8 +7,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/ringshard/ringshard/internal/disk"
-	"github.com/ringshard/ringshard/internal/manifest"
+	"github.com/ringshard/ringshard/internal/format/manifest"
+	"github.com/ringshard/ringshard/internal/platform/disk"
 	"github.com/ringshard/ringshard/shard"
 )
 

@@ -7,8 +7,8 @@ import (
 	"slices"
 
 	"github.com/ringshard/ringshard/backend"
-	"github.com/ringshard/ringshard/internal/manifest"
-	"github.com/ringshard/ringshard/internal/place"
+	"github.com/ringshard/ringshard/internal/format/manifest"
+	"github.com/ringshard/ringshard/internal/platform/locator"
 	"github.com/ringshard/ringshard/rebalance"
 )
 
@@ -110,13 +110,13 @@ func (s *site) write(ctx context.Context, m *manifest.Manifest, state manifest.S
 
 // rehomed returns m with its places as the new home sees them. Later buckets go
 // where the present ones are.
-func rehomed(m *manifest.Manifest, old, next *place.Resolver) (*manifest.Manifest, error) {
+func rehomed(m *manifest.Manifest, old, next *locator.Resolver) (*manifest.Manifest, error) {
 	m = m.Clone()
 	m.Layout.Places = nil
 	for i := range m.Buckets {
 		b := &m.Buckets[i]
 		at := old.Resolve(b.Place)
-		if place.IsURL(next.Home()) && !place.IsURL(at) {
+		if locator.IsURL(next.Home()) && !locator.IsURL(at) {
 			return nil, fmt.Errorf("bucket %d is in the folder %s, which a standby could not reach: relocate it to a server first", b.ID, at)
 		}
 		stored, err := next.Stored([]string{at})

@@ -8,10 +8,10 @@ import (
 	"io"
 
 	"github.com/ringshard/ringshard/backend"
-	"github.com/ringshard/ringshard/internal/archive"
 	"github.com/ringshard/ringshard/internal/cluster"
-	"github.com/ringshard/ringshard/internal/manifest"
-	"github.com/ringshard/ringshard/internal/record"
+	"github.com/ringshard/ringshard/internal/format/backupfile"
+	"github.com/ringshard/ringshard/internal/format/manifest"
+	"github.com/ringshard/ringshard/internal/format/record"
 	"github.com/ringshard/ringshard/shard"
 )
 
@@ -22,7 +22,7 @@ import (
 // A backup that is cut short or damaged gives [ErrCorrupt], and leaves no store.
 // What a crash leaves cannot be opened, and the next Restore replaces it.
 func Restore(ctx context.Context, location string, backup io.Reader, options *Options) error {
-	in, err := archive.NewReader(backup)
+	in, err := backupfile.NewReader(backup)
 	if err == nil {
 		err = fill(ctx, location, options, in.Header, in.Each, &VerifyReport{})
 	}
@@ -33,7 +33,7 @@ func Restore(ctx context.Context, location string, backup io.Reader, options *Op
 type source func(visit func(backend.Op) error) (shard.Label, error)
 
 // fill makes a store from a source, whole or not at all, and counts it in report.
-func fill(ctx context.Context, location string, options *Options, like archive.Header, from source, report *VerifyReport) error {
+func fill(ctx context.Context, location string, options *Options, like backupfile.Header, from source, report *VerifyReport) error {
 	s, err := newSite(location, options)
 	if err != nil {
 		return err
@@ -72,7 +72,7 @@ func fill(ctx context.Context, location string, options *Options, like archive.H
 	return s.release(err)
 }
 
-func (s *site) designLike(like archive.Header) (*manifest.Manifest, error) {
+func (s *site) designLike(like backupfile.Header) (*manifest.Manifest, error) {
 	o := &s.options
 	if o.ReadOnly {
 		return nil, ErrReadOnly

@@ -5,11 +5,11 @@ import (
 	"errors"
 
 	"github.com/ringshard/ringshard/backend"
-	"github.com/ringshard/ringshard/internal/archive"
 	"github.com/ringshard/ringshard/internal/cluster"
-	"github.com/ringshard/ringshard/internal/journal"
-	"github.com/ringshard/ringshard/internal/manifest"
-	"github.com/ringshard/ringshard/internal/record"
+	"github.com/ringshard/ringshard/internal/format/backupfile"
+	"github.com/ringshard/ringshard/internal/format/journal"
+	"github.com/ringshard/ringshard/internal/format/manifest"
+	"github.com/ringshard/ringshard/internal/format/record"
 	"github.com/ringshard/ringshard/shard"
 )
 
@@ -50,7 +50,7 @@ func Salvage(ctx context.Context, from, to string, options *Options) (report Ver
 	defer func() { err = errors.Join(err, wreck.Close()) }()
 
 	m = wreck.Manifest()
-	like := archive.Header{Records: m.Shape.Records, Buckets: len(m.Target().Buckets), Tokens: m.Shape.Tokens, Separator: m.Shape.Separator, Base: m.Shape.Base}
+	like := backupfile.Header{Records: m.Shape.Records, Buckets: len(m.Target().Buckets), Tokens: m.Shape.Tokens, Separator: m.Shape.Separator, Base: m.Shape.Base}
 	err = fill(ctx, to, options, like, func(visit func(backend.Op) error) (shard.Label, error) {
 		if err := wreck.Each(ctx, visit); err != nil {
 			return 0, err

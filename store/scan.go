@@ -9,7 +9,7 @@ import (
 
 	"github.com/ringshard/ringshard/backend"
 	"github.com/ringshard/ringshard/internal/cluster"
-	"github.com/ringshard/ringshard/internal/record"
+	"github.com/ringshard/ringshard/internal/format/record"
 	"github.com/ringshard/ringshard/shard"
 )
 

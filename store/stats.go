@@ -7,7 +7,7 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/ringshard/ringshard/internal/layout"
+	"github.com/ringshard/ringshard/internal/format/layout"
 	"github.com/ringshard/ringshard/rebalance"
 )
 

@@ -10,8 +10,8 @@ import (
 	"testing"
 
 	"github.com/ringshard/ringshard/backend"
-	"github.com/ringshard/ringshard/internal/faults"
-	"github.com/ringshard/ringshard/internal/journal"
+	"github.com/ringshard/ringshard/internal/format/journal"
+	"github.com/ringshard/ringshard/internal/testutil/faults"
 	"github.com/ringshard/ringshard/rebalance"
 	"github.com/ringshard/ringshard/shard"
 	"github.com/ringshard/ringshard/store"

@@ -82,10 +82,10 @@ func (c *core) transact(ctx context.Context, readOnly bool, fn func(*Tx) error) 
 func (tx *Tx) run(fn func(*Tx) error, favoured bool) (own *group, err error) {
 	c := tx.core
 	if favoured {
-		if err := c.favour.Enter(tx.ctx); err != nil {
+		if err := c.favour.Lock(tx.ctx); err != nil {
 			return nil, err
 		}
-		defer c.favour.Leave()
+		defer c.favour.Unlock()
 		c.mu.Lock()
 		c.readers.favour(tx)
 		c.mu.Unlock()

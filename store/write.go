@@ -12,8 +12,8 @@ import (
 	"time"
 
 	"github.com/ringshard/ringshard/backend"
+	"github.com/ringshard/ringshard/internal/format/record"
 	"github.com/ringshard/ringshard/internal/pending"
-	"github.com/ringshard/ringshard/internal/record"
 	"github.com/ringshard/ringshard/shard"
 )
 
@@ -258,10 +258,10 @@ func (c *core) Sync(ctx context.Context) error {
 }
 
 func (c *core) sync(ctx context.Context) error {
-	if err := c.journaling.Enter(ctx); err != nil {
+	if err := c.journaling.Lock(ctx); err != nil {
 		return err
 	}
-	defer c.journaling.Leave()
+	defer c.journaling.Unlock()
 	return c.flush()
 }
 

@@ -12,8 +12,8 @@ import (
 	"github.com/dgraph-io/badger/v4/skl"
 
 	"github.com/ringshard/ringshard/backend"
-	"github.com/ringshard/ringshard/internal/disk"
-	"github.com/ringshard/ringshard/internal/guard"
+	"github.com/ringshard/ringshard/internal/platform/closeguard"
+	"github.com/ringshard/ringshard/internal/platform/disk"
 )
 
 // prefix goes before every key, since Badger reserves those that start with "!badger!".
@@ -22,7 +22,7 @@ const prefix = 'k'
 func stored(key []byte) []byte { return append(append(make([]byte, 0, len(key)+1), prefix), key...) }
 
 type database struct {
-	guard     guard.Guard
+	guard     closeguard.Guard
 	db        *badger.DB
 	dir       string
 	options   badger.Options

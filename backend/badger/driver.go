@@ -19,8 +19,8 @@ import (
 	"github.com/dgraph-io/badger/v4/options"
 
 	"github.com/ringshard/ringshard/backend"
-	"github.com/ringshard/ringshard/internal/disk"
-	"github.com/ringshard/ringshard/internal/guard"
+	"github.com/ringshard/ringshard/internal/platform/closeguard"
+	"github.com/ringshard/ringshard/internal/platform/disk"
 )
 
 func init() { backend.Register("badger", driver{}) }
@@ -92,10 +92,10 @@ func open(dir string, c backend.Config) (*database, error) {
 			}
 		}
 	}
-	err = guard.Faults(start)
+	err = closeguard.Faults(start)
 	// A kill can leave log files of no length. Each fails one Open, which mends it.
 	for try := 0; err != nil && !c.ReadOnly && try < 4 && strings.Contains(err.Error(), "Create a new file"); try++ {
-		err = guard.Faults(start)
+		err = closeguard.Faults(start)
 	}
 	if err != nil {
 		return nil, explain(err)

@@ -12,8 +12,8 @@ import (
 	"github.com/dgraph-io/badger/v4/y"
 
 	"github.com/ringshard/ringshard/backend"
-	"github.com/ringshard/ringshard/internal/disk"
-	"github.com/ringshard/ringshard/internal/guard"
+	"github.com/ringshard/ringshard/internal/platform/closeguard"
+	"github.com/ringshard/ringshard/internal/platform/disk"
 )
 
 // listTables returns the tables that the MANIFEST names.
@@ -25,7 +25,7 @@ func listTables(dir string) (tables map[uint64]badger.TableManifest, err error) 
 		return nil, err
 	}
 	defer func() { err = errors.Join(err, f.Close()) }()
-	err = guard.Faults(func() error {
+	err = closeguard.Faults(func() error {
 		m, _, err := badger.ReplayManifestFile(f, 0, settings(dir, backend.Config{}))
 		tables = m.Tables
 		return err
@@ -72,7 +72,7 @@ func checkTable(dir string, id uint64, blocks bool) error {
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return err
 	}
-	if err != nil || guard.Faults(func() error {
+	if err != nil || closeguard.Faults(func() error {
 		t, err := table.OpenInMemoryTable(data, id, new(tableOptions()))
 		if err == nil && blocks {
 			err = t.VerifyChecksum()

@@ -14,8 +14,8 @@ import (
 	bolterrors "go.etcd.io/bbolt/errors"
 
 	"github.com/ringshard/ringshard/backend"
-	"github.com/ringshard/ringshard/internal/disk"
-	"github.com/ringshard/ringshard/internal/guard"
+	"github.com/ringshard/ringshard/internal/platform/closeguard"
+	"github.com/ringshard/ringshard/internal/platform/disk"
 )
 
 func init() { backend.Register("bolt", driver{}) }
@@ -59,7 +59,7 @@ func (driver) Open(_ context.Context, path string, c backend.Config) (backend.Ba
 	if err != nil {
 		return nil, err
 	}
-	err = guard.Faults(func() error {
+	err = closeguard.Faults(func() error {
 		return db.View(func(tx *bbolt.Tx) error {
 			if tx.Size() > info.Size() && !c.Salvage {
 				return fmt.Errorf("%w: the file is cut short, at %d of %d bytes", backend.ErrCorrupt, info.Size(), tx.Size())
@@ -97,7 +97,7 @@ func open(path string, readOnly bool) (db *bbolt.DB, err error) {
 	if !readOnly && runtime.GOOS != "windows" && strconv.IntSize == 64 {
 		options.InitialMmapSize = 256 << 20
 	}
-	err = guard.Faults(func() (err error) {
+	err = closeguard.Faults(func() (err error) {
 		db, err = bbolt.Open(path, disk.FileMode, options)
 		return err
 	})

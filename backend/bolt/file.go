@@ -11,14 +11,14 @@ import (
 	"go.etcd.io/bbolt"
 
 	"github.com/ringshard/ringshard/backend"
-	"github.com/ringshard/ringshard/internal/disk"
-	"github.com/ringshard/ringshard/internal/guard"
+	"github.com/ringshard/ringshard/internal/platform/closeguard"
+	"github.com/ringshard/ringshard/internal/platform/disk"
 )
 
 var limits = backend.Limits{Key: bbolt.MaxKeySize, Value: 33 << 20, Ops: 1 << 16, Bytes: 16 << 20}
 
 type file struct {
-	guard  guard.Guard
+	guard  closeguard.Guard
 	db     *bbolt.DB
 	intact func(key, value []byte) bool
 

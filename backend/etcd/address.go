@@ -11,9 +11,9 @@ import (
 	"strings"
 
 	"github.com/ringshard/ringshard/backend"
-	"github.com/ringshard/ringshard/internal/place"
-	"github.com/ringshard/ringshard/internal/record"
-	"github.com/ringshard/ringshard/internal/remote"
+	"github.com/ringshard/ringshard/backend/internal/remote"
+	"github.com/ringshard/ringshard/internal/format/record"
+	"github.com/ringshard/ringshard/internal/platform/locator"
 )
 
 // A cluster is all that a client depends on.
@@ -44,7 +44,7 @@ func (a *address) ownerKey() string          { return a.prefix + "owner" }
 func (a *address) dataKey(key []byte) string { return a.prefix + "d/" + string(key) }
 
 func parse(location string) (*address, error) {
-	u, err := place.Parse(location)
+	u, err := locator.Parse(location)
 	if err != nil {
 		return nil, err
 	}

@@ -30,8 +30,8 @@ import (
 	clientv3 "go.etcd.io/etcd/client/v3"
 
 	"github.com/ringshard/ringshard/backend"
-	"github.com/ringshard/ringshard/internal/place"
-	"github.com/ringshard/ringshard/internal/remote"
+	"github.com/ringshard/ringshard/backend/internal/remote"
+	"github.com/ringshard/ringshard/internal/platform/locator"
 )
 
 func init() { backend.Register("etcd", driver{}) }
@@ -39,7 +39,7 @@ func init() { backend.Register("etcd", driver{}) }
 type driver struct{}
 
 func (driver) Locate(at, name string) (string, error) {
-	location, err := place.WithParameter(at, "bucket", name)
+	location, err := locator.WithParameter(at, "bucket", name)
 	if err == nil {
 		_, err = parse(location)
 	}

@@ -12,7 +12,7 @@ import (
 
 	"github.com/ringshard/ringshard/backend/backendtest"
 	_ "github.com/ringshard/ringshard/backend/etcd"
-	"github.com/ringshard/ringshard/internal/servertest"
+	"github.com/ringshard/ringshard/internal/testutil/servertest"
 	"github.com/ringshard/ringshard/store"
 )
 

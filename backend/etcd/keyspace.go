@@ -10,15 +10,15 @@ import (
 	clientv3 "go.etcd.io/etcd/client/v3"
 
 	"github.com/ringshard/ringshard/backend"
-	"github.com/ringshard/ringshard/internal/guard"
-	"github.com/ringshard/ringshard/internal/remote"
+	"github.com/ringshard/ringshard/backend/internal/remote"
+	"github.com/ringshard/ringshard/internal/platform/closeguard"
 )
 
 // A keyspace is the keys under one backend's prefix. Its reads are linearizable.
 type keyspace struct {
 	*connection
 	*remote.Writer
-	guard guard.Guard
+	guard closeguard.Guard
 }
 
 // start opens the keyspace, unless there has been an error already.

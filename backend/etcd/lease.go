@@ -10,7 +10,7 @@ import (
 	clientv3 "go.etcd.io/etcd/client/v3"
 
 	"github.com/ringshard/ringshard/backend"
-	"github.com/ringshard/ringshard/internal/remote"
+	"github.com/ringshard/ringshard/backend/internal/remote"
 )
 
 // A lease is the owner key, attached to one of etcd's leases.

@@ -10,7 +10,7 @@ import (
 	"github.com/tidwall/btree"
 
 	"github.com/ringshard/ringshard/backend"
-	"github.com/ringshard/ringshard/internal/guard"
+	"github.com/ringshard/ringshard/internal/platform/closeguard"
 )
 
 func init() { backend.Register("memory", New()) }
@@ -67,7 +67,7 @@ func (d *driver) Remove(_ context.Context, location string) error {
 }
 
 type handle struct {
-	guard    guard.Guard
+	guard    closeguard.Guard
 	driver   *driver
 	table    *table
 	readOnly bool

@@ -10,14 +10,14 @@ import (
 	"github.com/cockroachdb/pebble/v2"
 
 	"github.com/ringshard/ringshard/backend"
-	"github.com/ringshard/ringshard/internal/disk"
-	"github.com/ringshard/ringshard/internal/guard"
+	"github.com/ringshard/ringshard/internal/platform/closeguard"
+	"github.com/ringshard/ringshard/internal/platform/disk"
 )
 
 var limits = backend.Limits{Key: 32 << 10, Value: 33 << 20, Ops: 1 << 16, Bytes: 4 << 20}
 
 type database struct {
-	guard    guard.Guard
+	guard    closeguard.Guard
 	db       *pebble.DB
 	dir      string
 	readOnly bool

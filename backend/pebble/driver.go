@@ -20,8 +20,8 @@ import (
 	"github.com/cockroachdb/pebble/v2/vfs"
 
 	"github.com/ringshard/ringshard/backend"
-	"github.com/ringshard/ringshard/internal/disk"
-	"github.com/ringshard/ringshard/internal/guard"
+	"github.com/ringshard/ringshard/internal/platform/closeguard"
+	"github.com/ringshard/ringshard/internal/platform/disk"
 )
 
 func init() { backend.Register("pebble", driver{}) }
@@ -63,7 +63,7 @@ func (driver) Open(_ context.Context, dir string, c backend.Config) (backend.Bac
 	d := &database{dir: dir, readOnly: c.ReadOnly}
 	options := settings(c, &d.failure)
 	options.ErrorIfNotExists = true
-	err := guard.Faults(func() (err error) {
+	err := closeguard.Faults(func() (err error) {
 		d.db, err = pebble.Open(dir, options)
 		return err
 	})

@@ -28,8 +28,8 @@ import (
 	"github.com/jackc/pgx/v5"
 
 	"github.com/ringshard/ringshard/backend"
-	"github.com/ringshard/ringshard/internal/place"
-	"github.com/ringshard/ringshard/internal/remote"
+	"github.com/ringshard/ringshard/backend/internal/remote"
+	"github.com/ringshard/ringshard/internal/platform/locator"
 )
 
 func init() { backend.Register("postgres", driver{}) }
@@ -44,7 +44,7 @@ type address struct {
 }
 
 func parse(location string) (address, error) {
-	u, err := place.Parse(location)
+	u, err := locator.Parse(location)
 	if err != nil {
 		return address{}, err
 	}
@@ -57,12 +57,12 @@ func parse(location string) (address, error) {
 	timeout, err := remote.TakeTimeout(query)
 	query.Del("store")
 	query.Del("bucket")
-	u.RawQuery = place.Encode(query)
+	u.RawQuery = locator.Encode(query)
 	return address{u, remote.Caller{Timeout: timeout, Classify: classify}, pgx.Identifier{store + "_" + bucket}.Sanitize()}, err
 }
 
 func (driver) Locate(at, name string) (string, error) {
-	location, err := place.WithParameter(at, "bucket", name)
+	location, err := locator.WithParameter(at, "bucket", name)
 	if err == nil {
 		_, err = parse(location)
 	}

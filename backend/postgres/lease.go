@@ -8,7 +8,7 @@ import (
 	"github.com/jackc/pgx/v5"
 
 	"github.com/ringshard/ringshard/backend"
-	"github.com/ringshard/ringshard/internal/remote"
+	"github.com/ringshard/ringshard/backend/internal/remote"
 )
 
 // A lease is a time in the control row, by the server's clock alone.

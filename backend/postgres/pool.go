@@ -13,8 +13,8 @@ import (
 	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/ringshard/ringshard/backend"
-	"github.com/ringshard/ringshard/internal/place"
-	"github.com/ringshard/ringshard/internal/remote"
+	"github.com/ringshard/ringshard/backend/internal/remote"
+	"github.com/ringshard/ringshard/internal/platform/locator"
 )
 
 var pools remote.Shared[pool]
@@ -53,7 +53,7 @@ func connect(location string) (*connection, error) {
 func newPool(server *url.URL) (pool, error) {
 	config, err := pgxpool.ParseConfig(server.String())
 	if err != nil { // it quotes the URL, so ask again without the passwords
-		if _, err = pgxpool.ParseConfig(place.Redact(server.String())); err == nil {
+		if _, err = pgxpool.ParseConfig(locator.Redact(server.String())); err == nil {
 			err = errors.New("the URL's password or sslpassword cannot be used")
 		}
 		return pool{}, err

@@ -11,7 +11,7 @@ import (
 	"github.com/ringshard/ringshard/backend"
 	"github.com/ringshard/ringshard/backend/backendtest"
 	_ "github.com/ringshard/ringshard/backend/postgres"
-	"github.com/ringshard/ringshard/internal/servertest"
+	"github.com/ringshard/ringshard/internal/testutil/servertest"
 	"github.com/ringshard/ringshard/store"
 )
 

@@ -9,9 +9,9 @@ import (
 	"github.com/jackc/pgx/v5"
 
 	"github.com/ringshard/ringshard/backend"
-	"github.com/ringshard/ringshard/internal/guard"
-	"github.com/ringshard/ringshard/internal/record"
-	"github.com/ringshard/ringshard/internal/remote"
+	"github.com/ringshard/ringshard/backend/internal/remote"
+	"github.com/ringshard/ringshard/internal/format/record"
+	"github.com/ringshard/ringshard/internal/platform/closeguard"
 )
 
 // An index row can have 2,704 bytes.
@@ -20,7 +20,7 @@ var limits = backend.Limits{Key: 2048 + record.LabelSize, Value: 33 << 20, Ops: 
 type table struct {
 	*connection
 	*remote.Writer
-	guard             guard.Guard
+	guard             closeguard.Guard
 	getSQL, commitSQL string
 }
 

@@ -11,8 +11,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/ringshard/ringshard/internal/place"
-	"github.com/ringshard/ringshard/internal/show"
+	"github.com/ringshard/ringshard/cmd/ringshard/internal/termfmt"
+	"github.com/ringshard/ringshard/internal/platform/locator"
 	"github.com/ringshard/ringshard/store"
 )
 
@@ -66,7 +66,7 @@ func (a *app) salvage() (c *cobra.Command) {
 			if err != nil {
 				return err
 			}
-			return cmp.Or(a.printReport(report, "salvaged"), lost(report, "all that was readable is in "+place.Redact(args[1])))
+			return cmp.Or(a.printReport(report, "salvaged"), lost(report, "all that was readable is in "+locator.Redact(args[1])))
 		})
 	shapeFlags(c, &o, "as in STORE", "as in STORE")
 	return c
@@ -96,14 +96,14 @@ func (a *app) backup() *cobra.Command {
 				err = output(path, force, func(w io.Writer) error {
 					return s.Backup(ctx, writerFunc(func(p []byte) (int, error) {
 						written += int64(len(p))
-						m.update(written, max(written, stats.Bytes+perKey*stats.Keys), func() string { return show.Bytes(written) })
+						m.update(written, max(written, stats.Bytes+perKey*stats.Keys), func() string { return termfmt.Bytes(written) })
 						return w.Write(p)
 					}))
 				})
 				if m.close(); err != nil || path == "-" {
 					return err
 				}
-				return result(a, map[string]int64{"bytes": written}, func(p *page) { p.line("wrote %s to %s", show.Bytes(written), path) })
+				return result(a, map[string]int64{"bytes": written}, func(p *page) { p.line("wrote %s to %s", termfmt.Bytes(written), path) })
 			})
 		})
 	c.Flags().BoolVar(&force, "force", false, "replace FILE if it exists")
@@ -149,7 +149,7 @@ func (a *app) rehome() *cobra.Command {
 			if err := store.Rehome(ctx, args[0], args[1], a.options(store.Options{})); err != nil {
 				return err
 			}
-			home := place.Redact(args[1])
+			home := locator.Redact(args[1])
 			return result(a, map[string]string{"location": home}, func(p *page) { p.line("open the store at %s from now on", home) })
 		})
 }

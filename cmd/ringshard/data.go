@@ -11,9 +11,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/ringshard/ringshard/internal/place"
-	"github.com/ringshard/ringshard/internal/show"
-	"github.com/ringshard/ringshard/internal/transfer"
+	"github.com/ringshard/ringshard/cmd/ringshard/internal/termfmt"
+	"github.com/ringshard/ringshard/cmd/ringshard/internal/transfer"
+	"github.com/ringshard/ringshard/internal/platform/locator"
 	"github.com/ringshard/ringshard/shard"
 	"github.com/ringshard/ringshard/store"
 )
@@ -27,7 +27,7 @@ func (a *app) init() (c *cobra.Command) {
 				return err
 			}
 			if err := a.with(ctx, args[0], reading, func(opened) error { return nil }); err == nil {
-				return fmt.Errorf("there is a store at %s already: choose another location, or change it with resize", place.Redact(args[0]))
+				return fmt.Errorf("there is a store at %s already: choose another location, or change it with resize", locator.Redact(args[0]))
 			} else if !errors.Is(err, store.ErrNoStore) {
 				return err
 			}
@@ -60,7 +60,7 @@ func (k *keyForm) key(text string) ([]byte, error) {
 	if !k.escaped {
 		return []byte(text), nil
 	}
-	key, err := show.Unescape(text)
+	key, err := termfmt.Unescape(text)
 	if err != nil {
 		return nil, usageError{err}
 	}
@@ -163,7 +163,7 @@ func (a *app) get() *cobra.Command {
 				case a.json:
 					value = append(transfer.AppendField([]byte("{"), "value", value), "}\n"...)
 				case isTerminal(os.Stdout):
-					if value = []byte(show.Text(string(value), "\n\t")); !bytes.HasSuffix(value, []byte("\n")) {
+					if value = []byte(termfmt.Text(string(value), "\n\t")); !bytes.HasSuffix(value, []byte("\n")) {
 						value = append(value, '\n')
 					}
 				}

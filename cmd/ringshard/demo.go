@@ -15,8 +15,8 @@ import (
 	"github.com/cespare/xxhash/v2"
 	"github.com/spf13/cobra"
 
-	"github.com/ringshard/ringshard/internal/show"
-	"github.com/ringshard/ringshard/internal/transfer"
+	"github.com/ringshard/ringshard/cmd/ringshard/internal/termfmt"
+	"github.com/ringshard/ringshard/cmd/ringshard/internal/transfer"
 	"github.com/ringshard/ringshard/rebalance"
 	"github.com/ringshard/ringshard/store"
 )
@@ -99,7 +99,7 @@ func (d *demo) stages(ctx context.Context, s *store.Store) error {
 	if err := d.load(ctx, s); err != nil {
 		return err
 	}
-	title := fmt.Sprintf("loaded %s from %s into %d of %d buckets", show.Count(int64(len(d.live.files)), "file"), d.from, d.options.Window, d.options.Buckets)
+	title := fmt.Sprintf("loaded %s from %s into %d of %d buckets", termfmt.Count(int64(len(d.live.files)), "file"), d.from, d.options.Window, d.options.Buckets)
 	if err := d.report(ctx, s, stage{Name: "load", Took: time.Since(start)}, "Stage 1: "+title); err != nil {
 		return err
 	}
@@ -164,10 +164,10 @@ func (d *demo) report(ctx context.Context, s *store.Store, st stage, title strin
 	}
 	st.Buckets = stats.Buckets
 	return result(d.app, st, func(p *page) {
-		p.line("%s in %s", title, show.Duration(st.Took))
+		p.line("%s in %s", title, termfmt.Duration(st.Took))
 		p.buckets(st.Buckets, noRemark)
 		if l := st.Live; l != nil {
-			p.line("  live: %s, the slowest %s; %s, the slowest %s", show.Count(l.Reads, "read"), show.Duration(l.SlowestRead), show.Count(l.Writes, "write"), show.Duration(l.SlowestWrite))
+			p.line("  live: %s, the slowest %s; %s, the slowest %s", termfmt.Count(l.Reads, "read"), termfmt.Duration(l.SlowestRead), termfmt.Count(l.Writes, "write"), termfmt.Duration(l.SlowestWrite))
 		}
 		p.line("  verify: ok, %s, digest %s", amount(st.Verify.Keys, st.Verify.Bytes), st.Verify.Digest)
 		p.line("")
@@ -215,6 +215,6 @@ func (d *demo) compare(ctx context.Context, s *store.Store) error {
 		return err
 	}
 	return result(d.app, map[string]int64{"files_compared": files, "live_keys_compared": int64(len(written))}, func(p *page) {
-		p.line("Reopened: all %s match their files, and all %s their last write.", show.Count(files, "value"), show.Count(int64(len(written)), "live key"))
+		p.line("Reopened: all %s match their files, and all %s their last write.", termfmt.Count(files, "value"), termfmt.Count(int64(len(written)), "live key"))
 	})
 }

@@ -9,9 +9,9 @@ import (
 	"os"
 	"path/filepath"
 
-	"github.com/ringshard/ringshard/internal/disk"
+	"github.com/ringshard/ringshard/internal/format/journal"
 	"github.com/ringshard/ringshard/internal/home"
-	"github.com/ringshard/ringshard/internal/journal"
+	"github.com/ringshard/ringshard/internal/platform/disk"
 )
 
 // input opens a file, or standard input for "-". Ctrl-C ends a read that waits.

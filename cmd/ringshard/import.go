@@ -9,8 +9,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/ringshard/ringshard/internal/show"
-	"github.com/ringshard/ringshard/internal/transfer"
+	"github.com/ringshard/ringshard/cmd/ringshard/internal/termfmt"
+	"github.com/ringshard/ringshard/cmd/ringshard/internal/transfer"
 )
 
 func (a *app) importFrom() *cobra.Command {
@@ -74,12 +74,12 @@ func parseDelimiter(text string) (rune, error) {
 }
 
 func describeImport(p *page, r transfer.Report) {
-	p.line("imported %s", show.Count(r.Entries-r.Repeated, "key"))
+	p.line("imported %s", termfmt.Count(r.Entries-r.Repeated, "key"))
 	if r.Repeated > 0 {
-		p.line("%s; the last value of each was kept", show.Count(r.Repeated, "repeated key"))
+		p.line("%s; the last value of each was kept", termfmt.Count(r.Repeated, "repeated key"))
 	}
 	if r.Replaced > 0 {
-		p.line("replaced %s that the store had", show.Count(r.Replaced, "key"))
+		p.line("replaced %s that the store had", termfmt.Count(r.Replaced, "key"))
 	}
 	for _, text := range r.Notes {
 		p.line("note: %s", text)

@@ -18,8 +18,8 @@ import (
 	_ "github.com/ringshard/ringshard/backend/etcd"
 	_ "github.com/ringshard/ringshard/backend/pebble"
 	_ "github.com/ringshard/ringshard/backend/postgres"
-	"github.com/ringshard/ringshard/internal/control"
-	"github.com/ringshard/ringshard/internal/show"
+	"github.com/ringshard/ringshard/cmd/ringshard/internal/termfmt"
+	"github.com/ringshard/ringshard/internal/adminwire"
 	"github.com/ringshard/ringshard/store"
 )
 
@@ -61,10 +61,10 @@ func (a *app) explain(command *cobra.Command, err error) int {
 		status = exitDamage
 	case errors.Is(err, store.ErrNoStore):
 		text += "; check the location, or create a store with 'ringshard init'"
-	case errors.Is(err, control.ErrToken):
+	case errors.Is(err, adminwire.ErrToken):
 		text += ": set RINGSHARD_TOKEN, or use --token-file"
 	}
-	fmt.Fprintln(os.Stderr, "ringshard:", show.Text(text, "\n\t"))
+	fmt.Fprintln(os.Stderr, "ringshard:", termfmt.Text(text, "\n\t"))
 	return status
 }
 
@@ -122,7 +122,7 @@ func verb(use, short, long, example string, run func(ctx context.Context, args [
 		Example: "  " + strings.ReplaceAll(example, "\n", "\n  "),
 		Args: func(_ *cobra.Command, args []string) error {
 			if len(args) < least || (len(args) > len(words) && !strings.Contains(use, "...")) {
-				return fmt.Errorf("%s: use 'ringshard %s'", show.Count(int64(len(args)), "argument"), use)
+				return fmt.Errorf("%s: use 'ringshard %s'", termfmt.Count(int64(len(args)), "argument"), use)
 			}
 			return nil
 		},

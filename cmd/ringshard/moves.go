@@ -11,9 +11,10 @@ import (
 	"github.com/dustin/go-humanize"
 	"github.com/spf13/cobra"
 
-	"github.com/ringshard/ringshard/internal/control"
-	"github.com/ringshard/ringshard/internal/place"
-	"github.com/ringshard/ringshard/internal/show"
+	"github.com/ringshard/ringshard/cmd/ringshard/internal/adminclient"
+	"github.com/ringshard/ringshard/cmd/ringshard/internal/termfmt"
+	"github.com/ringshard/ringshard/internal/adminwire"
+	"github.com/ringshard/ringshard/internal/platform/locator"
 	"github.com/ringshard/ringshard/rebalance"
 )
 
@@ -89,7 +90,7 @@ func parseMove(kind rebalance.Kind, args []string) (rebalance.Move, error) {
 
 // shellWord returns a location as it can be typed, without any password.
 func shellWord(location string) string {
-	if location = place.Redact(location); strings.ContainsAny(location, " \t'\"$&?*()[]{};<>|#`!") {
+	if location = locator.Redact(location); strings.ContainsAny(location, " \t'\"$&?*()[]{};<>|#`!") {
 		return "'" + strings.ReplaceAll(location, "'", `'\''`) + "'"
 	}
 	return location
@@ -113,7 +114,7 @@ func (a *app) runMove(ctx context.Context, s managed, location string, move reba
 	m.close()
 	switch {
 	case err != nil && last.Move.Kind != "":
-		return fmt.Errorf("%w\nthe move keeps its progress, last seen at %s\n%s", err, show.Percent(last.Bytes, last.TotalBytes), howToGoOn(location))
+		return fmt.Errorf("%w\nthe move keeps its progress, last seen at %s\n%s", err, termfmt.Percent(last.Bytes, last.TotalBytes), howToGoOn(location))
 	case errors.Is(err, rebalance.ErrUnfinished):
 		return fmt.Errorf("%w\n%s", err, howToGoOn(location))
 	case err != nil:
@@ -124,7 +125,7 @@ func (a *app) runMove(ctx context.Context, s managed, location string, move reba
 			p.line("%s: nothing to do", move)
 			return
 		}
-		p.line("%s: moved %s in %s", last.Move, amount(report.Keys, report.Bytes), show.Duration(time.Since(start)))
+		p.line("%s: moved %s in %s", last.Move, amount(report.Keys, report.Bytes), termfmt.Duration(time.Since(start)))
 	})
 }
 
@@ -156,13 +157,13 @@ func (a *app) printPlan(ctx context.Context, s managed, move rebalance.Move, o *
 		for _, b := range plan.After {
 			all += b.Keys
 		}
-		p.line("%s would move %s, %s of the keys", plan.Move, amount(plan.Keys, plan.Bytes), show.Percent(plan.Keys, all))
+		p.line("%s would move %s, %s of the keys", plan.Move, amount(plan.Keys, plan.Bytes), termfmt.Percent(plan.Keys, all))
 		if r := plan.Resize; r != nil {
-			p.line("resize to %d would move %s, %s", move.Buckets, amount(r.Keys, r.Bytes), show.Percent(r.Keys, all))
+			p.line("resize to %d would move %s, %s", move.Buckets, amount(r.Keys, r.Bytes), termfmt.Percent(r.Keys, all))
 		}
 		rows := [][]string{{"from", "to", "keys", "size", ""}}
 		for _, t := range plan.Transfers {
-			rows = append(rows, []string{fmt.Sprint(t.From), fmt.Sprint(t.To), humanize.Comma(t.Keys), show.Bytes(t.Bytes), ""})
+			rows = append(rows, []string{fmt.Sprint(t.From), fmt.Sprint(t.To), humanize.Comma(t.Keys), termfmt.Bytes(t.Bytes), ""})
 		}
 		if len(rows) > 1 {
 			p.table(rows)
@@ -172,15 +173,15 @@ func (a *app) printPlan(ctx context.Context, s managed, move rebalance.Move, o *
 		for _, space := range plan.Space {
 			free := "an unknown amount"
 			if space.Free >= 0 {
-				free = show.Bytes(space.Free)
+				free = termfmt.Bytes(space.Free)
 			}
-			p.line("needs about %s at %s, which has %s free", show.Bytes(space.Needed), space.Location, free)
+			p.line("needs about %s at %s, which has %s free", termfmt.Bytes(space.Needed), space.Location, free)
 		}
 	})
 }
 
 // steer changes the move that runs in a service.
-func (a *app) steer(location, done string, change func(control.Client) (control.Applied, error)) error {
+func (a *app) steer(location, done string, change func(adminclient.Client) (adminwire.Applied, error)) error {
 	client, err := a.client(location)
 	if err != nil {
 		return err
@@ -203,7 +204,7 @@ func (a *app) throttle() *cobra.Command {
 			if err := rate.Set(args[1]); err != nil {
 				return usageError{err}
 			}
-			return a.steer(args[0], "the move now has "+limit(int64(rate)), func(c control.Client) (control.Applied, error) { return c.Throttle(ctx, int64(rate)) })
+			return a.steer(args[0], "the move now has "+limit(int64(rate)), func(c adminclient.Client) (adminwire.Applied, error) { return c.Throttle(ctx, int64(rate)) })
 		})
 }
 
@@ -211,12 +212,12 @@ func limit(rate int64) string {
 	if rate == 0 {
 		return "no limit"
 	}
-	return "a limit of " + show.Bytes(rate) + "/s"
+	return "a limit of " + termfmt.Bytes(rate) + "/s"
 }
 
 func (a *app) stop() *cobra.Command {
 	return verb("stop URL", "Stop a service's running move", "It keeps its progress, for resume or abort.", "ringshard stop http://localhost:8080/admin",
 		func(ctx context.Context, args []string) error {
-			return a.steer(args[0], "stopped; resume or abort it later", func(c control.Client) (control.Applied, error) { return c.Stop(ctx) })
+			return a.steer(args[0], "stopped; resume or abort it later", func(c adminclient.Client) (adminwire.Applied, error) { return c.Stop(ctx) })
 		})
 }

@@ -8,9 +8,9 @@ import (
 	"os"
 	"strings"
 
-	"github.com/ringshard/ringshard/internal/control"
-	"github.com/ringshard/ringshard/internal/disk"
-	"github.com/ringshard/ringshard/internal/place"
+	"github.com/ringshard/ringshard/cmd/ringshard/internal/adminclient"
+	"github.com/ringshard/ringshard/internal/platform/disk"
+	"github.com/ringshard/ringshard/internal/platform/locator"
 	"github.com/ringshard/ringshard/rebalance"
 	"github.com/ringshard/ringshard/store"
 )
@@ -43,7 +43,7 @@ type access bool
 const reading, writing access = false, true
 
 func isService(location string) bool {
-	return place.IsURL(location) && (place.Engine(location) == "http" || place.Engine(location) == "https")
+	return locator.IsURL(location) && (locator.Engine(location) == "http" || locator.Engine(location) == "https")
 }
 
 func notService(locations ...string) error {
@@ -102,17 +102,17 @@ func (a *app) manage(ctx context.Context, location string, mode access, use func
 	return use(client)
 }
 
-func (a *app) client(location string) (control.Client, error) {
+func (a *app) client(location string) (adminclient.Client, error) {
 	if !isService(location) {
-		return control.Client{}, misuse("this acts on a move in a running service: give the URL of its admin handler")
+		return adminclient.Client{}, misuse("this acts on a move in a running service: give the URL of its admin handler")
 	}
 	token := os.Getenv("RINGSHARD_TOKEN")
 	if a.tokenFile != "" {
 		text, err := os.ReadFile(a.tokenFile)
 		if err != nil {
-			return control.Client{}, fmt.Errorf("--token-file: %w", err)
+			return adminclient.Client{}, fmt.Errorf("--token-file: %w", err)
 		}
 		token = string(text)
 	}
-	return control.Client{URL: location, Token: strings.TrimSpace(token)}, nil
+	return adminclient.Client{URL: location, Token: strings.TrimSpace(token)}, nil
 }

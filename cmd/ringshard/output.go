@@ -14,7 +14,7 @@ import (
 	"github.com/dustin/go-humanize"
 	"golang.org/x/term"
 
-	"github.com/ringshard/ringshard/internal/show"
+	"github.com/ringshard/ringshard/cmd/ringshard/internal/termfmt"
 	"github.com/ringshard/ringshard/rebalance"
 )
 
@@ -24,7 +24,7 @@ func isTerminal(f *os.File) bool { return term.IsTerminal(int(f.Fd())) }
 type page struct{ bytes.Buffer }
 
 func (p *page) line(format string, args ...any) {
-	p.WriteString(show.Text(fmt.Sprintf(format, args...), "") + "\n")
+	p.WriteString(termfmt.Text(fmt.Sprintf(format, args...), "") + "\n")
 }
 
 // table aligns cells to the right, and leaves the last of each row as it is.
@@ -33,7 +33,7 @@ func (p *page) table(rows [][]string) {
 	w := tabwriter.NewWriter(&aligned, 0, 0, 2, ' ', tabwriter.AlignRight)
 	for _, row := range rows {
 		last := len(row) - 1
-		_, _ = io.WriteString(w, strings.Join(row[:last], "\t")+"\t  "+show.Text(row[last], "")+"\n") // memory cannot fail
+		_, _ = io.WriteString(w, strings.Join(row[:last], "\t")+"\t  "+termfmt.Text(row[last], "")+"\n") // memory cannot fail
 	}
 	_ = w.Flush()
 	for line := range strings.Lines(aligned.String()) {
@@ -49,7 +49,7 @@ func (p *page) buckets(buckets []rebalance.Bucket, remark func(rebalance.Bucket)
 	}
 	rows := [][]string{{"bucket", "labels", "keys", "size", ""}}
 	for _, b := range buckets {
-		rows = append(rows, []string{fmt.Sprint(b.ID), humanize.Comma(b.Labels), humanize.Comma(b.Keys), show.Bytes(b.Bytes), show.Bar(b.Keys, most) + "  " + remark(b)})
+		rows = append(rows, []string{fmt.Sprint(b.ID), humanize.Comma(b.Labels), humanize.Comma(b.Keys), termfmt.Bytes(b.Bytes), termfmt.Bar(b.Keys, most) + "  " + remark(b)})
 	}
 	p.table(rows)
 }
@@ -57,7 +57,7 @@ func (p *page) buckets(buckets []rebalance.Bucket, remark func(rebalance.Bucket)
 func noRemark(rebalance.Bucket) string { return "" }
 
 func amount(keys, bytes int64) string {
-	return show.Count(keys, "key") + " (" + show.Bytes(bytes) + ")"
+	return termfmt.Count(keys, "key") + " (" + termfmt.Bytes(bytes) + ")"
 }
 
 // result prints value as JSON if that is asked for, and else in words.
@@ -90,5 +90,5 @@ func appendJSON[T any](out *bytes.Buffer, value T) error {
 
 // note tells the user something beside the result.
 func note(format string, args ...any) {
-	fmt.Fprintln(os.Stderr, show.Text(fmt.Sprintf(format, args...), ""))
+	fmt.Fprintln(os.Stderr, termfmt.Text(fmt.Sprintf(format, args...), ""))
 }

@@ -7,7 +7,7 @@ import (
 
 	"github.com/schollz/progressbar/v3"
 
-	"github.com/ringshard/ringshard/internal/show"
+	"github.com/ringshard/ringshard/cmd/ringshard/internal/termfmt"
 	"github.com/ringshard/ringshard/rebalance"
 )
 
@@ -37,7 +37,7 @@ func (m *meter) update(done, total int64, detail func() string) {
 		_ = m.bar.Set(int(float64(min(done, total)) / float64(max(total, 1)) * barSteps)) // progress is no result
 		m.bar.Describe(m.what + ": " + detail())
 	case since > 2*time.Second:
-		note("%s: %s, %s", m.what, show.Percent(done, total), detail())
+		note("%s: %s, %s", m.what, termfmt.Percent(done, total), detail())
 	default:
 		return
 	}
@@ -53,7 +53,7 @@ func (m *meter) move(p rebalance.Progress) {
 }
 
 func moveDetail(p rebalance.Progress) string {
-	text := show.Bytes(p.Bytes) + " of " + show.Bytes(p.TotalBytes)
+	text := termfmt.Bytes(p.Bytes) + " of " + termfmt.Bytes(p.TotalBytes)
 	if p.ETA > 0 {
 		text += ", " + max(p.ETA.Round(time.Second), time.Second).String() + " left"
 	}

@@ -10,8 +10,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/ringshard/ringshard/internal/show"
-	"github.com/ringshard/ringshard/internal/transfer"
+	"github.com/ringshard/ringshard/cmd/ringshard/internal/termfmt"
+	"github.com/ringshard/ringshard/cmd/ringshard/internal/transfer"
 	"github.com/ringshard/ringshard/store"
 )
 
@@ -78,8 +78,8 @@ func (l *listing) write(ctx context.Context, s opened, w io.Writer, asJSON bool)
 			}
 			line = append(line, '}')
 		default:
-			if line = append(line[:0], show.Escape(e.Key)...); !l.keysOnly {
-				line = append(append(line, '\t'), show.Escape(e.Value)...)
+			if line = append(line[:0], termfmt.Escape(e.Key)...); !l.keysOnly {
+				line = append(append(line, '\t'), termfmt.Escape(e.Value)...)
 			}
 		}
 		line = append(line, '\n')
@@ -129,7 +129,7 @@ an export that fails there just ends early, so in a pipe use set -o pipefail.`,
 				if err != nil || path == "-" {
 					return err
 				}
-				return result(a, map[string]uint64{"entries": n}, func(p *page) { p.line("exported %s", show.Count(int64(n), "entry")) })
+				return result(a, map[string]uint64{"entries": n}, func(p *page) { p.line("exported %s", termfmt.Count(int64(n), "entry")) })
 			})
 		})
 	l.flags(c)

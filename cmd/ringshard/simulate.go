@@ -9,7 +9,7 @@ import (
 	"github.com/dustin/go-humanize"
 	"github.com/spf13/cobra"
 
-	"github.com/ringshard/ringshard/internal/show"
+	"github.com/ringshard/ringshard/cmd/ringshard/internal/termfmt"
 	"github.com/ringshard/ringshard/shard"
 )
 
@@ -64,15 +64,15 @@ func drawStages(p *page, ring shard.Ring, tokens int, r shard.Report) {
 		}
 		rows := [][]string{{"bucket", "tokens", ""}}
 		for b, n := range counts {
-			rows = append(rows, []string{fmt.Sprint(b), humanize.Comma(int64(n)), show.Bar(int64(n), most) + "  " + strings.Join(labels[b], " ")})
+			rows = append(rows, []string{fmt.Sprint(b), humanize.Comma(int64(n)), termfmt.Bar(int64(n), most) + "  " + strings.Join(labels[b], " ")})
 		}
 		p.table(rows)
 		p.line("")
 	}
 	moves := func(n int) string {
-		return fmt.Sprintf("moves %s (%s)", show.Count(int64(n), "token"), show.Percent(int64(n), int64(tokens)))
+		return fmt.Sprintf("moves %s (%s)", termfmt.Count(int64(n), "token"), termfmt.Percent(int64(n), int64(tokens)))
 	}
-	p.line("Stage 1: %s with %s labels, on %d of %d buckets from bucket %d", show.Count(int64(tokens), "token"), ring.Labeling, ring.Window, ring.Buckets, ring.First)
+	p.line("Stage 1: %s with %s labels, on %d of %d buckets from bucket %d", termfmt.Count(int64(tokens), "token"), ring.Labeling, ring.Window, ring.Buckets, ring.First)
 	stage(r.Initial, ring.Initial)
 	p.line("Stage 2: the spread to %d %s", ring.Buckets, moves(r.SpreadMoves))
 	stage(r.Spread, func(l shard.Label) int { return l.Bucket(ring.Buckets) })

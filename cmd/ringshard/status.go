@@ -7,8 +7,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/ringshard/ringshard/internal/place"
-	"github.com/ringshard/ringshard/internal/show"
+	"github.com/ringshard/ringshard/cmd/ringshard/internal/termfmt"
+	"github.com/ringshard/ringshard/internal/platform/locator"
 	"github.com/ringshard/ringshard/rebalance"
 	"github.com/ringshard/ringshard/store"
 )
@@ -34,10 +34,10 @@ func describeStats(p *page, s store.Stats) {
 	if s.Records {
 		noun = "record"
 	}
-	p.line("%s: %s (%s), digest %s", s.Location, show.Count(s.Keys, noun), show.Bytes(s.Bytes), s.Digest)
+	p.line("%s: %s (%s), digest %s", s.Location, termfmt.Count(s.Keys, noun), termfmt.Bytes(s.Bytes), s.Digest)
 	p.buckets(s.Buckets, func(b rebalance.Bucket) string {
 		where := b.Location
-		if rel, err := filepath.Rel(s.Location, where); err == nil && filepath.IsLocal(rel) && !place.IsURL(where) {
+		if rel, err := filepath.Rel(s.Location, where); err == nil && filepath.IsLocal(rel) && !locator.IsURL(where) {
 			where = rel
 		}
 		switch {
@@ -52,20 +52,20 @@ func describeStats(p *page, s store.Stats) {
 	})
 	switch m := s.Move; {
 	case m != nil && m.Running:
-		p.line("running: %s, with %s: %s, %s", m.Move, limit(m.Rate), show.Percent(m.Bytes, m.TotalBytes), moveDetail(*m))
+		p.line("running: %s, with %s: %s, %s", m.Move, limit(m.Rate), termfmt.Percent(m.Bytes, m.TotalBytes), moveDetail(*m))
 	case m != nil:
-		p.line("unfinished: %s: %s, %s; resume or abort it", m.Move, show.Percent(m.Bytes, m.TotalBytes), moveDetail(*m))
+		p.line("unfinished: %s: %s, %s; resume or abort it", m.Move, termfmt.Percent(m.Bytes, m.TotalBytes), moveDetail(*m))
 	case !s.Spread:
 		p.line("not spread yet")
 	}
 	if s.Backlog > 0 {
-		p.line("awaiting a checkpoint: %s", show.Bytes(s.Backlog))
+		p.line("awaiting a checkpoint: %s", termfmt.Bytes(s.Backlog))
 	}
 	if s.CheckpointError != "" {
 		p.line("%s", s.CheckpointError)
 	}
 	if s.Damage > 0 {
-		p.line("damage has been met %s; run verify", show.Count(s.Damage, "time"))
+		p.line("damage has been met %s; run verify", termfmt.Count(s.Damage, "time"))
 	}
 }
 
@@ -87,5 +87,5 @@ func lost(r store.VerifyReport, outcome string) error {
 	if len(r.Problems) == 0 {
 		return nil
 	}
-	return fmt.Errorf("the store was %w (%s); %s", store.ErrCorrupt, show.Count(int64(len(r.Problems))+r.Omitted, "problem"), outcome)
+	return fmt.Errorf("the store was %w (%s); %s", store.ErrCorrupt, termfmt.Count(int64(len(r.Problems))+r.Omitted, "problem"), outcome)
 }

@@ -8,36 +8,39 @@ import (
 	"net/http"
 	"strings"
 	"testing"
+	"time"
 
-	"github.com/ringshard/ringshard/internal/control"
-	"github.com/ringshard/ringshard/internal/expect"
-	"github.com/ringshard/ringshard/rebalance"
+	"github.com/ringshard/ringshard/internal/testutil/assert"
 	"github.com/ringshard/ringshard/store/admin"
 )
 
 func TestTheServiceExpandsWhileItServes(t *testing.T) {
 	ctx, stop := context.WithCancel(t.Context())
 	defer stop()
-	listener := expect.Must(new(net.ListenConfig).Listen(ctx, "tcp", "127.0.0.1:0"))(t)
+	listener := assert.Must(new(net.ListenConfig).Listen(ctx, "tcp", "127.0.0.1:0"))(t)
 	ended, base := make(chan error), "http://"+listener.Addr().String()
 	go func() { ended <- run(ctx, listener, t.TempDir(), admin.Options{Token: "t"}) }()
 	do := func(method, path, body string) string {
-		response, err := http.DefaultClient.Do(expect.Must(http.NewRequestWithContext(ctx, method, base+path, strings.NewReader(body)))(t))
-		expect.Is(t, err, nil)
-		defer func() { expect.Is(t, response.Body.Close(), nil) }()
-		return fmt.Sprintf("%d %s", response.StatusCode, expect.Must(io.ReadAll(response.Body))(t))
+		request := assert.Must(http.NewRequestWithContext(ctx, method, base+path, strings.NewReader(body)))(t)
+		request.Header.Set("Authorization", "Bearer t")
+		response, err := http.DefaultClient.Do(request)
+		assert.Is(t, err, nil)
+		defer func() { assert.Is(t, response.Body.Close(), nil) }()
+		return fmt.Sprintf("%d %s", response.StatusCode, assert.Must(io.ReadAll(response.Body))(t))
 	}
 	for i := range 100 {
-		expect.Equal(t, do("PUT", fmt.Sprint("/kv/a/", i), "old"), "200 ")
+		assert.Equal(t, do("PUT", fmt.Sprint("/kv/a/", i), "old"), "200 ")
 	}
-	operator := control.Client{URL: base + "/admin", Token: "t"}
-	expect.Must(operator.Start(ctx, rebalance.Move{Kind: rebalance.Expand, Buckets: 12}, &rebalance.Options{Rate: 10}))(t)
-	expect.Equal(t, do("PUT", "/kv/a/1", "new")+do("DELETE", "/kv/a/2", ""), "200 200 ")
-	expect.Equal(t, strings.Contains(do("GET", "/metrics", ""), "ringshard_move_running 1"), true)
-	expect.Must(operator.Stop(ctx))(t)
-	expect.Must(operator.Rebalance(ctx, rebalance.Move{Kind: rebalance.Resume}, nil))(t)
-	expect.Equal(t, len(expect.Must(operator.Stats(ctx))(t).Buckets), 12)
-	expect.Equal(t, do("GET", "/kv/a/0", "")+do("GET", "/kv/a/1", "")+do("GET", "/kv/a/2", ""), "200 old200 new404 key not found\n")
+	assert.Equal(t, do("POST", "/admin/start", `{"kind": "expand", "buckets": 12, "rate": 10}`)[:3], "202")
+	assert.Equal(t, do("PUT", "/kv/a/1", "new")+do("DELETE", "/kv/a/2", ""), "200 200 ")
+	assert.Equal(t, strings.Contains(do("GET", "/metrics", ""), "ringshard_move_running 1"), true)
+	assert.Equal(t, do("POST", "/admin/throttle", `{"rate": 0}`)[:3], "200")
+	for !strings.Contains(do("GET", "/admin/move", ""), `"done":true`) {
+		time.Sleep(10 * time.Millisecond)
+	}
+	status := do("GET", "/admin/status", "")
+	assert.Equal(t, strings.Count(status, `"engine"`) == 12 && !strings.Contains(status, `"move"`), true)
+	assert.Equal(t, do("GET", "/kv/a/0", "")+do("GET", "/kv/a/1", "")+do("GET", "/kv/a/2", ""), "200 old200 new404 key not found\n")
 	stop()
-	expect.Is(t, <-ended, nil)
+	assert.Is(t, <-ended, nil)
 }

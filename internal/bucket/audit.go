@@ -5,7 +5,7 @@ import (
 	"context"
 
 	"github.com/ringshard/ringshard/backend"
-	"github.com/ringshard/ringshard/internal/record"
+	"github.com/ringshard/ringshard/internal/format/record"
 )
 
 // An Audit counts a bucket's records a piece at a time, while commits go on

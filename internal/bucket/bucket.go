@@ -11,7 +11,7 @@ import (
 	"fmt"
 
 	"github.com/ringshard/ringshard/backend"
-	"github.com/ringshard/ringshard/internal/record"
+	"github.com/ringshard/ringshard/internal/format/record"
 )
 
 // A Bucket is an open backend and its meta record.

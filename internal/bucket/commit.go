@@ -4,7 +4,7 @@ import (
 	"context"
 
 	"github.com/ringshard/ringshard/backend"
-	"github.com/ringshard/ringshard/internal/record"
+	"github.com/ringshard/ringshard/internal/format/record"
 )
 
 // A Change is an op and what it does to the tally.

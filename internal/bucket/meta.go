@@ -6,7 +6,7 @@ import (
 	"math"
 
 	"github.com/ringshard/ringshard/backend"
-	"github.com/ringshard/ringshard/internal/record"
+	"github.com/ringshard/ringshard/internal/format/record"
 	"github.com/ringshard/ringshard/shard"
 )
 

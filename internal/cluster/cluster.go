@@ -21,17 +21,17 @@ import (
 
 	"github.com/ringshard/ringshard/backend"
 	"github.com/ringshard/ringshard/internal/bucket"
-	"github.com/ringshard/ringshard/internal/gate"
+	"github.com/ringshard/ringshard/internal/format/layout"
+	"github.com/ringshard/ringshard/internal/format/manifest"
 	"github.com/ringshard/ringshard/internal/home"
-	"github.com/ringshard/ringshard/internal/layout"
-	"github.com/ringshard/ringshard/internal/manifest"
-	"github.com/ringshard/ringshard/internal/place"
+	"github.com/ringshard/ringshard/internal/platform/ctxmutex"
+	"github.com/ringshard/ringshard/internal/platform/locator"
 )
 
 // Config is what a cluster needs from its store.
 type Config struct {
 	Home     home.Home
-	Places   *place.Resolver
+	Places   *locator.Resolver
 	Logger   *slog.Logger
 	Memory   int64 // the whole store's budget
 	ReadOnly bool
@@ -40,8 +40,8 @@ type Config struct {
 // A Cluster is safe for concurrent use.
 type Cluster struct {
 	Config
-	preparing gate.Gate // held while buckets are made for a move
-	turn      gate.Gate
+	preparing ctxmutex.Mutex // held while buckets are made for a move
+	turn      ctxmutex.Mutex
 	closing   chan struct{}
 
 	// Guarded by the turn.
@@ -69,7 +69,7 @@ type view struct {
 
 func newCluster(config Config, m *manifest.Manifest) *Cluster {
 	return &Cluster{
-		Config: config, preparing: gate.New(), turn: gate.New(), closing: make(chan struct{}),
+		Config: config, preparing: ctxmutex.New(), turn: ctxmutex.New(), closing: make(chan struct{}),
 		manifest: m, buckets: map[int]*bucket.Bucket{},
 	}
 }
@@ -82,10 +82,10 @@ func (c *Cluster) Limits() backend.Limits { return c.view.Load().limits }
 
 // inTurn runs work while nothing else writes.
 func (c *Cluster) inTurn(ctx context.Context, work func() error) error {
-	if err := c.turn.Enter(ctx); err != nil {
+	if err := c.turn.Lock(ctx); err != nil {
 		return err
 	}
-	defer c.turn.Leave()
+	defer c.turn.Unlock()
 	select {
 	case <-c.closing:
 		return backend.ErrClosed
@@ -101,7 +101,7 @@ func (c *Cluster) save(ctx context.Context, next *manifest.Manifest) error {
 	next.Home = ""
 	for i := range next.Buckets {
 		entry := &next.Buckets[i]
-		if outside := place.IsURL(entry.Place) || filepath.IsAbs(entry.Place); outside && !place.IsURL(c.Places.Home()) {
+		if outside := locator.IsURL(entry.Place) || filepath.IsAbs(entry.Place); outside && !locator.IsURL(c.Places.Home()) {
 			next.Home = c.Places.Home()
 		}
 		if b := c.buckets[entry.Serial]; b != nil {

@@ -8,9 +8,9 @@ import (
 	"slices"
 
 	"github.com/ringshard/ringshard/backend"
-	"github.com/ringshard/ringshard/internal/layout"
-	"github.com/ringshard/ringshard/internal/manifest"
-	"github.com/ringshard/ringshard/internal/place"
+	"github.com/ringshard/ringshard/internal/format/layout"
+	"github.com/ringshard/ringshard/internal/format/manifest"
+	"github.com/ringshard/ringshard/internal/platform/locator"
 	"github.com/ringshard/ringshard/shard"
 )
 
@@ -18,7 +18,7 @@ import (
 const DefaultEngine = "bolt"
 
 // Design returns the manifest of a new store. It touches nothing.
-func Design(places *place.Resolver, shape manifest.Shape, engine string, locations []string) (*manifest.Manifest, error) {
+func Design(places *locator.Resolver, shape manifest.Shape, engine string, locations []string) (*manifest.Manifest, error) {
 	_, _ = rand.Read(shape.ID[:]) // it never fails
 	stored, err := places.Stored(locations)
 	if err != nil {
@@ -63,11 +63,11 @@ func folderEngine(engine, fallback string) string {
 
 // site picks the engine for a bucket at a stored place: a URL's own, else the
 // one asked for, else the fallback.
-func site(places *place.Resolver, stored, asked, fallback string) (manifest.Bucket, error) {
+func site(places *locator.Resolver, stored, asked, fallback string) (manifest.Bucket, error) {
 	entry, at := manifest.Bucket{Place: stored, Engine: folderEngine(asked, fallback)}, places.Resolve(stored)
 	switch {
-	case place.IsURL(at):
-		entry.Engine = place.Engine(at)
+	case locator.IsURL(at):
+		entry.Engine = locator.Engine(at)
 		if asked != "" && asked != entry.Engine && (stored == "" || isServer(asked)) {
 			return entry, fmt.Errorf("engine %s cannot keep a bucket at %s: give a location that suits it", asked, at)
 		}

@@ -8,9 +8,9 @@ import (
 	"time"
 
 	"github.com/ringshard/ringshard/backend"
-	"github.com/ringshard/ringshard/internal/layout"
-	"github.com/ringshard/ringshard/internal/manifest"
-	"github.com/ringshard/ringshard/internal/record"
+	"github.com/ringshard/ringshard/internal/format/layout"
+	"github.com/ringshard/ringshard/internal/format/manifest"
+	"github.com/ringshard/ringshard/internal/format/record"
 	"github.com/ringshard/ringshard/rebalance"
 	"github.com/ringshard/ringshard/shard"
 )
@@ -103,10 +103,10 @@ func (c *Cluster) amend(change func(*manifest.Move)) {
 // prepare returns the move that r asks for, having begun it if it is new, or nil
 // if there is nothing to do.
 func (c *Cluster) prepare(ctx context.Context, w Writes, r Request) (move *manifest.Move, err error) {
-	if err := c.preparing.Enter(ctx); err != nil {
+	if err := c.preparing.Lock(ctx); err != nil {
 		return nil, err
 	}
-	defer c.preparing.Leave()
+	defer c.preparing.Unlock()
 	defer func() {
 		if move == nil { // take back any bucket that was made for it
 			c.Tidy(context.WithoutCancel(ctx))

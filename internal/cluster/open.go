@@ -8,10 +8,10 @@ import (
 
 	"github.com/ringshard/ringshard/backend"
 	"github.com/ringshard/ringshard/internal/bucket"
-	"github.com/ringshard/ringshard/internal/disk"
-	"github.com/ringshard/ringshard/internal/manifest"
-	"github.com/ringshard/ringshard/internal/place"
-	"github.com/ringshard/ringshard/internal/record"
+	"github.com/ringshard/ringshard/internal/format/manifest"
+	"github.com/ringshard/ringshard/internal/format/record"
+	"github.com/ringshard/ringshard/internal/platform/disk"
+	"github.com/ringshard/ringshard/internal/platform/locator"
 )
 
 // Open opens the buckets of a manifest, and refuses any that is not the one it
@@ -78,7 +78,7 @@ func (c *Cluster) fence(ctx context.Context, b *bucket.Bucket) error {
 }
 
 // Locate returns where a store's bucket is, without a password.
-func Locate(places *place.Resolver, store manifest.ID, entry manifest.Bucket) (string, error) {
+func Locate(places *locator.Resolver, store manifest.ID, entry manifest.Bucket) (string, error) {
 	return places.Locate(entry.Place, fmt.Sprintf("bucket-%x-%04d", store[:4], entry.Serial), entry.Engine)
 }
 
@@ -153,7 +153,7 @@ func (c *Cluster) createBucket(ctx context.Context, entry manifest.Bucket) (*buc
 	if err != nil {
 		return nil, err
 	}
-	if !place.IsURL(location) && entry.Place != "" {
+	if !locator.IsURL(location) && entry.Place != "" {
 		err = disk.MkdirAll(c.Places.Resolve(entry.Place))
 	}
 	var made backend.Backend

@@ -10,12 +10,12 @@ import (
 	"sync"
 
 	"github.com/ringshard/ringshard/backend"
-	"github.com/ringshard/ringshard/internal/disk"
-	"github.com/ringshard/ringshard/internal/layout"
-	"github.com/ringshard/ringshard/internal/manifest"
+	"github.com/ringshard/ringshard/internal/format/layout"
+	"github.com/ringshard/ringshard/internal/format/manifest"
+	"github.com/ringshard/ringshard/internal/format/record"
 	"github.com/ringshard/ringshard/internal/pending"
-	"github.com/ringshard/ringshard/internal/place"
-	"github.com/ringshard/ringshard/internal/record"
+	"github.com/ringshard/ringshard/internal/platform/disk"
+	"github.com/ringshard/ringshard/internal/platform/locator"
 	"github.com/ringshard/ringshard/rebalance"
 )
 
@@ -102,7 +102,7 @@ func (c *Cluster) space(s *survey) []rebalance.Space {
 	for _, pair := range s.pairs() {
 		at := c.Places.Resolve(s.manifest.Bucket(pair[1]).Place)
 		device, free := at, int64(-1)
-		if !place.IsURL(at) {
+		if !locator.IsURL(at) {
 			if found, err := disk.SpaceAt(at); err == nil {
 				device, free = fmt.Sprint(found.Device), found.Free
 			}

@@ -7,8 +7,8 @@ import (
 
 	"github.com/ringshard/ringshard/backend"
 	"github.com/ringshard/ringshard/internal/bucket"
+	"github.com/ringshard/ringshard/internal/format/record"
 	"github.com/ringshard/ringshard/internal/pending"
-	"github.com/ringshard/ringshard/internal/record"
 	"github.com/ringshard/ringshard/shard"
 )
 

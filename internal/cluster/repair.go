@@ -6,7 +6,7 @@ import (
 	"fmt"
 
 	"github.com/ringshard/ringshard/backend"
-	"github.com/ringshard/ringshard/internal/record"
+	"github.com/ringshard/ringshard/internal/format/record"
 )
 
 // Repair is Verify that also mends: it drops damaged records and duplicates, puts

@@ -20,10 +20,10 @@ import (
 
 	"github.com/ringshard/ringshard/backend"
 	"github.com/ringshard/ringshard/internal/bucket"
-	"github.com/ringshard/ringshard/internal/disk"
-	"github.com/ringshard/ringshard/internal/layout"
-	"github.com/ringshard/ringshard/internal/place"
-	"github.com/ringshard/ringshard/internal/record"
+	"github.com/ringshard/ringshard/internal/format/layout"
+	"github.com/ringshard/ringshard/internal/format/record"
+	"github.com/ringshard/ringshard/internal/platform/disk"
+	"github.com/ringshard/ringshard/internal/platform/locator"
 )
 
 // step moves about p.budget bytes. It reports false if the sources have nothing left.
@@ -90,7 +90,7 @@ func (c *Cluster) pickUp(ctx context.Context, routing *layout.Routing, l *load, 
 
 // deliver is part 2. The step as a whole adds size bytes.
 func (c *Cluster) deliver(ctx context.Context, b *bucket.Bucket, records []bucket.Change, size int64) error {
-	if !place.IsURL(b.Location) {
+	if !locator.IsURL(b.Location) {
 		if err := disk.Need(b.Location, 2*size+headroom); err != nil {
 			return b.Wrap(err)
 		}

@@ -6,10 +6,10 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/ringshard/ringshard/internal/layout"
-	"github.com/ringshard/ringshard/internal/manifest"
-	"github.com/ringshard/ringshard/internal/place"
-	"github.com/ringshard/ringshard/internal/record"
+	"github.com/ringshard/ringshard/internal/format/layout"
+	"github.com/ringshard/ringshard/internal/format/manifest"
+	"github.com/ringshard/ringshard/internal/format/record"
+	"github.com/ringshard/ringshard/internal/platform/locator"
 	"github.com/ringshard/ringshard/rebalance"
 	"github.com/ringshard/ringshard/shard"
 )
@@ -30,7 +30,7 @@ const (
 )
 
 // normalize puts a request in the form that a manifest holds.
-func (r Request) normalize(places *place.Resolver) (_ Request, err error) {
+func (r Request) normalize(places *locator.Resolver) (_ Request, err error) {
 	r.IDs = slices.Compact(slices.Sorted(slices.Values(r.IDs)))
 	r.Weights = slices.Clone(r.Weights)
 	counted := r.Kind == rebalance.Expand || r.Kind == rebalance.Resize
@@ -78,7 +78,7 @@ func (r Request) done(m *manifest.Manifest) bool {
 // A designer works out where a request takes a store.
 type designer struct {
 	Request
-	places *place.Resolver
+	places *locator.Resolver
 	m      *manifest.Manifest // a clone, which gains the new buckets and the move
 	span   layout.Span
 	to     manifest.Layout
@@ -87,7 +87,7 @@ type designer struct {
 
 // design returns what r means for m and, unless that is nothing, the manifest with
 // the move in it. Cursors are those of m's move, and next is the next record ID.
-func design(places *place.Resolver, m *manifest.Manifest, cursors map[int][]byte, next shard.Label, r Request) (intent, *manifest.Manifest, error) {
+func design(places *locator.Resolver, m *manifest.Manifest, cursors map[int][]byte, next shard.Label, r Request) (intent, *manifest.Manifest, error) {
 	switch {
 	case m.Move != nil && r.continues(m.Move):
 		return carryOn, m, nil

@@ -9,7 +9,7 @@ import (
 
 	"github.com/ringshard/ringshard/backend"
 	"github.com/ringshard/ringshard/internal/bucket"
-	"github.com/ringshard/ringshard/internal/layout"
+	"github.com/ringshard/ringshard/internal/format/layout"
 	"github.com/ringshard/ringshard/shard"
 )
 

@@ -5,8 +5,8 @@ import (
 
 	"github.com/ringshard/ringshard/backend"
 	"github.com/ringshard/ringshard/internal/bucket"
-	"github.com/ringshard/ringshard/internal/layout"
-	"github.com/ringshard/ringshard/internal/record"
+	"github.com/ringshard/ringshard/internal/format/layout"
+	"github.com/ringshard/ringshard/internal/format/record"
 )
 
 // leaving visits, unchecked, the records from a cursor on that a move takes out of

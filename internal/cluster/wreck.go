@@ -14,10 +14,10 @@ import (
 
 	"github.com/ringshard/ringshard/backend"
 	"github.com/ringshard/ringshard/internal/bucket"
+	"github.com/ringshard/ringshard/internal/format/layout"
+	"github.com/ringshard/ringshard/internal/format/manifest"
+	"github.com/ringshard/ringshard/internal/format/record"
 	"github.com/ringshard/ringshard/internal/home"
-	"github.com/ringshard/ringshard/internal/layout"
-	"github.com/ringshard/ringshard/internal/manifest"
-	"github.com/ringshard/ringshard/internal/record"
 	"github.com/ringshard/ringshard/shard"
 )
 

@@ -11,9 +11,9 @@ import (
 	"slices"
 
 	"github.com/ringshard/ringshard/backend"
-	"github.com/ringshard/ringshard/internal/disk"
-	"github.com/ringshard/ringshard/internal/journal"
-	"github.com/ringshard/ringshard/internal/manifest"
+	"github.com/ringshard/ringshard/internal/format/journal"
+	"github.com/ringshard/ringshard/internal/format/manifest"
+	"github.com/ringshard/ringshard/internal/platform/disk"
 )
 
 const (

@@ -8,9 +8,9 @@ import (
 	"time"
 
 	"github.com/ringshard/ringshard/backend"
-	"github.com/ringshard/ringshard/internal/disk"
-	"github.com/ringshard/ringshard/internal/journal"
-	"github.com/ringshard/ringshard/internal/place"
+	"github.com/ringshard/ringshard/internal/format/journal"
+	"github.com/ringshard/ringshard/internal/platform/disk"
+	"github.com/ringshard/ringshard/internal/platform/locator"
 )
 
 // ErrNoStore means that a location holds no store.
@@ -43,7 +43,7 @@ type Config struct {
 }
 
 // Open takes the home that places resolves.
-func Open(ctx context.Context, places *place.Resolver, c Config) (Home, error) {
+func Open(ctx context.Context, places *locator.Resolver, c Config) (Home, error) {
 	for {
 		h, err := open(ctx, places, c)
 		if !c.Standby || (!errors.Is(err, backend.ErrLocked) && !errors.Is(err, backend.ErrUnavailable)) {
@@ -57,8 +57,8 @@ func Open(ctx context.Context, places *place.Resolver, c Config) (Home, error) {
 	}
 }
 
-func open(ctx context.Context, places *place.Resolver, c Config) (Home, error) {
-	if place.IsURL(places.Home()) {
+func open(ctx context.Context, places *locator.Resolver, c Config) (Home, error) {
+	if locator.IsURL(places.Home()) {
 		return openServer(ctx, places, c)
 	}
 	if c.Folder == nil {

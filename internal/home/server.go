@@ -6,8 +6,8 @@ import (
 	"fmt"
 
 	"github.com/ringshard/ringshard/backend"
-	"github.com/ringshard/ringshard/internal/journal"
-	"github.com/ringshard/ringshard/internal/place"
+	"github.com/ringshard/ringshard/internal/format/journal"
+	"github.com/ringshard/ringshard/internal/platform/locator"
 )
 
 var manifestKey = []byte("manifest")
@@ -18,8 +18,8 @@ type server struct {
 	lease *lease
 }
 
-func openServer(ctx context.Context, places *place.Resolver, c Config) (Home, error) {
-	driver, err := place.Server(places.Home())
+func openServer(ctx context.Context, places *locator.Resolver, c Config) (Home, error) {
+	driver, err := locator.Server(places.Home())
 	if err != nil {
 		return nil, err
 	}

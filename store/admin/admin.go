@@ -31,7 +31,7 @@ import (
 	"net/http"
 	"strings"
 
-	"github.com/ringshard/ringshard/internal/control"
+	"github.com/ringshard/ringshard/internal/adminwire"
 	"github.com/ringshard/ringshard/rebalance"
 	"github.com/ringshard/ringshard/store"
 )
@@ -95,10 +95,10 @@ func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	if err == nil {
 		err = h.route(w, r)
 	}
-	if errors.Is(err, control.ErrToken) {
+	if errors.Is(err, adminwire.ErrToken) {
 		w.Header().Set("WWW-Authenticate", "Bearer")
 	}
-	if failure, status := control.Fail(err, http.StatusBadRequest); failure != nil {
+	if failure, status := adminwire.Fail(err, http.StatusBadRequest); failure != nil {
 		_ = answer(w, status, failure)
 	}
 }
@@ -107,14 +107,14 @@ func (h *Handler) admit(r *http.Request) error {
 	if h.options.Token == "" {
 		// The service may trust a cookie, which a browser sends from any site.
 		if err := h.origins.Check(r); err != nil {
-			return fmt.Errorf("%w: %w", control.ErrForbidden, err)
+			return fmt.Errorf("%w: %w", adminwire.ErrForbidden, err)
 		}
 		return nil
 	}
 	scheme, token, _ := strings.Cut(r.Header.Get("Authorization"), " ")
 	given, want := sha256.Sum256([]byte(token)), sha256.Sum256([]byte(h.options.Token))
 	if !strings.EqualFold(scheme, "Bearer") || subtle.ConstantTimeCompare(given[:], want[:]) != 1 {
-		return control.ErrToken
+		return adminwire.ErrToken
 	}
 	return nil
 }

@@ -7,8 +7,8 @@ import (
 	"os"
 	"path/filepath"
 
-	"github.com/ringshard/ringshard/internal/control"
-	"github.com/ringshard/ringshard/internal/place"
+	"github.com/ringshard/ringshard/internal/adminwire"
+	"github.com/ringshard/ringshard/internal/platform/locator"
 )
 
 // allowed is where requests may send buckets.
@@ -24,9 +24,9 @@ func allow(locations []string) (allowed, error) {
 		switch {
 		case location == "":
 			err = errors.New("an empty location: give a folder or a server URL")
-		case place.IsURL(location):
-			_, err = place.Parse(location)
-			a.servers[place.Redact(location)] = location
+		case locator.IsURL(location):
+			_, err = locator.Parse(location)
+			a.servers[locator.Redact(location)] = location
 		default:
 			location, err = filepath.Abs(location)
 			a.folders = append(a.folders, location)
@@ -42,14 +42,14 @@ func allow(locations []string) (allowed, error) {
 func (a allowed) check(locations []string) ([]string, error) {
 	var checked []string
 	for _, given := range locations {
-		location, ok := a.servers[place.Redact(given)]
-		if !place.IsURL(given) {
+		location, ok := a.servers[locator.Redact(given)]
+		if !locator.IsURL(given) {
 			location = filepath.Clean(given)
 			ok = filepath.IsAbs(location) && a.holds(location)
 		}
 		if !ok {
 			return nil, fmt.Errorf("%w: %q; give a server that the service lists in admin.Options.Locations, or the absolute path of a folder within one there",
-				control.ErrForbidden, place.Redact(given))
+				adminwire.ErrForbidden, locator.Redact(given))
 		}
 		checked = append(checked, location)
 	}

@@ -8,7 +8,7 @@ import (
 	"net/http"
 	"sync"
 
-	"github.com/ringshard/ringshard/internal/control"
+	"github.com/ringshard/ringshard/internal/adminwire"
 	"github.com/ringshard/ringshard/rebalance"
 )
 
@@ -18,49 +18,49 @@ type mover struct {
 	logger *slog.Logger
 
 	mu     sync.Mutex
-	run    control.Run
+	run    adminwire.Run
 	runs   int
 	cancel context.CancelFunc // of the running call, or nil
 	ended  chan struct{}
 }
 
-func (m *mover) last() (control.Run, error) {
+func (m *mover) last() (adminwire.Run, error) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	if m.run.Number == 0 {
-		return m.run, control.ErrNoRun
+		return m.run, adminwire.ErrNoRun
 	}
 	return m.run, nil
 }
 
 // start returns once the move has begun, or has been refused.
-func (m *mover) start(ctx context.Context, r control.Request) (control.Run, error) {
+func (m *mover) start(ctx context.Context, r adminwire.Request) (adminwire.Run, error) {
 	if r.Kind == rebalance.Abort {
 		m.stop(ctx)
 	}
 	m.mu.Lock()
 	if m.cancel != nil {
 		m.mu.Unlock()
-		return control.Run{}, fmt.Errorf("%w: wait for it, or throttle, stop or abort it", control.ErrBusy)
+		return adminwire.Run{}, fmt.Errorf("%w: wait for it, or throttle, stop or abort it", adminwire.ErrBusy)
 	}
 	detached, cancel := context.WithCancel(context.WithoutCancel(ctx))
 	m.runs++
 	m.cancel, m.ended = cancel, make(chan struct{})
-	run := control.Run{Number: m.runs, Progress: rebalance.Progress{Move: r.Move}}
+	run := adminwire.Run{Number: m.runs, Progress: rebalance.Progress{Move: r.Move}}
 	m.mu.Unlock()
 
-	first := make(chan control.Run, 1)
+	first := make(chan adminwire.Run, 1)
 	go m.carryOut(detached, r, run, first)
 	select {
 	case run = <-first:
 		return run, run.Failure.Err()
 	case <-ctx.Done():
-		return control.Run{}, ctx.Err()
+		return adminwire.Run{}, ctx.Err()
 	}
 }
 
 // carryOut sends the first state of a run to first.
-func (m *mover) carryOut(ctx context.Context, r control.Request, run control.Run, first chan<- control.Run) {
+func (m *mover) carryOut(ctx context.Context, r adminwire.Request, run adminwire.Run, first chan<- adminwire.Run) {
 	begun := false
 	r.Progress = func(p rebalance.Progress) {
 		m.mu.Lock()
@@ -79,7 +79,7 @@ func (m *mover) carryOut(ctx context.Context, r control.Request, run control.Run
 		m.logger.Error("ringshard: move failed", "error", err)
 	}
 	run.Done, run.Report, run.Progress.Running = true, report, false
-	run.Failure, _ = control.Fail(err, http.StatusBadRequest)
+	run.Failure, _ = adminwire.Fail(err, http.StatusBadRequest)
 
 	m.mu.Lock()
 	defer m.mu.Unlock()

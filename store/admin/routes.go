@@ -9,7 +9,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/ringshard/ringshard/internal/control"
+	"github.com/ringshard/ringshard/internal/adminwire"
 	"github.com/ringshard/ringshard/rebalance"
 	"github.com/ringshard/ringshard/store"
 )
@@ -41,13 +41,13 @@ func (h *Handler) route(w http.ResponseWriter, r *http.Request) error {
 	case "POST throttle":
 		return h.throttle(w, r)
 	case "POST stop":
-		return answer(w, http.StatusOK, control.Applied{Running: h.mover.stop(r.Context())})
+		return answer(w, http.StatusOK, adminwire.Applied{Running: h.mover.stop(r.Context())})
 	case "POST verify":
 		return h.verify(w, r)
 	case "GET backup":
 		return h.backup(w, r)
 	}
-	return fmt.Errorf("%w: use GET on status, move or backup, or POST on plan, start, throttle, stop, abort or verify, below the handler's mount point", control.ErrNoRoute)
+	return fmt.Errorf("%w: use GET on status, move or backup, or POST on plan, start, throttle, stop, abort or verify, below the handler's mount point", adminwire.ErrNoRoute)
 }
 
 // answer ignores a client that has gone.
@@ -79,13 +79,13 @@ func read[T any](w http.ResponseWriter, r *http.Request) (value T, err error) {
 	return value, nil
 }
 
-func (h *Handler) readMove(w http.ResponseWriter, r *http.Request) (control.Request, error) {
-	request, err := read[control.Request](w, r)
+func (h *Handler) readMove(w http.ResponseWriter, r *http.Request) (adminwire.Request, error) {
+	request, err := read[adminwire.Request](w, r)
 	if err != nil {
 		return request, err
 	}
 	if request.Engine == "memory" {
-		return request, fmt.Errorf("%w: engine memory loses its data when the service ends", control.ErrForbidden)
+		return request, fmt.Errorf("%w: engine memory loses its data when the service ends", adminwire.ErrForbidden)
 	}
 	request.Locations, err = h.allowed.check(request.Locations)
 	return request, err
@@ -119,23 +119,26 @@ func (h *Handler) start(w http.ResponseWriter, r *http.Request, kind rebalance.K
 }
 
 func (h *Handler) throttle(w http.ResponseWriter, r *http.Request) error {
-	t, err := read[control.Throttle](w, r)
+	t, err := read[adminwire.Throttle](w, r)
 	if err != nil {
 		return err
 	}
 	if t.Rate == nil || *t.Rate < 0 {
 		return errors.New(`give "rate" in bytes a second, or 0 for no limit`)
 	}
-	return answer(w, http.StatusOK, control.Applied{Running: h.store.SetMoveRate(*t.Rate)})
+	return answer(w, http.StatusOK, adminwire.Applied{Running: h.store.SetMoveRate(*t.Rate)})
 }
 
 func (h *Handler) verify(w http.ResponseWriter, r *http.Request) error {
 	report, err := h.store.Verify(r.Context())
-	failure, status := control.Fail(err, http.StatusInternalServerError)
+	failure, status := adminwire.Fail(err, http.StatusInternalServerError)
 	if failure != nil && len(report.Problems) == 0 {
 		return answer(w, status, failure)
 	}
-	return answer(w, http.StatusOK, control.Verdict{VerifyReport: report, Failure: failure})
+	return answer(w, http.StatusOK, struct {
+		store.VerifyReport
+		adminwire.Outcome
+	}{report, adminwire.Outcome{Failure: failure}})
 }
 
 // A stream notes whether its answer has begun.

@@ -6,8 +6,8 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus"
 
-	"github.com/ringshard/ringshard/internal/expect"
-	"github.com/ringshard/ringshard/internal/storetest"
+	"github.com/ringshard/ringshard/internal/testutil/assert"
+	"github.com/ringshard/ringshard/internal/testutil/storetest"
 	"github.com/ringshard/ringshard/rebalance"
 	"github.com/ringshard/ringshard/store"
 	"github.com/ringshard/ringshard/store/metrics"
@@ -17,7 +17,7 @@ import (
 func scrape(t *testing.T, registry *prometheus.Registry) map[string]float64 {
 	t.Helper()
 	sums := map[string]float64{}
-	for _, family := range expect.Must(registry.Gather())(t) {
+	for _, family := range assert.Must(registry.Gather())(t) {
 		for _, m := range family.GetMetric() {
 			sums[family.GetName()] += m.GetGauge().GetValue() + m.GetCounter().GetValue() + float64(m.GetHistogram().GetSampleCount())
 		}
@@ -27,17 +27,17 @@ func scrape(t *testing.T, registry *prometheus.Registry) map[string]float64 {
 
 func TestMetricsFollowTheStore(t *testing.T) {
 	ctx := t.Context()
-	s := expect.Must(store.Open(ctx, t.TempDir(), &store.Options{Buckets: 2, Memory: 1 << 20}))(t)
+	s := assert.Must(store.Open(ctx, t.TempDir(), &store.Options{Buckets: 2, Memory: 1 << 20}))(t)
 	registry := prometheus.NewPedanticRegistry()
-	expect.Is(t, registry.Register(metrics.New(s)), nil)
-	expect.Is(t, storetest.Fill(ctx, s, 2000), nil)
-	expect.Is(t, s.Put(ctx, []byte("k"), nil), nil)
-	expect.Is(t, expect.ErrorOf(s.Get(ctx, []byte("absent"))), store.ErrNotFound)
-	expect.Says(t, s.Put(ctx, nil, nil), "empty key")
+	assert.Is(t, registry.Register(metrics.New(s)), nil)
+	assert.Is(t, storetest.Fill(ctx, s, 2000), nil)
+	assert.Is(t, s.Put(ctx, []byte("k"), nil), nil)
+	assert.Is(t, assert.ErrorOf(s.Get(ctx, []byte("absent"))), store.ErrNotFound)
+	assert.Says(t, s.Put(ctx, nil, nil), "empty key")
 	got := scrape(t, registry)
-	expect.Equal(t, got["ringshard_operation_duration_seconds"], 3)
-	expect.Equal(t, got["ringshard_operation_errors_total"], 1)
-	expect.Equal(t, got["ringshard_journal_backlog_bytes"] > 0, true)
+	assert.Equal(t, got["ringshard_operation_duration_seconds"], 3)
+	assert.Equal(t, got["ringshard_operation_errors_total"], 1)
+	assert.Equal(t, got["ringshard_journal_backlog_bytes"] > 0, true)
 
 	// During a compaction two buckets have each ID.
 	moving, cancel := context.WithCancel(ctx)
@@ -46,8 +46,8 @@ func TestMetricsFollowTheStore(t *testing.T) {
 			cancel()
 		}
 	}})
-	expect.Is(t, err, context.Canceled)
-	got, stats := scrape(t, registry), expect.Must(s.Stats(ctx))(t)
+	assert.Is(t, err, context.Canceled)
+	got, stats := scrape(t, registry), assert.Must(s.Stats(ctx))(t)
 	for name, want := range map[string]int64{
 		"up": 1, "bucket_up": 2, "bucket_keys": 2001, "bucket_bytes": stats.Bytes, "damage_total": 0,
 		"move_unfinished": 1, "move_running": 0, "move_done_bytes": stats.Move.Bytes, "move_planned_bytes": stats.Bytes,
@@ -56,6 +56,6 @@ func TestMetricsFollowTheStore(t *testing.T) {
 			t.Errorf("%s is %v, want %d", name, value, want)
 		}
 	}
-	expect.Is(t, s.Close(), nil)
-	expect.Equal(t, scrape(t, registry)["ringshard_up"], 0)
+	assert.Is(t, s.Close(), nil)
+	assert.Equal(t, scrape(t, registry)["ringshard_up"], 0)
 }

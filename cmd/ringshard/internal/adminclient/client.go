@@ -1,0 +1,176 @@
+// Package adminclient calls the admin handler of a running service.
+package adminclient
+
+import (
+	"bytes"
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"net/url"
+	"strings"
+	"time"
+
+	"github.com/ringshard/ringshard/backend"
+	"github.com/ringshard/ringshard/internal/adminwire"
+	"github.com/ringshard/ringshard/internal/format/backupfile"
+	"github.com/ringshard/ringshard/rebalance"
+	"github.com/ringshard/ringshard/store"
+)
+
+const (
+	maxAnswer = 1 << 30 // room for a report of 10,000 of the longest keys
+	pollEvery = 100 * time.Millisecond
+	// quick bounds the calls that do no work on the store.
+	quick = 30 * time.Second
+)
+
+// A Client calls the handler that a service has mounted at URL.
+type Client struct {
+	URL, Token string
+}
+
+// A redirect could turn a POST into a GET, or take the token elsewhere.
+var web = &http.Client{CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse }}
+
+func (c Client) send(ctx context.Context, method, route string, body []byte) (io.ReadCloser, error) {
+	request, err := http.NewRequestWithContext(ctx, method, strings.TrimRight(c.URL, "/")+"/"+route, bytes.NewReader(body))
+	if err != nil {
+		return nil, errors.New("the service's URL is not valid: write it as http://host:port/path")
+	}
+	request.Header.Set("Content-Type", "application/json")
+	if c.Token != "" {
+		request.Header.Set("Authorization", "Bearer "+c.Token)
+	}
+	response, err := web.Do(request)
+	if wrapped := (*url.Error)(nil); errors.As(err, &wrapped) {
+		return nil, fmt.Errorf("reach %s: %w", request.URL.Redacted(), wrapped.Err)
+	} else if err != nil {
+		return nil, err
+	}
+	if response.StatusCode/100 == 2 {
+		return response.Body, nil
+	}
+	defer func() { _ = response.Body.Close() }()
+	var failure adminwire.Failure
+	if json.NewDecoder(io.LimitReader(response.Body, 1<<20)).Decode(&failure) != nil || failure.Message == "" {
+		return nil, fmt.Errorf("%s answered %s: give the URL at which the service mounts its admin handler", request.URL.Redacted(), response.Status)
+	}
+	return nil, &failure
+}
+
+func call[Out any](ctx context.Context, c Client, method, route string, body []byte) (out Out, err error) {
+	answer, err := c.send(ctx, method, route, body)
+	if err != nil {
+		return out, err
+	}
+	defer func() { _ = answer.Close() }()
+	if err := json.NewDecoder(io.LimitReader(answer, maxAnswer)).Decode(&out); err != nil {
+		return out, fmt.Errorf("the answer to %s is not an admin handler's: %w", route, err)
+	}
+	return out, nil
+}
+
+func post[Out, In any](ctx context.Context, c Client, route string, in In) (out Out, err error) {
+	body, err := json.Marshal(in)
+	if err != nil {
+		return out, err
+	}
+	return call[Out](ctx, c, http.MethodPost, route, body)
+}
+
+func request(move rebalance.Move, options *rebalance.Options) adminwire.Request {
+	if options == nil {
+		return adminwire.Request{Move: move}
+	}
+	return adminwire.Request{Move: move, Options: *options}
+}
+
+// Stats is the store's Stats.
+func (c Client) Stats(ctx context.Context) (store.Stats, error) {
+	return call[store.Stats](ctx, c, http.MethodGet, "status", nil)
+}
+
+// Plan is the store's Plan.
+func (c Client) Plan(ctx context.Context, move rebalance.Move, options *rebalance.Options) (rebalance.Plan, error) {
+	return post[rebalance.Plan](ctx, c, "plan", request(move, options))
+}
+
+// Start starts a move, which goes on in the service.
+func (c Client) Start(ctx context.Context, move rebalance.Move, options *rebalance.Options) (adminwire.Run, error) {
+	return post[adminwire.Run](ctx, c, "start", request(move, options))
+}
+
+// Rebalance starts a move and follows it. As with a store, cancelling ctx stops it.
+func (c Client) Rebalance(ctx context.Context, move rebalance.Move, options *rebalance.Options) (rebalance.Report, error) {
+	run, err := c.Start(ctx, move, options)
+	for number := run.Number; err == nil; {
+		if options != nil && options.Progress != nil {
+			options.Progress(run.Progress)
+		}
+		if run.Done {
+			return run.Report, run.Failure.Err()
+		}
+		time.Sleep(pollEvery)
+		poll, cancel := context.WithTimeout(ctx, quick)
+		run, err = call[adminwire.Run](poll, c, http.MethodGet, "move", nil)
+		cancel()
+		if err != nil {
+			err = fmt.Errorf("lost sight of the move, which may still be running; see status: %w", err)
+		} else if run.Number != number {
+			return rebalance.Report{}, errors.New("someone else has started another move since; see status")
+		}
+	}
+	if ctx.Err() == nil {
+		return rebalance.Report{}, err
+	}
+	if _, err := c.Stop(context.WithoutCancel(ctx)); err != nil {
+		return rebalance.Report{}, fmt.Errorf("the move may still be running: %w", err)
+	}
+	return rebalance.Report{}, ctx.Err()
+}
+
+// Throttle is the store's SetMoveRate.
+func (c Client) Throttle(ctx context.Context, rate int64) (adminwire.Applied, error) {
+	ctx, cancel := context.WithTimeout(ctx, quick)
+	defer cancel()
+	return post[adminwire.Applied](ctx, c, "throttle", adminwire.Throttle{Rate: &rate})
+}
+
+// Stop is the store's StopMove.
+func (c Client) Stop(ctx context.Context) (adminwire.Applied, error) {
+	ctx, cancel := context.WithTimeout(ctx, quick)
+	defer cancel()
+	return call[adminwire.Applied](ctx, c, http.MethodPost, "stop", nil)
+}
+
+// Verify is the store's Verify.
+func (c Client) Verify(ctx context.Context) (store.VerifyReport, error) {
+	verdict, err := call[struct {
+		store.VerifyReport
+		adminwire.Outcome
+	}](ctx, c, http.MethodPost, "verify", nil)
+	if err == nil {
+		err = verdict.Failure.Err()
+	}
+	return verdict.VerifyReport, err
+}
+
+// Backup is the store's Backup. It checks the stream as it passes.
+func (c Client) Backup(ctx context.Context, w io.Writer) error {
+	body, err := c.send(ctx, http.MethodGet, "backup", nil)
+	if err != nil {
+		return err
+	}
+	defer func() { _ = body.Close() }()
+	in, err := backupfile.NewReader(io.TeeReader(body, w))
+	if err == nil {
+		_, err = in.Each(func(backend.Op) error { return nil })
+	}
+	if errors.Is(err, store.ErrCorrupt) { // of the stream, which need not mean of the store
+		return errors.New("the backup broke off: the service's log has the cause")
+	}
+	return err
+}

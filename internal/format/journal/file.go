@@ -1,0 +1,157 @@
+package journal
+
+import (
+	"context"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"os"
+
+	"github.com/cespare/xxhash/v2"
+
+	"github.com/ringshard/ringshard/internal/platform/disk"
+)
+
+// Names are the two files, which the epochs use in turn. They are overwritten in
+// place, so a sync has no file system metadata to commit.
+var Names = [2]string{"journal-0", "journal-1"}
+
+const (
+	minFile   = 4 << 10
+	maxGrowth = 2 << 20
+)
+
+type files struct {
+	store  [16]byte
+	files  [2]disk.File
+	sizes  [2]int64
+	at     position
+	buf    []byte
+	broken error
+}
+
+// A position is where the next frame goes.
+type position struct {
+	epoch, index uint64
+	offset       int64
+}
+
+// CreateFiles makes an empty journal that starts at epoch.
+func CreateFiles(folder disk.Folder, store [16]byte, epoch uint64) (err error) {
+	j := &files{store: store}
+	defer func() { err = errors.Join(err, j.Close(false)) }()
+	for i, name := range Names {
+		if j.files[i], err = folder.Open(name, os.O_RDWR|os.O_CREATE|os.O_TRUNC); err != nil {
+			return err
+		}
+		if err := j.reserve(i, minFile); err != nil {
+			return err
+		}
+	}
+	if err := j.begin(epoch); err != nil {
+		return err
+	}
+	return folder.Sync()
+}
+
+func (j *files) Append(_ context.Context, payload []byte) error {
+	if err := j.write(j.at, payload); err != nil {
+		return err
+	}
+	j.seal()
+	return nil
+}
+
+// seal is only evidence, so its failure is not an error.
+func (j *files) seal() {
+	j.buf = header{epoch: j.at.epoch, index: j.at.index}.append(j.buf[:0], j.store, j.at.offset)
+	_, _ = j.files[j.at.epoch%2].WriteAt(j.buf, j.at.offset)
+}
+
+func (j *files) Rotate(context.Context) error { return j.begin(j.at.epoch + 1) }
+
+func (j *files) begin(epoch uint64) error {
+	return j.write(position{epoch: epoch}, binary.BigEndian.AppendUint64(nil, j.at.index))
+}
+
+// write makes a frame durable at a position, and moves on past it. After a failed
+// write the next frame takes the same place. After a failed sync the kernel may
+// have dropped pages, so nothing more is trusted to it.
+func (j *files) write(at position, payload []byte) error {
+	if j.broken != nil {
+		return j.broken
+	}
+	which, end := int(at.epoch%2), at.offset+headerSize+int64(len(payload))
+	if err := j.reserve(which, end+headerSize); err != nil {
+		return err
+	}
+	j.buf = header{at.epoch, at.index, uint32(len(payload)), xxhash.Sum64(payload)}.append(j.buf[:0], j.store, at.offset)
+	var err error
+	if len(payload) <= 256<<10 {
+		j.buf = append(j.buf, payload...)
+	} else {
+		_, err = j.files[which].WriteAt(payload, at.offset+headerSize)
+	}
+	if err == nil {
+		_, err = j.files[which].WriteAt(j.buf, at.offset)
+	}
+	if err != nil {
+		return fmt.Errorf("write %s: %w", Names[which], disk.Classify(err))
+	}
+	if err := j.files[which].Sync(); err != nil {
+		j.broken = fmt.Errorf("%w: %s: %w", ErrBroken, Names[which], disk.Classify(err))
+		return j.broken
+	}
+	j.at = position{at.epoch, at.index + 1, end}
+	return nil
+}
+
+var zeros [256 << 10]byte
+
+// reserve grows a file with durable zeros. So a full disk shows before a frame is
+// written, and a file that ends inside or right after a frame has been cut short.
+func (j *files) reserve(which int, need int64) error {
+	size := j.sizes[which]
+	if need <= size {
+		return nil
+	}
+	var err error
+	target := (need + min(size, maxGrowth) + minFile - 1) / minFile * minFile
+	for ; size < target && err == nil; size += int64(len(zeros)) {
+		_, err = j.files[which].WriteAt(zeros[:min(target-size, int64(len(zeros)))], size)
+	}
+	if err == nil {
+		err = j.files[which].Sync()
+	}
+	if err != nil {
+		return fmt.Errorf("grow %s: %w", Names[which], disk.Classify(err))
+	}
+	j.sizes[which] = target
+	return nil
+}
+
+func (*files) Trim(context.Context) error { return nil }
+
+func (j *files) Close(idle bool) (err error) {
+	if idle && j.broken == nil && j.at.index == 1 {
+		err = errors.Join(j.shrink(j.at.epoch+1, 0), j.shrink(j.at.epoch, j.at.offset))
+	}
+	for _, f := range j.files {
+		if f != nil {
+			err = errors.Join(err, f.Close())
+		}
+	}
+	return err
+}
+
+// shrink wipes an epoch's file from an offset on, so that no part of a frame is left.
+func (j *files) shrink(epoch uint64, offset int64) error {
+	f := j.files[epoch%2]
+	if _, err := f.WriteAt(zeros[offset:minFile], offset); err != nil {
+		return err
+	}
+	if err := f.Sync(); err != nil {
+		return err
+	}
+	return f.Truncate(minFile)
+}

@@ -1,0 +1,42 @@
+package record_test
+
+import (
+	"bytes"
+	"slices"
+	"testing"
+
+	"github.com/ringshard/ringshard/backend"
+	"github.com/ringshard/ringshard/internal/format/record"
+	"github.com/ringshard/ringshard/internal/testutil/assert"
+	"github.com/ringshard/ringshard/shard"
+)
+
+func FuzzARecordSurvivesAndAFlippedBitShows(f *testing.F) {
+	f.Add(uint64(7), []byte("key"), []byte("value"), uint(0))
+	f.Add(uint64(0), []byte{}, []byte{}, uint(100))
+	f.Fuzz(func(t *testing.T, label uint64, key, value []byte, bit uint) {
+		put := record.Put(shard.Label(label)%record.EndLabel, key, value)
+		ops := assert.Must(record.ParseOps(record.AppendOp(record.AppendOp(nil, put), backend.Op{Key: put.Key})))(t)
+		assert.Equal(t, string(record.UserKey(ops[0].Key)), string(key))
+		assert.Equal(t, string(record.UserValue(ops[0].Value)), string(value))
+		assert.Equal(t, len(ops) == 2 && ops[1].Value == nil && bytes.Equal(ops[1].Key, put.Key), true)
+
+		both := slices.Concat(put.Key, put.Value)
+		both[bit/8%uint(len(both))] ^= 1 << (bit % 8)
+		assert.Equal(t, record.Intact(both[:len(put.Key)], both[len(put.Key):]), false)
+	})
+}
+
+func FuzzParseOpsGivesOnlyIntactRecords(f *testing.F) {
+	f.Add(record.AppendOp(nil, record.Put(1, []byte("k"), []byte("v"))))
+	f.Add([]byte("\xff\xff\xff\xff\xff\xff\xff\xff\xff\x01\x02"))
+	f.Fuzz(func(t *testing.T, data []byte) {
+		ops, err := record.ParseOps(data)
+		if err != nil {
+			assert.Is(t, err, backend.ErrCorrupt)
+		}
+		for _, op := range ops {
+			assert.Equal(t, len(op.Key) >= record.LabelSize && (op.Value == nil || record.Intact(op.Key, op.Value)), true)
+		}
+	})
+}

@@ -40,7 +40,7 @@ type driver struct{}
 
 func (d driver) Create(ctx context.Context, dir string, c backend.Config) (backend.Backend, error) {
 	err := disk.Create(dir, func(temp string) error {
-		if err := cmp.Or(disk.NeedToOpen(temp, reserve, 0), os.Mkdir(temp, disk.DirMode)); err != nil {
+		if err := cmp.Or(disk.NeedToWrite(filepath.Dir(temp), reserve), os.Mkdir(temp, disk.DirMode)); err != nil {
 			return err
 		}
 		db, err := badger.Open(settings(temp, backend.Config{}))
@@ -81,7 +81,7 @@ func open(dir string, c backend.Config) (*database, error) {
 		space = 0
 	}
 	files, err := os.ReadDir(dir) // Badger keeps them all open
-	if err := cmp.Or(err, disk.NeedToOpen(dir, space, len(files))); err != nil {
+	if err := cmp.Or(err, disk.Need(dir, space), disk.NeedToRead(len(files))); err != nil {
 		return nil, err
 	}
 	start := func() (err error) {

@@ -33,10 +33,10 @@ func (d driver) Create(ctx context.Context, path string, c backend.Config) (back
 		if err != nil {
 			return err
 		}
-		return errors.Join(db.Update(func(tx *bbolt.Tx) error {
+		return disk.Unflatten(errors.Join(db.Update(func(tx *bbolt.Tx) error {
 			_, err := tx.CreateBucket(rootName)
 			return err
-		}), db.Close())
+		}), db.Close()))
 	})
 	if err != nil {
 		return nil, err
@@ -55,7 +55,7 @@ func (driver) Open(_ context.Context, path string, c backend.Config) (backend.Ba
 		return nil, fmt.Errorf("%w: the file is empty", backend.ErrCorrupt)
 	}
 	// Only a read-only open leaves the pages alone until the size is checked.
-	db, err := open(path, true)
+	db, handle, err := open(path, true)
 	if err != nil {
 		return nil, err
 	}
@@ -72,17 +72,20 @@ func (driver) Open(_ context.Context, path string, c backend.Config) (backend.Ba
 	})
 	if err != nil || !c.ReadOnly {
 		if err = errors.Join(err, db.Close()); err == nil {
-			db, err = open(path, false)
+			db, handle, err = open(path, false)
 		}
 	}
 	if err != nil {
 		return nil, err
 	}
-	return &file{db: db, intact: c.Intact, readers: make([]reader, min(2*runtime.GOMAXPROCS(0), 16))}, nil
+	watch, err := newWatch(path, handle)
+	if err != nil {
+		return nil, errors.Join(err, db.Close())
+	}
+	return &file{db: db, watch: watch, intact: c.Intact, readers: make([]reader, min(2*runtime.GOMAXPROCS(0), 16))}, nil
 }
 
-func open(path string, readOnly bool) (db *bbolt.DB, err error) {
-	var opened *os.File
+func open(path string, readOnly bool) (db *bbolt.DB, opened *os.File, err error) {
 	options := &bbolt.Options{
 		ReadOnly:     readOnly,
 		Timeout:      disk.LockPatience, // the default waits forever
@@ -93,27 +96,26 @@ func open(path string, readOnly bool) (db *bbolt.DB, err error) {
 			return opened, err
 		},
 	}
-	// Growing the map stalls readers, so start wide where that costs only address space.
-	if !readOnly && runtime.GOOS != "windows" && strconv.IntSize == 64 {
+	// Growing the map stalls readers, so start wide where that costs only address
+	// space, of which there is plenty.
+	if !readOnly && runtime.GOOS != "windows" && strconv.IntSize == 64 && disk.NeedAddressSpace(64<<30) == nil {
 		options.InitialMmapSize = 256 << 20
 	}
 	err = closeguard.Faults(func() (err error) {
 		db, err = bbolt.Open(path, disk.FileMode, options)
 		return err
 	})
-	var system *fs.PathError
 	switch {
 	case err == nil:
-		return db, nil
+		return db, opened, nil
 	case errors.Is(err, backend.ErrCorrupt): // a panic skipped bbolt's own cleanup
 		abandon(opened)
-		return nil, err
 	case errors.Is(err, bolterrors.ErrTimeout):
-		return nil, backend.ErrLocked
-	case errors.As(err, &system):
-		return nil, err
+		err = backend.ErrLocked
+	default:
+		err = disk.DamageUnlessRefused(err)
 	}
-	return nil, fmt.Errorf("%w: %w", backend.ErrCorrupt, err)
+	return nil, nil, err
 }
 
 func (driver) Remove(_ context.Context, path string) error { return disk.Remove(path) }

@@ -2,13 +2,16 @@ package bolt
 
 import (
 	"bytes"
+	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 	"sync"
 	"sync/atomic"
 
 	"go.etcd.io/bbolt"
+	bolterrors "go.etcd.io/bbolt/errors"
 
 	"github.com/ringshard/ringshard/backend"
 	"github.com/ringshard/ringshard/internal/platform/closeguard"
@@ -20,6 +23,7 @@ var limits = backend.Limits{Key: bbolt.MaxKeySize, Value: 33 << 20, Ops: 1 << 16
 type file struct {
 	guard  closeguard.Guard
 	db     *bbolt.DB
+	watch  *watch
 	intact func(key, value []byte) bool
 
 	// Beginning a transaction costs about as much as a lookup, so readers keep
@@ -47,17 +51,38 @@ func (f *file) read(ctx context.Context, call func(*bbolt.Cursor) error) error {
 				r.mu.Unlock()
 				break
 			}
-			return r.read(f.db, call)
+			return r.read(f, call)
 		}
-		return f.db.View(func(tx *bbolt.Tx) error { return call(tx.Bucket(rootName).Cursor()) })
+		tx, err := f.begin(false)
+		if err != nil {
+			return err
+		}
+		defer func() { _ = tx.Rollback() }() // fails only if already closed
+		return call(tx.Bucket(rootName).Cursor())
 	})
 }
 
+// begin starts a transaction. bbolt reads the meta pages with its locks held, and a
+// fault there would leave them held for good, so begin reads them first. A commit
+// that is under way has just done so.
+func (f *file) begin(writable bool) (*bbolt.Tx, error) {
+	if !f.writing.Load() {
+		if _, err := f.watch.newestMeta(); err != nil {
+			return nil, err
+		}
+	}
+	tx, err := f.db.Begin(writable)
+	if errors.Is(err, bolterrors.ErrInvalidMapping) {
+		err = fmt.Errorf("there was no memory to map the file as it grew; raise the limit (ulimit -v) and reopen the store: %w", err)
+	}
+	return tx, err
+}
+
 // read is called with r.mu held, and releases it.
-func (r *reader) read(db *bbolt.DB, call func(*bbolt.Cursor) error) error {
+func (r *reader) read(f *file, call func(*bbolt.Cursor) error) error {
 	defer r.mu.Unlock()
 	if r.cursor == nil {
-		tx, err := db.Begin(false)
+		tx, err := f.begin(false)
 		if err != nil {
 			return err
 		}
@@ -148,13 +173,13 @@ func (f *file) ApplyRanges(ctx context.Context, ranges []backend.Range, ops []ba
 		if f.db.IsReadOnly() {
 			return backend.ErrReadOnly
 		}
-		if err := limits.Check(ops); err != nil {
+		if err := cmp.Or(limits.Check(ops), f.watch.check()); err != nil {
 			return err
 		}
 		f.writing.Store(true)
 		defer f.writing.Store(false)
 		f.releaseReaders()
-		tx, err := f.db.Begin(true)
+		tx, err := f.begin(true)
 		if err != nil {
 			return err
 		}
@@ -164,9 +189,16 @@ func (f *file) ApplyRanges(ctx context.Context, ranges []backend.Range, ops []ba
 		if err := write(tx.Bucket(rootName), ranges, ops); err != nil {
 			return err
 		}
-		return disk.Classify(tx.Commit())
+		if err := tx.Commit(); err != nil {
+			return disk.Unflatten(err)
+		}
+		return f.watch.check()
 	})
 }
+
+// CheckFiles returns an error that wraps [backend.ErrCorrupt] if the file was
+// deleted, replaced or cut short since it was opened.
+func (f *file) CheckFiles(ctx context.Context) error { return f.guard.Do(ctx, f.watch.check) }
 
 func write(root *bbolt.Bucket, ranges []backend.Range, ops []backend.Op) (err error) {
 	root.FillPercent = 0.95 // keys arrive sorted

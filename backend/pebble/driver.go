@@ -11,6 +11,7 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
+	"path/filepath"
 	"strings"
 	"sync/atomic"
 	"syscall"
@@ -34,7 +35,7 @@ type driver struct{}
 
 func (d driver) Create(ctx context.Context, dir string, c backend.Config) (backend.Backend, error) {
 	err := disk.Create(dir, func(temp string) error {
-		if err := cmp.Or(disk.NeedToOpen(temp, reserve, 0), os.Mkdir(temp, disk.DirMode)); err != nil {
+		if err := cmp.Or(disk.NeedToWrite(filepath.Dir(temp), reserve), os.Mkdir(temp, disk.DirMode)); err != nil {
 			return err
 		}
 		db, err := pebble.Open(temp, settings(backend.Config{}, &failure{}))
@@ -57,7 +58,7 @@ func (driver) Open(_ context.Context, dir string, c backend.Config) (backend.Bac
 	if c.ReadOnly {
 		space = 0
 	}
-	if err := disk.NeedToOpen(dir, space, 0); err != nil {
+	if err := cmp.Or(disk.Need(dir, space), disk.NeedToRead(0)); err != nil {
 		return nil, err
 	}
 	d := &database{dir: dir, readOnly: c.ReadOnly}

@@ -9,6 +9,7 @@ import (
 	"sync"
 
 	"github.com/ringshard/ringshard/backend"
+	"github.com/ringshard/ringshard/internal/platform/disk"
 )
 
 // A Guard admits calls until it is closed. The zero value is open.
@@ -41,11 +42,15 @@ func (g *Guard) Close(release func() error) error {
 	return Faults(release)
 }
 
-// Faults runs call, and returns its panic or memory fault as backend.ErrCorrupt.
+// Faults runs call, and returns its panic or memory fault as backend.ErrCorrupt,
+// unless it panicked with the system's refusal of a call.
 func Faults(call func() error) (err error) {
 	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true))
 	defer func() {
-		if cause := recover(); cause != nil {
+		cause := recover()
+		if refusal, ok := cause.(error); ok && disk.IsRefusal(refusal) {
+			err = disk.Unflatten(refusal)
+		} else if cause != nil {
 			err = fmt.Errorf("%w: the engine cannot read its own files: %v", backend.ErrCorrupt, cause)
 		}
 	}()

@@ -1,6 +1,6 @@
 package disk
 
-// Badger and Pebble exit the process, or wait forever, if space or file
+// Badger and Pebble exit the process, or wait forever, if space, inodes or file
 // descriptors run out under them. These checks come first.
 
 import (
@@ -11,10 +11,20 @@ import (
 	"github.com/ringshard/ringshard/backend"
 )
 
-// NeedToOpen returns an error unless n bytes are free under path, and the process
-// can open so many files and a few more.
-func NeedToOpen(path string, n int64, files int) error {
-	return cmp.Or(Need(path, n), needDescriptors(files+16))
+// spareFiles is how many files a flush and a compaction may create before they remove any.
+const spareFiles = 16
+
+// NeedToRead returns an error unless the process can open so many files and a few more.
+func NeedToRead(files int) error { return needDescriptors(files + spareFiles) }
+
+// NeedToWrite returns an error unless a few new files, of n bytes in all, can be made in dir.
+func NeedToWrite(dir string, n int64) error {
+	space, err := SpaceAt(dir)
+	if err == nil && space.Inodes < spareFiles {
+		err = fmt.Errorf("%w: %s has %d inodes free and needs %d; remove some files and try again",
+			backend.ErrNoSpace, dir, space.Inodes, spareFiles)
+	}
+	return cmp.Or(err, needWritable(dir), space.need(dir, n), needDescriptors(spareFiles/2))
 }
 
 // NeedToApply returns an error unless a commit leaves reserve bytes and some
@@ -30,7 +40,7 @@ func NeedToApply(path string, reserve int64, ops []backend.Op) error {
 	if puts <= 1 {
 		reserve /= 2
 	}
-	return cmp.Or(Need(path, reserve+size), needDescriptors(8))
+	return NeedToWrite(path, reserve+size)
 }
 
 func needDescriptors(n int) error {

@@ -13,6 +13,7 @@ import (
 type Space struct {
 	Device uint64 // equal for paths on one file system
 	Free   int64
+	Inodes int64 // how many more files it can hold
 }
 
 // SpaceAt reports on path or, if that does not exist yet, its nearest parent.
@@ -30,9 +31,16 @@ func SpaceAt(path string) (Space, error) {
 // Need returns an error that wraps backend.ErrNoSpace unless n bytes are free under path.
 func Need(path string, n int64) error {
 	space, err := SpaceAt(path)
-	if err == nil && space.Free < n {
-		return fmt.Errorf("%w: %s has %d MiB free and needs %d MiB; free some and try again",
-			backend.ErrNoSpace, path, space.Free>>20, n>>20+1)
+	if err != nil {
+		return err
 	}
-	return err
+	return space.need(path, n)
+}
+
+func (s Space) need(path string, n int64) error {
+	if s.Free < n {
+		return fmt.Errorf("%w: %s has %d MiB free and needs %d MiB; free some and try again",
+			backend.ErrNoSpace, path, s.Free>>20, n>>20+1)
+	}
+	return nil
 }

@@ -99,6 +99,10 @@ func credentials(u *url.URL, parameter string) (user, password string) {
 	return user, cmp.Or(given, parameter, password, os.Getenv("ETCDCTL_PASSWORD"))
 }
 
+// valueSlack is how far a stored value may exceed the reported limit, so that a
+// record of the largest size has room for an expiry time.
+const valueSlack = 64
+
 // limitsOf leaves one op for the control record, and room for each op's prefixes and framing.
 func limitsOf(ops, requestBytes, prefix int) backend.Limits {
 	perOp := 2*prefix + 32

@@ -7,8 +7,9 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"slices"
 	"strings"
-	"sync/atomic"
+	"sync"
 	"time"
 
 	"go.etcd.io/etcd/api/v3/v3rpc/rpctypes"
@@ -25,10 +26,11 @@ import (
 
 var clients remote.Shared[*client]
 
+// A client talks to one member of a cluster at a time.
 type client struct {
 	*clientv3.Client
-	// While it cannot connect, clientv3 reports only that time ran out. This is why.
-	trouble atomic.Pointer[string]
+	members *remote.Rotation
+	probed  sync.Map // the backend.Limits that the cluster is known to allow
 }
 
 func (c *client) Close() error {
@@ -38,19 +40,10 @@ func (c *client) Close() error {
 	return nil
 }
 
-func (c *client) intercept(ctx context.Context, method string, request, reply any, conn *grpc.ClientConn, invoke grpc.UnaryInvoker, options ...grpc.CallOption) error {
-	err := invoke(ctx, method, request, reply, conn, options...)
-	if s := status.Convert(err); s.Code() == codes.DeadlineExceeded {
-		c.trouble.Store(new(s.Message()))
-	}
-	return err
-}
-
-func (c *client) explain(err error) error {
-	if why := c.trouble.Load(); why != nil && errors.Is(err, context.DeadlineExceeded) {
-		return fmt.Errorf("%w: %s", err, *why)
-	}
-	return err
+// failFast makes a call fail, with the reason, when its member cannot be reached.
+// clientv3 would wait for that member, and then report only that time ran out.
+func failFast(ctx context.Context, method string, request, reply any, conn *grpc.ClientConn, invoke grpc.UnaryInvoker, options ...grpc.CallOption) error {
+	return invoke(ctx, method, request, reply, conn, append(slices.Clip(options), grpc.WaitForReady(false))...)
 }
 
 // A connection is a backend's share of its cluster's client.
@@ -66,22 +59,27 @@ func connect(ctx context.Context, location string) (*connection, error) {
 		return nil, err
 	}
 	c := &connection{address: a}
-	c.client, c.release, err = clients.Take(fmt.Sprintf("%#v", a.cluster), func() (*client, error) { return dial(ctx, a) })
+	c.client, c.release, err = clients.Take(fmt.Sprintf("%#v %v", a.cluster, a.caller.Timeout), func() (*client, error) { return dial(ctx, a) })
 	return c, err
 }
 
 func dial(ctx context.Context, a *address) (*client, error) {
-	c := &client{}
+	c, member := &client{}, a.endpoints[0]
+	c.members = remote.NewRotation(a.caller.Timeout, func(turn int) {
+		if member = a.endpoints[turn%len(a.endpoints)]; c.Client != nil && len(a.endpoints) > 1 {
+			c.SetEndpoints(member)
+		}
+	})
 	config := clientv3.Config{
-		Endpoints: a.endpoints, Username: a.user, Password: a.password, Logger: zap.NewNop(),
+		Username: a.user, Password: a.password, Logger: zap.NewNop(),
 		MaxCallSendMsgSize: a.requestBytes + 512<<10, MaxCallRecvMsgSize: a.requestBytes + 2*remote.PageBytes,
 		DialKeepAliveTime: 10 * time.Second, DialKeepAliveTimeout: 3 * time.Second,
 		MaxUnaryRetries: 1, // remote.Caller does the retrying
 		DialOptions: []grpc.DialOption{
-			grpc.WithChainUnaryInterceptor(c.intercept),
+			grpc.WithChainUnaryInterceptor(failFast),
 			grpc.WithConnectParams(grpc.ConnectParams{
 				Backoff:           backoff.Config{BaseDelay: 50 * time.Millisecond, Multiplier: 1.6, Jitter: 0.2, MaxDelay: time.Second},
-				MinConnectTimeout: 10 * time.Second,
+				MinConnectTimeout: a.caller.ConnectTimeout(),
 			}),
 		},
 	}
@@ -98,8 +96,11 @@ func dial(ctx context.Context, a *address) (*client, error) {
 		if deadline, _ := ctx.Deadline(); a.user != "" { // logging in is the only part that waits
 			config.DialTimeout = max(time.Until(deadline), time.Millisecond)
 		}
-		c.Client, err = clientv3.New(config)
-		return c.explain(err)
+		config.Endpoints = []string{member}
+		return c.members.Try(ctx, func() (bool, error) {
+			c.Client, err = clientv3.New(config)
+			return memberFailed(err), err
+		})
 	})
 }
 
@@ -127,24 +128,43 @@ func (c *cluster) tls() (*tls.Config, error) {
 	return config, nil
 }
 
+// call makes a call with its retries.
 func (c *connection) call(ctx context.Context, call func(context.Context) error) error {
-	return c.caller.Do(ctx, func(ctx context.Context) error {
-		return c.client.explain(call(clientv3.WithRequireLeader(ctx)))
+	return c.caller.Do(ctx, func(ctx context.Context) error { return c.try(ctx, call) })
+}
+
+// try makes a call once, at the present member.
+func (c *connection) try(ctx context.Context, call func(context.Context) error) error {
+	return c.client.members.Try(ctx, func() (bool, error) {
+		err := call(clientv3.WithRequireLeader(ctx))
+		return memberFailed(err), err
 	})
+}
+
+// memberFailed reports whether another member might do better: this one is out of
+// reach, has no leader, or is only a learner.
+func memberFailed(err error) bool {
+	return err != nil && (codeOf(err) == codes.Unavailable || strings.Contains(err.Error(), "not supported for learner"))
+}
+
+func codeOf(err error) codes.Code {
+	if refusal, ok := errors.AsType[rpctypes.EtcdError](err); ok {
+		return refusal.Code()
+	}
+	return status.Code(err)
 }
 
 // errLargeAnswer means that a read must ask for fewer records at once.
 var errLargeAnswer = fmt.Errorf("the answer is %w", backend.ErrTooLarge)
 
 func classify(err error) (passing bool, wrapped error) {
-	code := status.Code(err)
-	if refusal := (rpctypes.EtcdError{}); errors.As(err, &refusal) {
-		code = refusal.Code()
-	}
+	code := codeOf(err)
 	switch {
 	case errors.Is(err, rpctypes.ErrNoSpace):
 		return false, fmt.Errorf("%w: %w; compact and defragment the cluster or raise its quota, then disarm its alarm", backend.ErrNoSpace, err)
 	case errors.Is(err, rpctypes.ErrTooManyRequests), errors.Is(err, rpctypes.ErrInvalidAuthToken), errors.Is(err, rpctypes.ErrAuthOldRevision):
+		return true, err
+	case memberFailed(err), errors.Is(err, rpctypes.ErrCompacted), errors.Is(err, rpctypes.ErrFutureRev):
 		return true, err
 	case code == codes.ResourceExhausted && strings.Contains(err.Error(), "larger than max"):
 		return false, fmt.Errorf("%w, or the request is; set max-request-bytes in the URL to the cluster's: %w", errLargeAnswer, err)
@@ -154,7 +174,7 @@ func classify(err error) (passing bool, wrapped error) {
 		return false, fmt.Errorf("%w: %w", backend.ErrCorrupt, err)
 	}
 	switch code {
-	case codes.Unavailable, codes.DeadlineExceeded, codes.Canceled, codes.Unknown, codes.Internal:
+	case codes.DeadlineExceeded, codes.Canceled, codes.Unknown, codes.Internal:
 		return true, err
 	}
 	return errors.Is(err, rpctypes.ErrNotLeader), err

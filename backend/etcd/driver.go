@@ -65,7 +65,11 @@ func (driver) Create(ctx context.Context, location string, config backend.Config
 
 // probe sends the largest commit that the limits allow, under a condition that is
 // false. A cluster with lower limits would refuse writes after they were acknowledged.
+// The request goes into every member's log, so a client sends it only once.
 func (c *connection) probe(ctx context.Context) error {
+	if _, known := c.client.probed.Load(c.limits); known {
+		return nil
+	}
 	ops := make([]clientv3.Op, c.limits.Ops+1)
 	value := string(make([]byte, c.limits.Bytes/len(ops)))
 	for i := range ops {
@@ -73,6 +77,9 @@ func (c *connection) probe(ctx context.Context) error {
 	}
 	return c.call(ctx, func(ctx context.Context) error {
 		_, err := c.client.Txn(ctx).If(clientv3.Compare(clientv3.Version(c.termKey()), "<", 0)).Then(ops...).Commit()
+		if err == nil {
+			c.client.probed.Store(c.limits, true)
+		}
 		return err
 	})
 }

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"strconv"
 
+	"go.etcd.io/etcd/api/v3/etcdserverpb"
 	"go.etcd.io/etcd/api/v3/mvccpb"
 	clientv3 "go.etcd.io/etcd/client/v3"
 
@@ -18,7 +19,8 @@ import (
 type keyspace struct {
 	*connection
 	*remote.Writer
-	guard closeguard.Guard
+	guard   closeguard.Guard
+	salvage bool // read what is there, whatever the control record says
 }
 
 // start opens the keyspace, unless there has been an error already.
@@ -46,8 +48,10 @@ func (c *connection) start(ctx context.Context, config backend.Config, err error
 	if err != nil {
 		return nil, errors.Join(err, c.release())
 	}
-	k := &keyspace{connection: c}
-	k.Writer = remote.NewWriter(remote.WriterConfig{Guard: &k.guard, Caller: c.caller, Limits: c.limits, ReadOnly: config.ReadOnly, Prepare: k.attempt}, stamp)
+	k := &keyspace{connection: c, salvage: config.Salvage}
+	k.Writer = remote.NewWriter(remote.WriterConfig{
+		Guard: &k.guard, Caller: c.caller, Limits: c.limits, Slack: valueSlack, ReadOnly: config.ReadOnly, Prepare: k.attempt,
+	}, stamp)
 	return k, nil
 }
 
@@ -72,17 +76,40 @@ func owned(value []byte) []byte {
 	return value
 }
 
+// read makes one try at some reads. The same transaction fetches the control record,
+// so that no answer comes from a cluster that has gone back in time.
+func (k *keyspace) read(ctx context.Context, gets ...clientv3.Op) ([]*etcdserverpb.RangeResponse, error) {
+	fresh := k.Freshness()
+	answer, err := k.client.Txn(ctx).Then(append(gets, clientv3.OpGet(k.termKey()))...).Commit()
+	if err != nil {
+		return nil, err
+	}
+	found := make([]*etcdserverpb.RangeResponse, len(gets))
+	for i := range found {
+		found[i] = answer.Responses[i].GetResponseRange()
+		found[i].Header = answer.Header
+	}
+	if k.salvage {
+		return found, nil
+	}
+	stamp, err := stampOf(answer.Responses[len(gets)].GetResponseRange().Kvs)
+	if err != nil {
+		return nil, err
+	}
+	return found, fresh(stamp.Version)
+}
+
 func (k *keyspace) Get(ctx context.Context, key []byte) (value []byte, err error) {
 	err = k.guard.Do(ctx, func() error {
 		return k.call(ctx, func(ctx context.Context) error {
-			answer, err := k.client.Get(ctx, k.dataKey(key))
+			answers, err := k.read(ctx, clientv3.OpGet(k.dataKey(key)))
 			if err != nil {
 				return err
 			}
-			if len(answer.Kvs) == 0 {
+			if len(answers[0].Kvs) == 0 {
 				return remote.Final(backend.ErrNotFound)
 			}
-			value = owned(answer.Kvs[0].Value)
+			value = owned(answers[0].Kvs[0].Value)
 			return nil
 		})
 	})
@@ -111,13 +138,13 @@ func (k *keyspace) GetMany(ctx context.Context, keys [][]byte, visit func(int, [
 					key := keys[next+len(gets)]
 					gets, room = append(gets, clientv3.OpGet(k.dataKey(key))), room-len(key)
 				}
-				answer, err := k.client.Txn(ctx).Then(gets...).Commit()
+				answers, err := k.read(ctx, gets...)
 				if err != nil {
 					return err
 				}
-				for _, response := range answer.Responses {
-					if found := response.GetResponseRange().Kvs; len(found) > 0 {
-						visit(next, owned(found[0].Value))
+				for _, answer := range answers {
+					if len(answer.Kvs) > 0 {
+						visit(next, owned(answer.Kvs[0].Value))
 					}
 					next++
 				}
@@ -126,33 +153,6 @@ func (k *keyspace) GetMany(ctx context.Context, keys [][]byte, visit func(int, [
 		}
 		return err
 	})
-}
-
-func (k *keyspace) Scan(ctx context.Context, r backend.Range, visit func(key, value []byte) bool) error {
-	return k.guard.Do(ctx, func() error { return remote.Scan(ctx, r, k.page, visit) })
-}
-
-func (k *keyspace) page(ctx context.Context, r backend.Range, limit int) (records []backend.Op, more bool, err error) {
-	prefix := k.dataKey(nil)
-	options := []clientv3.OpOption{clientv3.WithRange(clientv3.GetPrefixRangeEnd(prefix))}
-	if r.End != nil {
-		options[0] = clientv3.WithRange(k.dataKey(r.End))
-	}
-	if r.Reverse {
-		options = append(options, clientv3.WithSort(clientv3.SortByKey, clientv3.SortDescend))
-	}
-	err = k.fewer(ctx, limit, func(ctx context.Context, count int) error {
-		answer, err := k.client.Get(ctx, k.dataKey(r.Start), append(options, clientv3.WithLimit(int64(count)))...)
-		if err != nil {
-			return err
-		}
-		for _, found := range answer.Kvs {
-			records = append(records, backend.Op{Key: found.Key[len(prefix):], Value: owned(found.Value)})
-		}
-		more = answer.More
-		return nil
-	})
-	return records, more, err
 }
 
 func (k *keyspace) attempt(ranges []backend.Range, ops []backend.Op) remote.Attempt {
@@ -169,12 +169,16 @@ func (k *keyspace) attempt(ranges []backend.Range, ops []backend.Op) remote.Atte
 	}
 	return func(ctx context.Context, stamp remote.Stamp) (remote.Stamp, bool, error) {
 		changes[0] = k.putTerm(stamp.Term)
-		answer, err := k.client.Txn(clientv3.WithRequireLeader(ctx)).
-			If(clientv3.Compare(clientv3.ModRevision(k.termKey()), "=", stamp.Version)).
-			Then(changes...).Else(clientv3.OpGet(k.termKey())).Commit()
+		var answer *clientv3.TxnResponse
+		err := k.try(ctx, func(ctx context.Context) (err error) {
+			answer, err = k.client.Txn(ctx).
+				If(clientv3.Compare(clientv3.ModRevision(k.termKey()), "=", stamp.Version)).
+				Then(changes...).Else(clientv3.OpGet(k.termKey())).Commit()
+			return err
+		})
 		switch {
 		case err != nil:
-			return stamp, false, k.client.explain(err)
+			return stamp, false, err
 		case answer.Succeeded:
 			return remote.Stamp{Term: stamp.Term, Version: answer.Header.Revision}, true, nil
 		}

@@ -6,6 +6,7 @@ import (
 	"math"
 	"time"
 
+	"go.etcd.io/etcd/api/v3/etcdserverpb"
 	"go.etcd.io/etcd/api/v3/v3rpc/rpctypes"
 	clientv3 "go.etcd.io/etcd/client/v3"
 
@@ -80,9 +81,8 @@ func (l *lease) Term() uint64 { return l.term }
 
 func (l *lease) Renew(ctx context.Context) error {
 	return l.call(ctx, func(ctx context.Context) error {
-		_, err := l.client.KeepAliveOnce(ctx, l.id)
-		expired := errors.Is(err, rpctypes.ErrLeaseNotFound)
-		if err != nil && !expired {
+		expired, err := l.keepAlive(ctx)
+		if err != nil {
 			return err
 		}
 		// A deposed leader can still answer a keep-alive, but not this read.
@@ -91,12 +91,25 @@ func (l *lease) Renew(ctx context.Context) error {
 		case err != nil:
 			return err
 		case stamp.Term != l.term:
-			return remote.Final(backend.ErrNotOwner)
+			return remote.LeaseLost(l.term, stamp.Term)
 		case expired || holder != l.id:
 			return l.take(ctx, stamp, remote.Final(backend.ErrNotOwner))
 		}
 		return nil
 	})
+}
+
+// keepAlive is clientv3's KeepAliveOnce, but for waiting on a member that is down.
+func (l *lease) keepAlive(ctx context.Context) (expired bool, err error) {
+	ctx, cancel := context.WithCancel(ctx) // ends the stream
+	defer cancel()
+	stream, err := etcdserverpb.NewLeaseClient(l.client.ActiveConnection()).LeaseKeepAlive(ctx)
+	if err != nil {
+		return false, clientv3.ContextError(ctx, err)
+	}
+	_ = stream.Send(&etcdserverpb.LeaseKeepAliveRequest{ID: int64(l.id)}) // Recv reports why it failed
+	answer, err := stream.Recv()
+	return answer.GetTTL() <= 0, clientv3.ContextError(ctx, err)
 }
 
 func (l *lease) Release(ctx context.Context) error {

@@ -13,6 +13,9 @@
 //	store    starts the names of the tables; at most 40 bytes, "ringshard" by default
 //	timeout  bounds a call with its retries; 10s by default
 //
+// A URL may list several hosts, of which only a primary is ever used. Tables go to
+// the first schema of the search path; search_path=name in the URL fixes that.
+//
 // Keys can have up to 2,048 bytes, so that they fit an index row.
 package postgres
 
@@ -38,9 +41,10 @@ type driver struct{}
 
 // An address is a parsed location.
 type address struct {
-	server *url.URL // without this package's parameters
+	url    *url.URL // without this package's parameters
 	caller remote.Caller
-	table  string // quoted
+	name   string // the table's, without a schema
+	home   bool   // the table holds a manifest and a journal
 }
 
 func parse(location string) (address, error) {
@@ -58,7 +62,7 @@ func parse(location string) (address, error) {
 	query.Del("store")
 	query.Del("bucket")
 	u.RawQuery = locator.Encode(query)
-	return address{u, remote.Caller{Timeout: timeout, Classify: classify}, pgx.Identifier{store + "_" + bucket}.Sanitize()}, err
+	return address{u, remote.Caller{Timeout: timeout, Classify: classify}, store + "_" + bucket, bucket == locator.HomeName}, err
 }
 
 func (driver) Locate(at, name string) (string, error) {
@@ -69,32 +73,55 @@ func (driver) Locate(at, name string) (string, error) {
 	return location, err
 }
 
-// The row with the empty key is the control record. The other rows leave the last three columns null.
+// The last three columns are for the control records, and are null in all other rows.
 const createSQL = `
 	CREATE TABLE %[1]s (key bytea PRIMARY KEY, value bytea NOT NULL, term bigint, version bigint, leased_until timestamptz);
 	INSERT INTO %[1]s (key, value, term, version) VALUES ('', '', 0, 0)`
 
-func (driver) Create(ctx context.Context, location string, c backend.Config) (backend.Backend, error) {
-	t, err := connect(location)
+func (driver) Create(ctx context.Context, location string, config backend.Config) (backend.Backend, error) {
+	c, err := connect(location)
 	if err != nil {
 		return nil, err
 	}
-	// Statements that are sent together are one transaction.
-	return t.start(ctx, c, t.exec(ctx, fmt.Sprintf(createSQL, t.table)))
+	switch err = c.findTable(ctx); {
+	case err == nil:
+		err = backend.ErrExist
+	case errors.Is(err, backend.ErrNotExist):
+		// Statements that are sent together are one transaction.
+		err = c.call(ctx, func(ctx context.Context, conn *pgx.Conn) error {
+			_, err := conn.Exec(ctx, fmt.Sprintf(createSQL, pgx.Identifier{c.name}.Sanitize()))
+			return err
+		})
+	}
+	return c.start(ctx, config, err)
 }
 
-func (driver) Open(ctx context.Context, location string, c backend.Config) (backend.Backend, error) {
-	t, err := connect(location)
+func (driver) Open(ctx context.Context, location string, config backend.Config) (backend.Backend, error) {
+	c, err := connect(location)
 	if err != nil {
 		return nil, err
 	}
-	return t.start(ctx, c, nil)
+	return c.start(ctx, config, nil)
 }
+
+// The wait is long enough for autovacuum to give way, which it does after a second.
+const dropSQL = "SET LOCAL lock_timeout = '1500ms'; DROP TABLE IF EXISTS "
 
 func (driver) Remove(ctx context.Context, location string) error {
-	t, err := connect(location)
+	c, err := connect(location)
 	if err != nil {
 		return err
 	}
-	return errors.Join(t.exec(ctx, "DROP TABLE IF EXISTS "+t.table), t.release())
+	if err = c.findTable(ctx); errors.Is(err, backend.ErrNotExist) {
+		return c.release()
+	} else if err == nil {
+		err = c.call(ctx, func(ctx context.Context, conn *pgx.Conn) error {
+			_, err := conn.Exec(ctx, dropSQL+c.table)
+			if hasCode(err, lockNotAvailable) { // a dump can hold it for hours, and checkpoints wait for this call
+				return remote.Final(fmt.Errorf("%w: %w", backend.ErrUnavailable, errTableLocked))
+			}
+			return err
+		})
+	}
+	return errors.Join(err, c.release())
 }

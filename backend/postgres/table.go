@@ -1,6 +1,7 @@
 package postgres
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -20,16 +21,21 @@ var limits = backend.Limits{Key: 2048 + record.LabelSize, Value: 33 << 20, Ops: 
 type table struct {
 	*connection
 	*remote.Writer
-	guard             closeguard.Guard
-	getSQL, commitSQL string
+	guard   closeguard.Guard
+	control control
+	salvage bool // read what is there, whatever the control records say
 }
 
 // start opens the table, unless there has been an error already.
 func (c *connection) start(ctx context.Context, config backend.Config, err error) (backend.Backend, error) {
-	var stamp remote.Stamp
 	if err == nil {
-		err = c.caller.Do(ctx, func(ctx context.Context) (err error) {
-			stamp, err = c.stamp(ctx)
+		err = c.findTable(ctx)
+	}
+	t := &table{connection: c, control: newControl(c.table), salvage: config.Salvage}
+	var stamp remote.Stamp
+	if err == nil && !t.salvage {
+		err = c.call(ctx, func(ctx context.Context, conn *pgx.Conn) (err error) {
+			stamp, err = scanStamp(conn.QueryRow(ctx, t.control.stampSQL))
 			return err
 		})
 	}
@@ -39,57 +45,68 @@ func (c *connection) start(ctx context.Context, config backend.Config, err error
 	if err != nil {
 		return nil, errors.Join(err, c.release())
 	}
-	t := &table{connection: c, getSQL: "SELECT value FROM " + c.table + " WHERE key = $1", commitSQL: fmt.Sprintf(commitSQL, c.table)}
 	t.Writer = remote.NewWriter(remote.WriterConfig{Guard: &t.guard, Caller: c.caller, Limits: limits, ReadOnly: config.ReadOnly, Prepare: t.attempt}, stamp)
 	return t, nil
 }
 
-func (c *connection) stamp(ctx context.Context) (s remote.Stamp, err error) {
-	err = c.pool.QueryRow(ctx, "SELECT term, version FROM "+c.table+" WHERE key = ''").Scan(&s.Term, &s.Version)
-	return s, err
-}
-
-func (t *table) call(ctx context.Context, call func(context.Context) error) error {
-	return t.guard.Do(ctx, func() error { return t.caller.Do(ctx, call) })
+// query makes one try at a read. The same round trip fetches the stamp first, and
+// consume sees no row from a server that has gone back in time.
+func (t *table) query(ctx context.Context, conn *pgx.Conn, consume func(pgx.Rows) error, sql string, args ...any) error {
+	var batch pgx.Batch
+	if fresh := t.Freshness(); !t.salvage {
+		batch.Queue(t.control.stampSQL).QueryRow(func(row pgx.Row) error {
+			stamp, err := scanStamp(row)
+			if err != nil {
+				return err
+			}
+			return fresh(stamp.Version)
+		})
+	}
+	batch.Queue(sql, args...).Query(consume)
+	return conn.SendBatch(ctx, &batch).Close()
 }
 
 func (t *table) Get(ctx context.Context, key []byte) (value []byte, err error) {
-	err = t.call(ctx, func(ctx context.Context) error {
-		err := t.pool.QueryRow(ctx, t.getSQL, key).Scan(&value)
-		if errors.Is(err, pgx.ErrNoRows) {
-			return remote.Final(backend.ErrNotFound)
-		}
-		return err
+	err = t.guard.Do(ctx, func() error {
+		return t.call(ctx, func(ctx context.Context, conn *pgx.Conn) error {
+			return t.query(ctx, conn, func(rows pgx.Rows) error {
+				if rows.Next() {
+					return rows.Scan(&value)
+				}
+				return rows.Err()
+			}, "SELECT value FROM "+t.table+" WHERE key = $1", key)
+		})
 	})
+	if err == nil && value == nil {
+		return nil, backend.ErrNotFound
+	}
 	return value, err
 }
 
 // GetMany goes on after the last key that it has visited, if it has to try again.
 func (t *table) GetMany(ctx context.Context, keys [][]byte, visit func(int, []byte)) error {
 	sql := "SELECT (SELECT value FROM " + t.table + " WHERE key = wanted) FROM unnest($1::bytea[]) WITH ORDINALITY AS k(wanted, n) ORDER BY n"
-	for next := 0; next < len(keys); {
-		err := t.call(ctx, func(ctx context.Context) error {
-			rows, err := t.pool.Query(ctx, sql, keys[next:min(next+1024, len(keys))])
-			if err != nil {
+	next := 0
+	consume := func(rows pgx.Rows) error {
+		for ; rows.Next(); next++ {
+			var value []byte
+			if err := rows.Scan(&value); err != nil {
 				return err
 			}
-			defer rows.Close()
-			for ; rows.Next(); next++ {
-				var value []byte
-				if err := rows.Scan(&value); err != nil {
-					return err
-				}
-				if value != nil {
-					visit(next, value)
-				}
+			if value != nil {
+				visit(next, value)
 			}
-			return rows.Err()
-		})
-		if err != nil {
-			return err
 		}
+		return rows.Err()
 	}
-	return nil
+	return t.guard.Do(ctx, func() (err error) {
+		for next < len(keys) && err == nil {
+			err = t.call(ctx, func(ctx context.Context, conn *pgx.Conn) error {
+				return t.query(ctx, conn, consume, sql, keys[next:min(next+1024, len(keys))])
+			})
+		}
+		return err
+	})
 }
 
 // A page ends at a count or a size. The size of a value is known without reading it.
@@ -101,14 +118,19 @@ const pageSQL = `
 
 var aboveAllKeys = slices.Repeat([]byte{0xff}, limits.Key+1)
 
-func (t *table) Scan(ctx context.Context, r backend.Range, visit func(key, value []byte) bool) error {
+// dataOnly narrows a range so that it leaves out the control records.
+func dataOnly(r backend.Range) backend.Range {
 	if len(r.Start) == 0 {
-		r.Start = []byte{0} // past the control row
+		r.Start = []byte{0}
 	}
-	if r.End == nil {
+	if r.End == nil || bytes.Compare(r.End, aboveAllKeys) > 0 {
 		r.End = aboveAllKeys
 	}
-	return t.guard.Do(ctx, func() error { return remote.Scan(ctx, r, t.page, visit) })
+	return r
+}
+
+func (t *table) Scan(ctx context.Context, r backend.Range, visit func(key, value []byte) bool) error {
+	return t.guard.Do(ctx, func() error { return remote.Scan(ctx, dataOnly(r), t.page, visit) })
 }
 
 func (t *table) page(ctx context.Context, r backend.Range, limit int) (records []backend.Op, more bool, err error) {
@@ -116,15 +138,14 @@ func (t *table) page(ctx context.Context, r backend.Range, limit int) (records [
 	if r.Reverse {
 		order = "DESC"
 	}
-	err = t.caller.Do(ctx, func(ctx context.Context) error {
-		rows, err := t.pool.Query(ctx, fmt.Sprintf(pageSQL, t.table, order), r.Start, r.End, limit, remote.PageBytes)
-		if err == nil {
+	err = t.call(ctx, func(ctx context.Context, conn *pgx.Conn) error {
+		return t.query(ctx, conn, func(rows pgx.Rows) (err error) {
 			records, err = pgx.CollectRows(rows, func(row pgx.CollectableRow) (op backend.Op, err error) {
 				err = row.Scan(&op.Key, &op.Value)
 				return op, err
 			})
-		}
-		return err
+			return err
+		}, fmt.Sprintf(pageSQL, t.table, order), r.Start, r.End, limit, remote.PageBytes)
 	})
 	size := 0
 	for _, op := range records {
@@ -133,39 +154,14 @@ func (t *table) page(ctx context.Context, r backend.Range, limit int) (records [
 	return records, len(records) == limit || size >= remote.PageBytes, err
 }
 
-// A commit is one statement, so that an owner that is paused holds no lock.
-const commitSQL = `
-	WITH gate AS (
-		UPDATE %[1]s SET term = $1, version = version + 1 WHERE key = '' AND version = $2 RETURNING version
-	), cleared AS (
-		DELETE FROM %[1]s USING unnest($3::bytea[], $4::bytea[]) AS r(low, high)
-		WHERE key >= low AND key < high AND key <> '' AND EXISTS (SELECT FROM gate)
-	), deleted AS (
-		DELETE FROM %[1]s WHERE key = ANY ($5::bytea[]) AND EXISTS (SELECT FROM gate)
-	), put AS (
-		INSERT INTO %[1]s (key, value) SELECT * FROM unnest($6::bytea[], $7::bytea[]) WHERE EXISTS (SELECT FROM gate)
-		ON CONFLICT (key) DO UPDATE SET value = excluded.value
-	) SELECT version FROM gate`
-
 func (t *table) attempt(ranges []backend.Range, ops []backend.Op) remote.Attempt {
-	var lows, highs, deletes, keys, values [][]byte
-	for _, r := range ranges {
-		lows, highs = append(lows, r.Start), append(highs, r.End)
-	}
-	for _, op := range ops {
-		if op.Value == nil {
-			deletes = append(deletes, op.Key)
-		} else {
-			keys, values = append(keys, op.Key), append(values, op.Value)
-		}
-	}
-	return func(ctx context.Context, stamp remote.Stamp) (remote.Stamp, bool, error) {
-		err := t.pool.QueryRow(ctx, t.commitSQL, stamp.Term, stamp.Version, lows, highs, deletes, keys, values).Scan(&stamp.Version)
-		if errors.Is(err, pgx.ErrNoRows) {
-			stamp, err = t.stamp(ctx)
-			return stamp, false, err
-		}
-		return stamp, err == nil, err
+	c := newChanges(ranges, ops)
+	return func(ctx context.Context, want remote.Stamp) (now remote.Stamp, done bool, err error) {
+		err = t.try(ctx, func(ctx context.Context, conn *pgx.Conn) (err error) {
+			now, done, err = t.control.commit(ctx, conn, want, c)
+			return err
+		})
+		return now, done, err
 	}
 }
 

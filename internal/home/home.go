@@ -5,9 +5,9 @@ package home
 import (
 	"context"
 	"errors"
+	"log/slog"
 	"time"
 
-	"github.com/ringshard/ringshard/backend"
 	"github.com/ringshard/ringshard/internal/format/journal"
 	"github.com/ringshard/ringshard/internal/platform/disk"
 	"github.com/ringshard/ringshard/internal/platform/locator"
@@ -38,31 +38,31 @@ type Config struct {
 	// Standby waits for the present owner to go, instead of returning backend.ErrLocked.
 	Standby bool
 	Lease   time.Duration
+	// Logger, if set, hears why a standby waits.
+	Logger *slog.Logger
 	// Folder, if set, stands in for the real one.
 	Folder disk.Folder
 }
 
 // Open takes the home that places resolves.
-func Open(ctx context.Context, places *locator.Resolver, c Config) (Home, error) {
-	for {
-		h, err := open(ctx, places, c)
-		if !c.Standby || (!errors.Is(err, backend.ErrLocked) && !errors.Is(err, backend.ErrUnavailable)) {
-			return h, err
-		}
-		select {
-		case <-ctx.Done():
-			return nil, errors.Join(ctx.Err(), err)
-		case <-time.After(100 * time.Millisecond):
-		}
-	}
-}
-
-func open(ctx context.Context, places *locator.Resolver, c Config) (Home, error) {
+func Open(ctx context.Context, places *locator.Resolver, c Config) (h Home, err error) {
+	var take func() (Home, error)
 	if locator.IsURL(places.Home()) {
-		return openServer(ctx, places, c)
+		claim := &serverClaim{places: places, config: c}
+		defer claim.close()
+		take = func() (Home, error) { return claim.take(ctx) }
+	} else {
+		if c.Folder == nil {
+			c.Folder = disk.Dir(places.Home())
+		}
+		take = func() (Home, error) { return openFolder(c) }
 	}
-	if c.Folder == nil {
-		c.Folder = disk.Dir(places.Home())
+	if !c.Standby {
+		return take()
 	}
-	return openFolder(c)
+	err = StandBy(ctx, c.Logger, places.Home(), func() (err error) {
+		h, err = take()
+		return err
+	})
+	return h, err
 }

@@ -16,6 +16,7 @@ type lease struct {
 	ttl     time.Duration
 	expires atomic.Pointer[time.Time]
 	lost    atomic.Bool
+	failure atomic.Pointer[error] // why the last renewal failed, if it did
 	stop    context.CancelFunc
 	stopped chan struct{}
 }
@@ -51,6 +52,9 @@ func (l *lease) keep(ctx context.Context) {
 		cancel()
 		if err == nil {
 			l.extend(asked)
+			l.failure.Store(nil)
+		} else {
+			l.failure.Store(&err)
 		}
 		l.lost.Store(errors.Is(err, backend.ErrNotOwner))
 	}
@@ -63,7 +67,11 @@ func (l *lease) valid() error {
 	// The monotonic clock stands still while a machine sleeps, and the wall clock can be set back.
 	now, expires := time.Now(), *l.expires.Load()
 	if now.After(expires) || now.Round(0).After(expires.Round(0)) {
-		return fmt.Errorf("%w: the lease has run out; the store answers again if it can be renewed", backend.ErrNotOwner)
+		err := fmt.Errorf("%w: the lease has run out; the store answers again if it can be renewed", backend.ErrNotOwner)
+		if failure := l.failure.Load(); failure != nil {
+			err = fmt.Errorf("%w; the last renewal failed: %s", err, (*failure).Error())
+		}
+		return err
 	}
 	return nil
 }

@@ -18,19 +18,52 @@ type server struct {
 	lease *lease
 }
 
-func openServer(ctx context.Context, places *locator.Resolver, c Config) (Home, error) {
-	driver, err := locator.Server(places.Home())
+// A serverClaim tries to take a home on a server. It keeps the home open between
+// tries, so a standby logs in once, and notices if the server goes back in time.
+type serverClaim struct {
+	places *locator.Resolver
+	config Config
+	opened backend.Backend
+}
+
+func (c *serverClaim) take(ctx context.Context) (Home, error) {
+	driver, err := locator.Server(c.places.Home())
 	if err != nil {
 		return nil, err
 	}
-	location, err := driver.Locate(places.Home(), "home")
+	location, err := driver.Locate(c.places.Home(), locator.HomeName)
 	if err != nil {
 		return nil, err
 	}
-	location = places.Unlock(location)
+	location = c.places.Unlock(location)
+	if c.opened == nil {
+		c.opened, err = c.open(ctx, driver, location)
+	} else if _, err = c.opened.Get(ctx, absentKey); errors.Is(err, backend.ErrNotFound) {
+		err = nil
+	}
+	if err != nil {
+		return nil, err
+	}
+	// A reader takes the lease too: the data must not move under it.
+	l, err := acquire(ctx, driver, location, c.config.Lease)
+	if err != nil {
+		return nil, err
+	}
+	table, err := journal.NewTable(ctx, c.opened, l.Term())
+	if err != nil {
+		return nil, errors.Join(err, l.release())
+	}
+	c.opened = nil
+	return &server{table: table, lease: l}, nil
+}
+
+// absentKey is the cheapest thing to read in a home.
+var absentKey = []byte("absent")
+
+func (c *serverClaim) open(ctx context.Context, driver backend.Server, location string) (backend.Backend, error) {
 	b, err := driver.Open(ctx, location, backend.Config{})
 	if errors.Is(err, backend.ErrNotExist) {
-		if !c.Create {
+		if !c.config.Create {
 			return nil, ErrNoStore
 		}
 		if b, err = driver.Create(ctx, location, backend.Config{}); errors.Is(err, backend.ErrExist) {
@@ -40,16 +73,14 @@ func openServer(ctx context.Context, places *locator.Resolver, c Config) (Home, 
 	if err != nil {
 		return nil, err
 	}
-	// A reader takes the lease too: the data must not move under it.
-	l, err := acquire(ctx, driver, location, c.Lease)
-	if err != nil {
-		return nil, errors.Join(err, b.Close())
+	return b, nil
+}
+
+// close ends a claim. It leaves open a home that was taken.
+func (c *serverClaim) close() {
+	if c.opened != nil {
+		_ = c.opened.Close() // the reason why it was not taken says more
 	}
-	s := &server{lease: l}
-	if s.table, err = journal.NewTable(ctx, b, l.Term()); err != nil {
-		return nil, errors.Join(err, b.Close(), l.release())
-	}
-	return s, nil
 }
 
 func (s *server) ReadManifest(ctx context.Context) ([]byte, error) {

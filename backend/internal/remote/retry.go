@@ -1,5 +1,6 @@
 // Package remote is what the engines on servers share: retries, shared
-// connections, paged scans and the rule that settles a commit in doubt.
+// connections, the choice of a host, paged scans, and the rules that settle a commit
+// in doubt and expose a server that has gone back in time.
 package remote
 
 import (
@@ -74,6 +75,9 @@ func (c Caller) Do(ctx context.Context, call func(context.Context) error) error 
 	}
 	if last != nil && errors.Is(ctx.Err(), context.DeadlineExceeded) {
 		return fmt.Errorf("%w (%w): %s", backend.ErrUnavailable, ctx.Err(), last.Error())
+	}
+	if last != nil && !errors.Is(last, context.Canceled) {
+		return fmt.Errorf("%w: %s", ctx.Err(), last.Error())
 	}
 	return ctx.Err()
 }

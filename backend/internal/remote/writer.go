@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"sync"
+	"sync/atomic"
 
 	"github.com/ringshard/ringshard/backend"
 	"github.com/ringshard/ringshard/internal/platform/closeguard"
@@ -27,6 +28,9 @@ type Attempt func(ctx context.Context, want Stamp) (now Stamp, done bool, err er
 // So a commit can be repeated, and none can land after a later one or a fence.
 type Writer struct {
 	config WriterConfig
+	// confirmed is a version that the server must never fall below.
+	confirmed atomic.Int64
+	fenced    atomic.Bool
 
 	mu    sync.Mutex
 	term  uint64 // the handle's
@@ -39,12 +43,47 @@ type WriterConfig struct {
 	Caller   Caller
 	Limits   backend.Limits
 	ReadOnly bool
+	// Slack is the number of bytes by which a value may exceed Limits.Value.
+	Slack int
 	// Prepare turns a commit into the server's terms.
 	Prepare func(ranges []backend.Range, ops []backend.Op) Attempt
 }
 
 // NewWriter returns an unfenced writer for a backend that was last seen with a stamp.
-func NewWriter(config WriterConfig, seen Stamp) *Writer { return &Writer{config: config, stamp: seen} }
+func NewWriter(config WriterConfig, seen Stamp) *Writer {
+	w := &Writer{config: config, stamp: seen}
+	w.confirmed.Store(seen.Version)
+	return w
+}
+
+// ErrLostCommits means that a server has gone back in time.
+var ErrLostCommits = fmt.Errorf("%w: the server has lost commits that it confirmed; was it restored, or replaced by a replica that lagged?", backend.ErrCorrupt)
+
+// LeaseLost returns the final error for a lease of one term that has found another.
+func LeaseLost(held, found uint64) error {
+	if found < held {
+		return Final(ErrLostCommits)
+	}
+	return Final(backend.ErrNotOwner)
+}
+
+// Freshness returns the check for a request that is about to be sent. The request
+// must also fetch the control record's version, and the check refuses an answer
+// from a server that lacks a commit which it had confirmed before.
+func (w *Writer) Freshness() func(version int64) error {
+	confirmed := w.confirmed.Load()
+	return func(version int64) error {
+		if version < confirmed {
+			return Final(ErrLostCommits)
+		}
+		// An owner goes by its own commits alone: one that is still in doubt may be
+		// visible now, and rightly be gone after a failover.
+		if !w.fenced.Load() {
+			w.confirmed.CompareAndSwap(confirmed, version)
+		}
+		return nil
+	}
+}
 
 // Limits implements [backend.Backend].
 func (w *Writer) Limits() backend.Limits { return w.config.Limits }
@@ -57,7 +96,9 @@ func (w *Writer) Apply(ctx context.Context, ops []backend.Op) error {
 // ApplyRanges implements [backend.RangeDeleter].
 func (w *Writer) ApplyRanges(ctx context.Context, ranges []backend.Range, ops []backend.Op) error {
 	return w.write(ctx, func() error {
-		if err := w.config.Limits.Check(ops); err != nil {
+		limits := w.config.Limits
+		limits.Value += w.config.Slack
+		if err := limits.Check(ops); err != nil {
 			return err
 		}
 		return w.commit(ctx, w.config.Prepare(ranges, ops))
@@ -68,6 +109,7 @@ func (w *Writer) ApplyRanges(ctx context.Context, ranges []backend.Range, ops []
 func (w *Writer) Fence(ctx context.Context, term uint64) error {
 	return w.write(ctx, func() error {
 		w.term = term
+		w.fenced.Store(true)
 		return w.commit(ctx, w.config.Prepare(nil, nil))
 	})
 }
@@ -88,14 +130,16 @@ func (w *Writer) write(ctx context.Context, change func() error) error {
 func (w *Writer) commit(ctx context.Context, attempt Attempt) error {
 	return w.config.Caller.Do(ctx, func(ctx context.Context) error {
 		for w.stamp.Term <= w.term {
+			fresh := w.Freshness()
 			now, done, err := attempt(ctx, Stamp{w.term, w.stamp.Version})
+			if err == nil {
+				err = fresh(now.Version)
+			}
 			if err != nil {
 				return err
 			}
-			if now.Version < w.stamp.Version {
-				return Final(fmt.Errorf("%w: the server has lost commits that it confirmed; was it restored, or replaced by a replica that lagged?", backend.ErrCorrupt))
-			}
 			if w.stamp = now; done {
+				w.confirmed.Store(now.Version)
 				return nil
 			}
 		}

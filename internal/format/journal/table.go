@@ -89,6 +89,9 @@ type rows struct {
 	store [16]byte
 	at    position
 	dirty bool // there may be parts at or after at
+	// trimmed is an epoch before which there is nothing left. A server that keeps deleted
+	// rows for a snapshot would otherwise walk past all of them at each Trim.
+	trimmed uint64
 }
 
 func (j *rows) checksum(key, body []byte) uint64 {
@@ -125,7 +128,15 @@ func (j *rows) write(ctx context.Context, at position, payload []byte) error {
 }
 
 func (j *rows) Trim(ctx context.Context) error {
-	return j.table.erase(ctx, journalStart, partKey(j.at.epoch, 0, 0))
+	epoch := j.at.epoch
+	if epoch == j.trimmed {
+		return nil
+	}
+	err := j.table.erase(ctx, partKey(j.trimmed, 0, 0), partKey(epoch, 0, 0))
+	if err == nil {
+		j.trimmed = epoch
+	}
+	return err
 }
 
 func (*rows) Close(bool) error { return nil }

@@ -6,6 +6,7 @@ import (
 
 	"github.com/ringshard/ringshard/backend"
 	"github.com/ringshard/ringshard/internal/format/record"
+	"github.com/ringshard/ringshard/internal/write"
 )
 
 // A Batch is a list of puts and deletes for [Store.Write]. The zero value is
@@ -32,7 +33,7 @@ func (b *Batch) Delete(key []byte) {
 
 // grow reports whether there is room. A batch past its limit takes no more memory.
 func (b *Batch) grow(key, value []byte) bool {
-	b.size += entrySize(key, value)
+	b.size += write.EntrySize(key, value)
 	return b.size <= MaxBatchSize
 }
 
@@ -42,19 +43,19 @@ func (s *Store) Write(ctx context.Context, b *Batch) (err error) {
 	if b == nil {
 		b = &Batch{}
 	}
-	if err := tooLargeBatch(b.size); err != nil {
+	if err := write.CheckBatchSize(b.size); err != nil {
 		return err
 	}
 	ops := make([]backend.Op, len(b.entries))
 	for i, e := range b.entries {
 		if e.Value == nil {
-			ops[i], err = s.deleteOp(e.Key)
+			ops[i], err = s.encoder.Delete(e.Key)
 		} else {
-			ops[i], err = s.putOp(e.Key, e.Value)
+			ops[i], err = s.encoder.Put(e.Key, e.Value)
 		}
 		if err != nil {
 			return fmt.Errorf("entry %d of the batch: %w", i, err)
 		}
 	}
-	return s.commit(ctx, &write{ops: ops})
+	return s.pipeline.Commit(ctx, &write.Write{Ops: ops})
 }

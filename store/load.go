@@ -7,7 +7,6 @@ import (
 	"iter"
 
 	"github.com/ringshard/ringshard/backend"
-	"github.com/ringshard/ringshard/internal/pending"
 )
 
 // Load puts entries, in any key order and in bounded memory, and returns how many
@@ -20,7 +19,7 @@ func (s *Store) Load(ctx context.Context, entries iter.Seq2[Entry, error]) (int6
 	if err := s.writable(ctx); err != nil {
 		return 0, err
 	}
-	l := loader{core: s.core}
+	l := s.pipeline.NewLoader()
 	var err error
 	var n int64
 	for entry, failure := range entries {
@@ -29,39 +28,14 @@ func (s *Store) Load(ctx context.Context, entries iter.Seq2[Entry, error]) (int6
 		}
 		n++
 		var op backend.Op
-		if op, err = s.putOp(entry.Key, entry.Value); err != nil {
+		if op, err = s.encoder.Put(entry.Key, entry.Value); err != nil {
 			err = fmt.Errorf("entry %d: %w", n, err)
 			break
 		}
-		if err = l.add(ctx, op); err != nil {
-			return l.stored, err
+		if err = l.Add(ctx, op); err != nil {
+			return l.Stored, err
 		}
 	}
-	err = cmp.Or(l.flush(ctx), err)
-	return l.stored, err
-}
-
-// A loader writes a stream of ops in batches large enough to make syncs cheap.
-type loader struct {
-	core   *core
-	ops    []backend.Op
-	size   int64
-	stored int64
-}
-
-func (l *loader) add(ctx context.Context, op backend.Op) error {
-	l.ops = append(l.ops, op)
-	if l.size += pending.Size(op); l.size < min(l.core.limit/16, 4<<20) {
-		return nil
-	}
-	return l.flush(ctx)
-}
-
-func (l *loader) flush(ctx context.Context) error {
-	if err := l.core.commit(ctx, &write{ops: l.ops}); err != nil {
-		return err
-	}
-	l.stored += int64(len(l.ops))
-	l.ops, l.size = l.ops[:0], 0
-	return nil
+	err = cmp.Or(l.Flush(ctx), err)
+	return l.Stored, err
 }

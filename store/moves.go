@@ -5,33 +5,15 @@ import (
 	"context"
 	"fmt"
 
-	"github.com/ringshard/ringshard/internal/cluster"
+	"github.com/ringshard/ringshard/internal/mover"
 	"github.com/ringshard/ringshard/rebalance"
-	"github.com/ringshard/ringshard/shard"
 )
 
-// writes is the core as the cluster sees it.
-type writes struct{ *core }
-
-func (w writes) Next() shard.Label { return shard.Label(w.visible.Load()) }
-
-func (w writes) CatchUp(ctx context.Context, hurry bool) error {
-	if err := w.writable(ctx); err != nil {
-		return err
-	}
-	if hurry {
-		// That goes for a checkpoint that is under way, too.
-		w.hurried.Add(1)
-		defer w.hurried.Add(-1)
-	}
-	return w.checkpoint(ctx, true)
-}
-
-func request(move rebalance.Move, options *rebalance.Options) cluster.Request {
+func request(move rebalance.Move, options *rebalance.Options) mover.Request {
 	if options == nil {
-		return cluster.Request{Move: move}
+		return mover.Request{Move: move}
 	}
-	return cluster.Request{Move: move, Options: *options}
+	return mover.Request{Move: move, Options: *options}
 }
 
 // Rebalance runs a move to its end, beside reads and writes. Spread, Expand and
@@ -42,10 +24,10 @@ func request(move rebalance.Move, options *rebalance.Options) cluster.Request {
 // [rebalance.ErrUnfinished]. Once the move is done, repeating it does nothing.
 func (c *core) Rebalance(ctx context.Context, move rebalance.Move, options *rebalance.Options) (report rebalance.Report, err error) {
 	if err = c.writable(ctx); err == nil {
-		report, err = c.buckets.Move(ctx, writes{c}, request(move, options))
+		report, err = c.mover.Move(ctx, request(move, options))
 	}
 	if err != nil {
-		return report, fmt.Errorf("%s: %w", move, c.blame(err))
+		return report, fmt.Errorf("%s: %w", move, c.countDamage(err))
 	}
 	return report, nil
 }
@@ -53,10 +35,10 @@ func (c *core) Rebalance(ctx context.Context, move rebalance.Move, options *reba
 // Plan says what Rebalance would do, without doing it. It reads the keys that would move.
 func (c *core) Plan(ctx context.Context, move rebalance.Move, options *rebalance.Options) (plan rebalance.Plan, err error) {
 	if err = c.catchUp(ctx); err == nil {
-		plan, err = c.buckets.Plan(ctx, writes{c}, c.pendingTables, request(move, options))
+		plan, err = c.mover.Plan(ctx, request(move, options))
 	}
-	if err = cmp.Or(c.site.Home.Owned(), err); err != nil {
-		return rebalance.Plan{}, fmt.Errorf("plan to %s: %w", move, c.blame(err))
+	if err = cmp.Or(c.opener.Home.Owned(), err); err != nil {
+		return rebalance.Plan{}, fmt.Errorf("plan to %s: %w", move, c.countDamage(err))
 	}
 	return plan, nil
 }
@@ -67,7 +49,7 @@ func (c *core) catchUp(ctx context.Context) error {
 	if err := c.usable(ctx); err != nil {
 		return err
 	}
-	return c.site.Home.Owned()
+	return c.opener.Home.Owned()
 }
 
 // Spread takes the store from its window to all of its buckets. Only the tokens
@@ -121,9 +103,9 @@ func (c *core) Abort(ctx context.Context, options *rebalance.Options) (rebalance
 // SetMoveRate changes the limit of the running move, in bytes a second; 0 or less
 // lifts it. It reports whether a move is running.
 func (c *core) SetMoveRate(bytesPerSecond int64) bool {
-	return c.buckets.SetRate(max(bytesPerSecond, 0))
+	return c.mover.SetRate(max(bytesPerSecond, 0))
 }
 
 // StopMove makes the call that is running a move return [rebalance.ErrStopped]
 // after its present step. It reports whether there was one.
-func (c *core) StopMove() bool { return c.buckets.Stop() }
+func (c *core) StopMove() bool { return c.mover.Stop() }

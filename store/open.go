@@ -6,17 +6,14 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/ringshard/ringshard/backend"
 	_ "github.com/ringshard/ringshard/backend/bolt"   // the default engine
 	_ "github.com/ringshard/ringshard/backend/memory" // for users' tests
-	"github.com/ringshard/ringshard/internal/cluster"
+	"github.com/ringshard/ringshard/internal/buckets"
 	"github.com/ringshard/ringshard/internal/format/journal"
 	"github.com/ringshard/ringshard/internal/format/manifest"
-	"github.com/ringshard/ringshard/internal/format/record"
 	"github.com/ringshard/ringshard/internal/home"
-	"github.com/ringshard/ringshard/internal/pending"
 	"github.com/ringshard/ringshard/internal/platform/locator"
-	"github.com/ringshard/ringshard/shard"
+	"github.com/ringshard/ringshard/internal/write"
 )
 
 // Open opens the store at location, a folder or a server's URL, and creates it
@@ -39,13 +36,13 @@ func OpenRecords(ctx context.Context, location string, options *Options) (*Recor
 	return &Records{c}, nil
 }
 
-// A site is a location on its way to being an open store.
-type site struct {
-	cluster.Config
+// An opener takes a location to an open store.
+type opener struct {
+	buckets.Config
 	options Options
 }
 
-func newSite(location string, options *Options) (*site, error) {
+func newOpener(location string, options *Options) (*opener, error) {
 	opts, err := options.withDefaults()
 	if err != nil {
 		return nil, err
@@ -54,11 +51,11 @@ func newSite(location string, options *Options) (*site, error) {
 	if err == nil {
 		_, err = places.Stored(slices.Concat(opts.Locations, opts.Servers)) // for their passwords
 	}
-	return &site{cluster.Config{Places: places, Logger: opts.Logger, Memory: opts.Memory, ReadOnly: opts.ReadOnly}, opts}, err
+	return &opener{buckets.Config{Places: places, Logger: opts.Logger, Memory: opts.Memory, ReadOnly: opts.ReadOnly}, opts}, err
 }
 
 // claim takes the home. It must be followed by release, or by the Close of a started store.
-func (s *site) claim(ctx context.Context, create bool) (err error) {
+func (s *opener) claim(ctx context.Context, create bool) (err error) {
 	o := &s.options
 	s.Home, err = home.Open(ctx, s.Places, home.Config{Create: create, ReadOnly: o.ReadOnly, Standby: o.Standby, Lease: o.Lease, Folder: o.folder})
 	if errors.Is(err, ErrLocked) {
@@ -68,9 +65,9 @@ func (s *site) claim(ctx context.Context, create bool) (err error) {
 }
 
 // release gives the home up, and returns err with any failure to.
-func (s *site) release(err error) error { return errors.Join(err, s.Home.Close()) }
+func (s *opener) release(err error) error { return errors.Join(err, s.Home.Close()) }
 
-func (s *site) manifest(ctx context.Context) (*manifest.Manifest, error) {
+func (s *opener) manifest(ctx context.Context) (*manifest.Manifest, error) {
 	data, err := s.Home.ReadManifest(ctx)
 	if err != nil {
 		return nil, err
@@ -91,7 +88,7 @@ func failed(op, location string, err error) error {
 
 func open(ctx context.Context, location string, options *Options, records bool) (_ *core, err error) {
 	defer func() { err = failed("open", location, err) }()
-	s, err := newSite(location, options)
+	s, err := newOpener(location, options)
 	if err != nil {
 		return nil, err
 	}
@@ -101,7 +98,7 @@ func open(ctx context.Context, location string, options *Options, records bool) 
 	if !s.options.MustExist && !s.options.ReadOnly {
 		var shape manifest.Shape
 		if shape, absent = s.options.shape(records); absent == nil {
-			design, absent = cluster.Design(s.Places, shape, s.options.Engine, s.options.Locations)
+			design, absent = buckets.Design(s.Places, shape, s.options.Engine, s.options.Locations)
 		}
 	}
 	if err := s.claim(ctx, design != nil); errors.Is(err, ErrNoStore) {
@@ -129,16 +126,16 @@ func open(ctx context.Context, location string, options *Options, records bool) 
 }
 
 // create makes a store, in place of the unfinished one that remains describes, if any.
-func (s *site) create(ctx context.Context, remains, design *manifest.Manifest, state manifest.State) (*manifest.Manifest, error) {
+func (s *opener) create(ctx context.Context, remains, design *manifest.Manifest, state manifest.State) (*manifest.Manifest, error) {
 	if remains != nil {
-		if err := cluster.Destroy(ctx, s.Config, remains); err != nil {
+		if err := buckets.Destroy(ctx, s.Config, remains); err != nil {
 			return nil, err
 		}
 	}
-	return cluster.Create(ctx, s.Config, design, state)
+	return buckets.Create(ctx, s.Config, design, state)
 }
 
-func (s *site) accept(m *manifest.Manifest, records bool) error {
+func (s *opener) accept(m *manifest.Manifest, records bool) error {
 	switch {
 	case m.State == manifest.Moved:
 		return fmt.Errorf("the store has moved to %s: open it there", m.MovedTo)
@@ -155,45 +152,23 @@ func (s *site) accept(m *manifest.Manifest, records bool) error {
 }
 
 // start opens the buckets, and replays the journal into the pending tables.
-func (s *site) start(ctx context.Context, m *manifest.Manifest) (*core, error) {
+func (s *opener) start(ctx context.Context, m *manifest.Manifest) (*core, error) {
 	if !s.ReadOnly && home.IsCopy(ctx, s.Places.Home(), m) {
 		return nil, fmt.Errorf("this is a copy of the store in %s, and shares buckets with it: copy by backup and restore or, if this is to replace that folder, move that away", m.Home)
 	}
-	buckets, err := cluster.Open(ctx, s.Config, m)
+	set, err := buckets.Open(ctx, s.Config, m)
 	if err != nil {
 		return nil, err
 	}
-	t, next := &tables{active: pending.New()}, m.Next
-	log, err := s.Home.OpenJournal(ctx, journal.Replay{
-		Store: m.Shape.ID, Epoch: m.Epoch, ReadOnly: s.ReadOnly,
-		Frame: func(epoch uint64, payload []byte) error {
-			if epoch > m.Epoch && t.frozen == nil {
-				t = &tables{active: pending.New(), frozen: t.active, frozenNext: next}
-			}
-			ops, err := record.ParseOps(payload)
-			t.active.Add(ops)
-			next = nextAfter(&m.Shape, next, ops)
-			return err
-		},
-	})
+	replayed := write.NewReplayed(m)
+	log, err := s.Home.OpenJournal(ctx, journal.Replay{Store: m.Shape.ID, Epoch: m.Epoch, ReadOnly: s.ReadOnly, Frame: replayed.Frame})
 	if err != nil {
-		return nil, errors.Join(err, buckets.Close())
+		return nil, errors.Join(err, set.Close())
 	}
 	if !s.ReadOnly {
-		if err := buckets.Fence(ctx); err != nil {
-			return nil, errors.Join(err, log.Close(false), buckets.Close())
-		}
-		buckets.Tidy(ctx)
-	}
-	return newCore(s, m.Shape, buckets, log, t, next), nil
-}
-
-// nextAfter returns the next record ID once ops have been applied.
-func nextAfter(shape *manifest.Shape, next shard.Label, ops []backend.Op) shard.Label {
-	if shape.Records {
-		for _, op := range ops {
-			next = max(next, record.Label(op.Key)+1)
+		if err := set.WithWriteLock(ctx, func(w *buckets.Writer) error { return w.TakeOver(ctx) }); err != nil {
+			return nil, errors.Join(err, log.Close(false), set.Close())
 		}
 	}
-	return next
+	return newCore(s, set, log, replayed), nil
 }

@@ -9,17 +9,18 @@ import (
 
 	"github.com/ringshard/ringshard/internal/format/manifest"
 	"github.com/ringshard/ringshard/internal/platform/disk"
+	"github.com/ringshard/ringshard/internal/write"
 	"github.com/ringshard/ringshard/shard"
 )
 
 // The limits on every embedded engine. Buckets on servers lower the first two;
 // Stats reports those in force.
 const (
-	MaxKeySize   = 32_000
-	MaxValueSize = 32 << 20
+	MaxKeySize   = write.MaxKeySize   // 32,000 bytes
+	MaxValueSize = write.MaxValueSize // 32 MiB
 	// MaxBatchSize bounds a Batch, an Append, and what a Tx reads and writes. Each
 	// entry counts its key, the value if it is written, and about 112 bytes more.
-	MaxBatchSize = 128 << 20
+	MaxBatchSize = write.MaxBatchSize // 128 MiB
 	MaxBuckets   = manifest.MaxBuckets
 	MaxTokens    = manifest.MaxTokens
 )

@@ -6,8 +6,10 @@ import (
 	"iter"
 
 	"github.com/ringshard/ringshard/backend"
-	"github.com/ringshard/ringshard/internal/cluster"
 	"github.com/ringshard/ringshard/internal/format/record"
+	"github.com/ringshard/ringshard/internal/read"
+	"github.com/ringshard/ringshard/internal/txn"
+	"github.com/ringshard/ringshard/internal/write"
 	"github.com/ringshard/ringshard/shard"
 )
 
@@ -32,15 +34,15 @@ func (r *Records) Append(ctx context.Context, value []byte) (shard.Label, error)
 // AppendBatch adds records, all or none, and returns the first of their consecutive IDs.
 func (r *Records) AppendBatch(ctx context.Context, values [][]byte) (first shard.Label, err error) {
 	defer r.observe("append", r.now(), &err)
-	w := write{appends: values, first: r.Next()}
-	if err := r.commit(ctx, &w); err != nil {
+	w := write.Write{Appends: values, First: r.Next()}
+	if err := r.pipeline.Commit(ctx, &w); err != nil {
 		return 0, err
 	}
-	return w.first, nil
+	return w.First, nil
 }
 
 // Next returns the ID above those of all the records that can be read.
-func (r *Records) Next() shard.Label { return shard.Label(r.visible.Load()) }
+func (r *Records) Next() shard.Label { return r.pipeline.Next() }
 
 // idKey returns an ID's stored key. One past all labels stands for those that are no label.
 func idKey(id shard.Label) []byte { return record.Key(min(id, record.EndLabel), nil) }
@@ -48,46 +50,46 @@ func idKey(id shard.Label) []byte { return record.Key(min(id, record.EndLabel), 
 // Get returns a record's value, or [ErrNotFound].
 func (r *Records) Get(ctx context.Context, id shard.Label) (value []byte, err error) {
 	defer r.observe("get", r.now(), &err)
-	return r.get(ctx, idKey(id))
+	return r.reader.Get(ctx, idKey(id))
 }
 
 // Put overwrites a record. It returns [ErrNotFound] for an ID that was deleted or never given out.
 func (r *Records) Put(ctx context.Context, id shard.Label, value []byte) (err error) {
 	defer r.observe("put", r.now(), &err)
-	if err := errors.Join(r.writable(ctx), r.checkSizes(0, len(value))); err != nil {
+	if err := errors.Join(r.writable(ctx), write.CheckSizes(r.encoder.Limits(), 0, len(value))); err != nil {
 		return err
 	}
-	return r.transact(ctx, false, func(tx *Tx) error {
+	return r.transactions.Run(ctx, false, func(tx *txn.Tx) error {
 		if id < r.shape.Base || id >= r.Next() {
 			return ErrNotFound
 		}
 		// Overwriting is one way to be rid of a damaged record.
-		if _, err := tx.get(idKey(id)); err != nil && !errors.Is(err, ErrCorrupt) {
+		if _, err := tx.Get(idKey(id)); err != nil && !errors.Is(err, ErrCorrupt) {
 			return err
 		}
-		return tx.add(record.Put(id, nil, value), nil)
+		return tx.Add(record.Put(id, nil, value), nil)
 	})
 }
 
 // Delete removes a record, if it is there. Its ID is not used again.
 func (r *Records) Delete(ctx context.Context, id shard.Label) (err error) {
 	defer r.observe("delete", r.now(), &err)
-	var w write
+	var w write.Write
 	if id >= r.shape.Base && id < r.Next() {
-		w.ops = []backend.Op{{Key: idKey(id)}}
+		w.Ops = []backend.Op{{Key: idKey(id)}}
 	}
-	return r.commit(ctx, &w)
+	return r.pipeline.Commit(ctx, &w)
 }
 
 // Scan returns, in ID order, the records from an ID on that were appended before
 // the loop began. Otherwise it behaves as [Store.Scan] does.
 func (r *Records) Scan(ctx context.Context, from shard.Label) iter.Seq2[Record, error] {
 	return func(yield func(Record, error) bool) {
-		_, err := r.stream(ctx, backend.Range{Start: idKey(from), End: idKey(r.Next())}, false, func(it cluster.Item) bool {
+		_, err := r.reader.Stream(ctx, backend.Range{Start: idKey(from), End: idKey(r.Next())}, false, func(it read.Item) bool {
 			return yield(Record{record.Label(it.Key), it.Value}, nil)
 		})
 		if err != nil {
-			yield(Record{}, r.blame(err))
+			yield(Record{}, r.countDamage(err))
 		}
 	}
 }

@@ -18,11 +18,11 @@ import (
 // keeps a note of the new one. If Rehome is interrupted, call it again.
 func Rehome(ctx context.Context, from, to string, options *Options) (err error) {
 	defer func() { err = failed("rehome", from, err) }()
-	old, err := newSite(from, options)
+	old, err := newOpener(from, options)
 	if err != nil {
 		return err
 	}
-	next, err := newSite(to, options)
+	next, err := newOpener(to, options)
 	if err == nil {
 		_, err = old.Places.Absolute(to) // the buckets may need its password
 	}
@@ -82,7 +82,7 @@ func Rehome(ctx context.Context, from, to string, options *Options) (err error) 
 }
 
 // drain empties the journal, and returns the manifest after that.
-func (s *site) drain(ctx context.Context, m *manifest.Manifest) (*manifest.Manifest, error) {
+func (s *opener) drain(ctx context.Context, m *manifest.Manifest) (*manifest.Manifest, error) {
 	if err := s.accept(m, m.Shape.Records); err != nil {
 		return nil, err
 	}
@@ -99,7 +99,7 @@ func (s *site) drain(ctx context.Context, m *manifest.Manifest) (*manifest.Manif
 	return s.manifest(ctx)
 }
 
-func (s *site) write(ctx context.Context, m *manifest.Manifest, state manifest.State) error {
+func (s *opener) write(ctx context.Context, m *manifest.Manifest, state manifest.State) error {
 	m.State = state
 	data, err := m.Encode()
 	if err != nil {

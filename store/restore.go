@@ -8,10 +8,10 @@ import (
 	"io"
 
 	"github.com/ringshard/ringshard/backend"
-	"github.com/ringshard/ringshard/internal/cluster"
+	"github.com/ringshard/ringshard/internal/backup"
+	"github.com/ringshard/ringshard/internal/buckets"
 	"github.com/ringshard/ringshard/internal/format/backupfile"
 	"github.com/ringshard/ringshard/internal/format/manifest"
-	"github.com/ringshard/ringshard/internal/format/record"
 	"github.com/ringshard/ringshard/shard"
 )
 
@@ -29,12 +29,9 @@ func Restore(ctx context.Context, location string, backup io.Reader, options *Op
 	return failed("restore to", location, err)
 }
 
-// A source passes stored ops to visit, in order, and returns the next record ID.
-type source func(visit func(backend.Op) error) (shard.Label, error)
-
 // fill makes a store from a source, whole or not at all, and counts it in report.
-func fill(ctx context.Context, location string, options *Options, like backupfile.Header, from source, report *VerifyReport) error {
-	s, err := newSite(location, options)
+func fill(ctx context.Context, location string, options *Options, like backupfile.Header, from backup.Source, report *VerifyReport) error {
+	s, err := newOpener(location, options)
 	if err != nil {
 		return err
 	}
@@ -58,21 +55,25 @@ func fill(ctx context.Context, location string, options *Options, like backupfil
 	}
 	c, err := s.start(ctx, m)
 	if err == nil {
-		if err = c.fill(ctx, from); err == nil {
+		var next shard.Label
+		if next, err = backup.Fill(ctx, from, &c.shape, &c.encoder, c.pipeline.NewLoader()); err == nil {
+			err = c.Checkpoint(ctx)
+		}
+		if err == nil {
 			err = report.finish(ctx, c)
 		}
 		if err == nil {
-			err = c.buckets.Ready(ctx, shard.Label(c.visible.Load()))
+			err = c.buckets.Ready(ctx, next)
 		}
 		err = cmp.Or(err, c.shutDown())
 	}
 	if err != nil {
-		err = errors.Join(err, cluster.Destroy(context.WithoutCancel(ctx), s.Config, m))
+		err = errors.Join(err, buckets.Destroy(context.WithoutCancel(ctx), s.Config, m))
 	}
 	return s.release(err)
 }
 
-func (s *site) designLike(like backupfile.Header) (*manifest.Manifest, error) {
+func (s *opener) designLike(like backupfile.Header) (*manifest.Manifest, error) {
 	o := &s.options
 	if o.ReadOnly {
 		return nil, ErrReadOnly
@@ -90,32 +91,5 @@ func (s *site) designLike(like backupfile.Header) (*manifest.Manifest, error) {
 	if like.Records {
 		shape.Base = like.Base
 	}
-	return cluster.Design(s.Places, shape, o.Engine, o.Locations)
-}
-
-func (c *core) fill(ctx context.Context, from source) error {
-	l := loader{core: c}
-	highest := c.shape.Base
-	next, err := from(func(op backend.Op) (err error) {
-		switch key := record.UserKey(op.Key); {
-		case c.shape.Records:
-			highest = max(highest, record.Label(op.Key)+1)
-		case op.Value == nil:
-			op, err = c.deleteOp(key)
-		default:
-			op, err = c.putOp(key, record.UserValue(op.Value))
-		}
-		if err != nil {
-			return err
-		}
-		return l.add(ctx, op)
-	})
-	if err == nil {
-		err = l.flush(ctx)
-	}
-	if err == nil {
-		err = c.Checkpoint(ctx)
-	}
-	c.visible.Store(uint64(max(next, highest)))
-	return err
+	return buckets.Design(s.Places, shape, o.Engine, o.Locations)
 }

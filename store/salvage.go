@@ -5,11 +5,11 @@ import (
 	"errors"
 
 	"github.com/ringshard/ringshard/backend"
-	"github.com/ringshard/ringshard/internal/cluster"
-	"github.com/ringshard/ringshard/internal/format/backupfile"
+	"github.com/ringshard/ringshard/internal/backup"
 	"github.com/ringshard/ringshard/internal/format/journal"
 	"github.com/ringshard/ringshard/internal/format/manifest"
 	"github.com/ringshard/ringshard/internal/format/record"
+	"github.com/ringshard/ringshard/internal/integrity"
 	"github.com/ringshard/ringshard/shard"
 )
 
@@ -23,7 +23,7 @@ import (
 // journal is lost, keys can come back with older values.
 func Salvage(ctx context.Context, from, to string, options *Options) (report VerifyReport, err error) {
 	defer func() { err = failed("salvage", from, err) }()
-	old, err := newSite(from, options)
+	old, err := newOpener(from, options)
 	if err != nil {
 		return report, err
 	}
@@ -33,7 +33,7 @@ func Salvage(ctx context.Context, from, to string, options *Options) (report Ver
 	}
 	defer func() { err = old.release(err) }()
 	lost := func(err error) {
-		report.add(cluster.Finding{Kind: cluster.Unreadable, Bucket: -1, Location: old.Places.Home(), Detail: err.Error()})
+		report.add(integrity.Finding{Kind: integrity.Unreadable, Bucket: -1, Location: old.Places.Home(), Detail: err.Error()})
 	}
 	m, err := old.manifest(ctx)
 	if errors.Is(err, ErrCorrupt) {
@@ -43,16 +43,15 @@ func Salvage(ctx context.Context, from, to string, options *Options) (report Ver
 	} else if m.State != manifest.Ready {
 		return report, old.accept(m, m.Shape.Records)
 	}
-	wreck, err := cluster.OpenWreck(ctx, old.Config, m, old.options.Locations, report.add)
+	salvager, err := integrity.OpenSalvager(ctx, old.Config, m, old.options.Locations, report.add)
 	if err != nil {
 		return report, err
 	}
-	defer func() { err = errors.Join(err, wreck.Close()) }()
+	defer func() { err = errors.Join(err, salvager.Close()) }()
 
-	m = wreck.Manifest()
-	like := backupfile.Header{Records: m.Shape.Records, Buckets: len(m.Target().Buckets), Tokens: m.Shape.Tokens, Separator: m.Shape.Separator, Base: m.Shape.Base}
-	err = fill(ctx, to, options, like, func(visit func(backend.Op) error) (shard.Label, error) {
-		if err := wreck.Each(ctx, visit); err != nil {
+	m = salvager.Manifest()
+	err = fill(ctx, to, options, backup.Header(m), func(visit func(backend.Op) error) (shard.Label, error) {
+		if err := salvager.Each(ctx, visit); err != nil {
 			return 0, err
 		}
 		var failure error

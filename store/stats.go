@@ -5,9 +5,11 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"time"
 
+	"github.com/ringshard/ringshard/internal/buckets"
 	"github.com/ringshard/ringshard/internal/format/layout"
+	"github.com/ringshard/ringshard/internal/format/record"
+	"github.com/ringshard/ringshard/internal/write"
 	"github.com/ringshard/ringshard/rebalance"
 )
 
@@ -43,68 +45,36 @@ type Stats struct {
 // Stats returns the store's state. It waits for a running checkpoint or step of a
 // move, and looks up each key that awaits a checkpoint, so it is not for hot paths.
 func (c *core) Stats(ctx context.Context) (Stats, error) {
-	if err := errors.Join(c.usable(ctx), c.site.Home.Owned()); err != nil {
+	if err := errors.Join(c.usable(ctx), c.opener.Home.Owned()); err != nil {
 		return Stats{}, err
 	}
-	found, err := c.buckets.Stats(ctx, writes{c}, c.pendingTables)
-	if err := cmp.Or(c.site.Home.Owned(), err); err != nil {
+	s := Stats{Location: c.opener.Places.Home(), Records: c.shape.Records, Separator: string(c.shape.Separator)}
+	var total record.Tally
+	err := c.buckets.WithWriteLock(ctx, func(w *buckets.Writer) error {
+		m := w.Manifest()
+		tallies, failures := w.Tallies(ctx, c.pipeline.Tables().List())
+		s.Spread, s.Buckets = m.Layout.Rule != layout.Window, w.Describe(m, c.pipeline.Next(), tallies, failures)
+		for _, t := range tallies {
+			total = total.Plus(t)
+		}
+		if m.Move != nil {
+			s.Move = new(c.mover.Progress(m.Move))
+		}
+		return ctx.Err()
+	})
+	if err := cmp.Or(c.opener.Home.Owned(), err); err != nil {
 		return Stats{}, err
 	}
-	s := Stats{
-		Location: c.site.Places.Home(), Records: c.shape.Records, Separator: string(c.shape.Separator),
-		Spread: found.Manifest.Layout.Rule != layout.Window, Buckets: found.Buckets, Move: found.Move,
-		Keys: found.Total.Keys, Bytes: found.Total.Bytes, Digest: fmt.Sprintf("%016x", found.Total.Sum), Damage: c.damage.Load(),
-	}
+	s.Keys, s.Bytes, s.Digest, s.Damage = total.Keys, total.Bytes, fmt.Sprintf("%016x", total.Sum), c.damage.Load()
 	for _, b := range s.Buckets {
 		s.Tokens += b.Labels
 	}
-	for _, t := range c.pendingTables() {
+	for _, t := range c.pipeline.Tables().List() {
 		s.Backlog += t.Size()
 	}
-	s.MaxKeySize, s.MaxValueSize = c.sizeLimits()
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if c.backlogged != nil {
-		s.CheckpointError = c.backlogged.Error()
+	s.MaxKeySize, s.MaxValueSize = write.UserLimits(c.encoder.Limits())
+	if err := c.checkpointer.Err(); err != nil {
+		s.CheckpointError = err.Error()
 	}
 	return s, nil
-}
-
-// Observe has fn called after each "get", "put", "delete", "write", "append",
-// "update" and "view", in the caller's goroutine. It replaces any earlier fn; nil
-// removes it. Package metrics uses it.
-func (c *core) Observe(fn func(op string, took time.Duration, err error)) {
-	if fn == nil {
-		c.observer.Store(nil)
-		return
-	}
-	c.observer.Store(&fn)
-}
-
-// now reads the clock only if someone observes.
-func (c *core) now() (t time.Time) {
-	if c.observer.Load() != nil {
-		t = time.Now()
-	}
-	return t
-}
-
-func (c *core) observe(op string, start time.Time, err *error) {
-	*err = c.blame(*err)
-	if fn := c.observer.Load(); fn != nil && !start.IsZero() {
-		(*fn)(op, time.Since(start), *err)
-	}
-}
-
-// blame counts an error that reports damage. To a former owner its successor's
-// writes look like damage, so it gets ErrNotOwner instead.
-func (c *core) blame(err error) error {
-	if err == nil || !errors.Is(err, ErrCorrupt) {
-		return err
-	}
-	if lost := c.site.Home.Owned(); lost != nil {
-		return lost
-	}
-	c.damage.Add(1)
-	return err
 }

@@ -4,8 +4,8 @@ import (
 	"context"
 	"fmt"
 
-	"github.com/ringshard/ringshard/internal/cluster"
 	"github.com/ringshard/ringshard/internal/format/record"
+	"github.com/ringshard/ringshard/internal/integrity"
 	"github.com/ringshard/ringshard/shard"
 )
 
@@ -48,7 +48,7 @@ type VerifyReport struct {
 	Omitted  int64     `json:"omitted,omitempty"`
 }
 
-func (r *VerifyReport) add(f cluster.Finding) {
+func (r *VerifyReport) add(f integrity.Finding) {
 	if len(r.Problems) == maxProblems {
 		r.Omitted++
 		return
@@ -72,12 +72,12 @@ func (r *VerifyReport) finish(ctx context.Context, c *core) error {
 // is wrong, the error wraps [ErrCorrupt] and the report lists it.
 func (c *core) Verify(ctx context.Context) (report VerifyReport, err error) {
 	if err = c.catchUp(ctx); err == nil {
-		err = c.buckets.Verify(ctx, writes{c}, report.add)
+		err = c.verifier.Verify(ctx, report.add)
 	}
 	if err == nil {
 		err = report.finish(ctx, c)
 	}
-	if lost := c.site.Home.Owned(); lost != nil { // what was found may be a successor's writes
+	if lost := c.opener.Home.Owned(); lost != nil { // what was found may be a successor's writes
 		report, err = VerifyReport{}, lost
 	}
 	if n := int64(len(report.Problems)) + report.Omitted; err == nil && n > 0 {
@@ -100,13 +100,13 @@ func (c *core) Repair(ctx context.Context) (report VerifyReport, err error) {
 		err = c.catchUp(ctx)
 	}
 	if err == nil {
-		err = c.buckets.Repair(ctx, report.add)
+		err = c.verifier.Repair(ctx, report.add)
 	}
 	if err == nil {
 		err = report.finish(ctx, c)
 	}
 	if err != nil {
-		return report, fmt.Errorf("repair: %w", c.blame(err))
+		return report, fmt.Errorf("repair: %w", c.countDamage(err))
 	}
 	return report, nil
 }

@@ -76,6 +76,11 @@ func (s *Shape) Span(next shard.Label) layout.Span {
 	return layout.Span{Ring: s.Ring(), First: s.Base, End: next}
 }
 
+// Keyspace returns where the store's keys lie among stored keys.
+func (s *Shape) Keyspace() layout.Keyspace {
+	return layout.Keyspace{Span: s.Span(s.Base), Separator: s.Separator}
+}
+
 // A Manifest is replaced as a whole. It holds no password.
 type Manifest struct {
 	Shape   Shape  `json:"shape"`

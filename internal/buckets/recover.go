@@ -1,0 +1,99 @@
+package buckets
+
+import (
+	"bytes"
+	"context"
+	"slices"
+
+	"github.com/ringshard/ringshard/backend"
+	"github.com/ringshard/ringshard/internal/buckets/bucket"
+	"github.com/ringshard/ringshard/internal/format/layout"
+	"github.com/ringshard/ringshard/internal/format/record"
+)
+
+// OpenStep notes that a step of a move is about to make copies. Until CloseStep,
+// Recover takes any copy beyond the sources' cursors for a stray.
+func (w *Writer) OpenStep() { w.stepOpen = true }
+
+// CloseStep notes that every source has committed its new cursor.
+func (w *Writer) CloseStep() { w.stepOpen = false }
+
+// Recover settles what a failure or a crash left in doubt: a save of the manifest,
+// a bucket's last commit, and the copies of a partial step. It comes before any
+// other write to a bucket.
+func (w *Writer) Recover(ctx context.Context) error {
+	if w.unsaved {
+		if err := w.Save(ctx, w.manifest); err != nil {
+			return err
+		}
+	}
+	for serial, b := range w.buckets {
+		// A failed commit can be visible without being durable, and so can a
+		// killed process's last. Nothing may lean on it until another has followed.
+		if b.LastCommitFailed() || (b.Durable() == 0 && b.Meta().Commit != w.manifest.Bucket(serial).Commit) {
+			if err := b.Commit(ctx, w.manifest.Generation, nil, nil); err != nil {
+				return err
+			}
+		}
+	}
+	if !w.stepOpen {
+		return nil
+	}
+	w.Publish(w.Cursors())
+	for serial, b := range w.buckets {
+		deletes, err := w.strays(ctx, serial)
+		if err == nil && len(deletes) > 0 {
+			err = b.Commit(ctx, w.manifest.Generation, deletes, nil)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	w.stepOpen = false
+	return nil
+}
+
+// IsStray reports whether a record in a bucket is a copy beyond the cursors of
+// routing, which an unfinished step left.
+func (w *Writer) IsStray(routing *layout.Routing, serial int, key []byte) bool {
+	if !w.stepOpen || routing.Bucket(key) == serial {
+		return false
+	}
+	copies, label := w.buckets[serial].Meta().Copies, record.Label(key)
+	return copies.Move == w.manifest.Move.Number && label >= copies.First && label <= copies.Last && routing.Target(label) == serial
+}
+
+// strays returns the deletes that take the stray copies out of a bucket.
+func (w *Writer) strays(ctx context.Context, serial int) ([]bucket.Change, error) {
+	b, routing := w.buckets[serial], w.Routing()
+	copies := b.Meta().Copies
+	if !w.stepOpen || copies.Move != w.manifest.Move.Number {
+		return nil, nil
+	}
+	var ops []backend.Op
+	err := b.Scan(ctx, backend.Range{Start: record.Key(copies.First, nil), End: record.Key(copies.Last+1, nil)}, func(key, _ []byte) bool {
+		if w.IsStray(routing, serial, key) {
+			ops = append(ops, backend.Op{Key: bytes.Clone(key)})
+		}
+		return true
+	})
+	if err != nil {
+		return nil, err
+	}
+	// A copy adds its original's tally, whatever the destination made of it.
+	var deletes []bucket.Change
+	originals := map[int][][]byte{}
+	for _, op := range ops {
+		originals[routing.Bucket(op.Key)] = append(originals[routing.Bucket(op.Key)], op.Key)
+	}
+	for source, keys := range originals {
+		err := w.buckets[source].GetMany(ctx, keys, func(i int, value []byte) {
+			deletes = append(deletes, bucket.Change{Op: backend.Op{Key: keys[i]}, Delta: record.Tally{}.Minus(record.TallyOf(keys[i], value))})
+		})
+		if err != nil {
+			return nil, err
+		}
+	}
+	slices.SortFunc(deletes, func(a, b bucket.Change) int { return bytes.Compare(a.Key, b.Key) })
+	return deletes, nil
+}

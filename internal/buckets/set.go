@@ -1,0 +1,77 @@
+// Package buckets is a store's open buckets, the manifest that describes them, and
+// the routing that says which of them holds a key.
+//
+// There are two ways in. Readers load a [View], which never changes, and take no
+// lock that a writer holds for long. Whatever changes a bucket or the manifest runs
+// inside [Set.WithWriteLock], which lends it the one [Writer]. So a checkpoint's
+// commits and the steps of a move take turns, and never overlap.
+//
+// The manifest is replaced whole, and is the root of all that a crash leaves:
+//
+//   - A bucket is listed in it before the bucket is created, and is removed before
+//     it is unlisted. So no bucket is ever without a manifest that knows of it.
+//   - Each save notes every bucket's last durable commit, and each commit notes the
+//     manifest's generation. So Open refuses an older copy of either.
+//   - A save or a commit that fails may still have taken effect. [Writer.Recover]
+//     settles that, and comes before any other write to a bucket.
+package buckets
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+
+	"github.com/ringshard/ringshard/backend"
+	"github.com/ringshard/ringshard/internal/home"
+	"github.com/ringshard/ringshard/internal/platform/ctxmutex"
+	"github.com/ringshard/ringshard/internal/platform/locator"
+)
+
+// Config is what the buckets need from their store.
+type Config struct {
+	Home     home.Home
+	Places   *locator.Resolver
+	Logger   *slog.Logger
+	Memory   int64 // the whole store's budget
+	ReadOnly bool
+}
+
+// A Set is safe for concurrent use.
+type Set struct {
+	*router
+	writeLock ctxmutex.Mutex
+	writer    *Writer
+	closing   chan struct{}
+}
+
+// Config returns what the set was opened with.
+func (s *Set) Config() Config { return s.writer.Config }
+
+// Closing returns a channel that Close closes.
+func (s *Set) Closing() <-chan struct{} { return s.closing }
+
+// WithWriteLock runs work while nothing else writes. Work must not keep the Writer.
+func (s *Set) WithWriteLock(ctx context.Context, work func(*Writer) error) error {
+	if err := s.writeLock.Lock(ctx); err != nil {
+		return err
+	}
+	defer s.writeLock.Unlock()
+	select {
+	case <-s.closing:
+		return backend.ErrClosed
+	default:
+		return work(s.writer)
+	}
+}
+
+// Close waits for the write lock and closes the buckets, but not the home.
+func (s *Set) Close() error {
+	return s.WithWriteLock(context.Background(), func(w *Writer) (err error) {
+		close(s.closing)
+		// Note the last commits of an unfinished move, so that an older copy of a source shows.
+		if w.unsaved || (w.manifest.Move != nil && w.amended) {
+			err = w.Save(context.Background(), w.manifest)
+		}
+		return errors.Join(err, CloseAll(w.buckets))
+	})
+}

@@ -1,0 +1,38 @@
+package record
+
+import (
+	"bytes"
+
+	"github.com/ringshard/ringshard/backend"
+	"github.com/ringshard/ringshard/shard"
+)
+
+// PrefixEnd returns the lowest key above all that have a prefix, or nil if there is none.
+func PrefixEnd(prefix []byte) []byte {
+	for i := len(prefix) - 1; i >= 0; i-- {
+		if prefix[i] != 0xff {
+			return append(bytes.Clone(prefix[:i]), prefix[i]+1)
+		}
+	}
+	return nil
+}
+
+// Intersect returns the keys that are in both ranges, in the direction of a.
+func Intersect(a, b backend.Range) backend.Range {
+	if bytes.Compare(b.Start, a.Start) > 0 {
+		a.Start = b.Start
+	}
+	if a.End == nil || (b.End != nil && bytes.Compare(b.End, a.End) < 0) {
+		a.End = b.End
+	}
+	return a
+}
+
+// Within returns the stored keys of one label whose user's keys are in bounds.
+func Within(label shard.Label, bounds backend.Range) backend.Range {
+	r := backend.Range{Start: Key(label, bounds.Start), End: Key(label+1, nil), Reverse: bounds.Reverse}
+	if bounds.End != nil {
+		r.End = Key(label, bounds.End)
+	}
+	return r
+}

@@ -1,0 +1,191 @@
+// Package integrity finds damage, and mends or escapes it.
+//
+// Every record has a checksum, and every bucket a tally: the count, the size and the
+// sum of the checksums of its records, rewritten in each commit. A checksum shows a
+// record that has changed, and a tally one that has gone.
+//
+// Verify reads each bucket a piece at a time under the write lock, and lets checkpoints
+// and moves run between the pieces. Their commits adjust its running count (see
+// [bucket.Audit]), so it needs no snapshot. It writes nothing.
+//
+// Repair is the same walk, and mends what each piece has found before it gives up the
+// lock. It writes a misplaced record to its right bucket before it deletes it, and sets
+// the tallies last. So a crash leaves a store that Verify still faults, with nothing
+// more lost, and Repair can run again.
+//
+// A [Salvager] reads what is left of a store that need not open, and never writes to it.
+package integrity
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"math"
+
+	"github.com/ringshard/ringshard/backend"
+	"github.com/ringshard/ringshard/internal/buckets"
+	"github.com/ringshard/ringshard/internal/buckets/bucket"
+	"github.com/ringshard/ringshard/internal/format/layout"
+	"github.com/ringshard/ringshard/internal/platform/parallel"
+	"github.com/ringshard/ringshard/shard"
+)
+
+// The kinds of finding.
+const (
+	BadChecksum = "checksum"
+	Misplaced   = "misplaced"
+	Duplicate   = "duplicate"
+	BadTally    = "tally"
+	Unbalanced  = "balance"
+	Unreadable  = "unreadable"
+)
+
+// A Finding is one piece of damage.
+type Finding struct {
+	Kind     string
+	Bucket   int // its ID
+	Location string
+	Key      []byte // a stored key, or nil if it concerns the whole bucket
+	Detail   string
+}
+
+// An inspection is the audit of one bucket, and the records it has just found wrong.
+type inspection struct {
+	serial int
+	bucket *bucket.Bucket
+	audit  *bucket.Audit
+	failed bool
+	wrong  []Finding
+}
+
+func (i *inspection) finding(kind string, key []byte, format string, args ...any) Finding {
+	return Finding{kind, i.bucket.ID, i.bucket.Location, bytes.Clone(key), fmt.Sprintf(format, args...)}
+}
+
+// A Verifier checks and repairs the buckets of an open store.
+type Verifier struct {
+	set  *buckets.Set
+	next func() shard.Label
+}
+
+// NewVerifier returns the verifier of a set. Next returns the next record ID.
+func NewVerifier(set *buckets.Set, next func() shard.Label) *Verifier { return &Verifier{set, next} }
+
+// Verify reads every record, and passes on what is wrong.
+func (v *Verifier) Verify(ctx context.Context, found func(Finding)) error {
+	return inspect(ctx, v.set, found, func(*buckets.Writer, *inspection) error { return nil }, func(w *buckets.Writer, all map[int]*inspection) error {
+		for _, i := range all {
+			if f, differs := i.tally(); differs {
+				found(f)
+			}
+		}
+		checkBalance(w, v.next(), found)
+		return nil
+	})
+}
+
+func (i *inspection) tally() (Finding, bool) {
+	want, got := i.bucket.Meta().Tally, i.audit.Tally
+	return i.finding(BadTally, nil, "holds %d keys, %d bytes, sum %016x, but its tally says %d keys, %d bytes, sum %016x",
+		got.Keys, got.Bytes, got.Sum, want.Keys, want.Bytes, want.Sum), !i.failed && want != got
+}
+
+// inspect audits all buckets. Still under the write lock, it calls after with each
+// piece, and last once all are done.
+func inspect(ctx context.Context, set *buckets.Set, found func(Finding), after func(*buckets.Writer, *inspection) error, last func(*buckets.Writer, map[int]*inspection) error) error {
+	const piecesPerTurn, pieceSize = 8, 4 << 20
+	all := map[int]*inspection{}
+	defer func() {
+		_ = set.WithWriteLock(context.Background(), func(w *buckets.Writer) error { // once closed, there is nothing to free
+			for _, i := range all {
+				i.audit.Close()
+			}
+			return nil
+		})
+	}()
+	for done := false; !done; {
+		err := set.WithWriteLock(ctx, func(w *buckets.Writer) error {
+			var due []*inspection
+			for serial, b := range w.Buckets() {
+				if all[serial] == nil {
+					all[serial] = &inspection{serial: serial, bucket: b, audit: b.Audit()}
+				}
+				if err := b.Refresh(ctx); err != nil {
+					return err
+				}
+				if i := all[serial]; !i.audit.Done && !i.failed && len(due) < piecesPerTurn {
+					due = append(due, i)
+				}
+			}
+			if done = len(due) == 0; done {
+				return last(w, all)
+			}
+			routing := w.Routing()
+			if err := parallel.Each(due, func(i *inspection) error { return inspectPiece(ctx, w, routing, i, pieceSize) }); err != nil {
+				return err
+			}
+			for _, i := range due {
+				for _, f := range i.wrong {
+					found(f)
+				}
+				if err := after(w, i); err != nil {
+					return err
+				}
+			}
+			return nil
+		})
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func inspectPiece(ctx context.Context, w *buckets.Writer, routing *layout.Routing, i *inspection, size int) error {
+	i.wrong = nil
+	belongs := routing.In(i.serial)
+	err := i.audit.Advance(ctx, size, func(key, _ []byte, intact bool) {
+		if !intact {
+			i.wrong = append(i.wrong, i.finding(BadChecksum, key, "fails its checksum"))
+		} else if !belongs(key) && !w.IsStray(routing, i.serial, key) {
+			i.wrong = append(i.wrong, i.finding(Misplaced, key, "belongs in bucket %d", w.Bucket(routing.Bucket(key)).ID))
+		}
+	})
+	for n := range i.wrong {
+		if f := &i.wrong[n]; f.Kind == Misplaced {
+			if _, err := w.Bucket(routing.Bucket(f.Key)).Get(ctx, f.Key); err == nil {
+				f.Kind, f.Detail = Duplicate, f.Detail+", which has it too"
+			}
+		}
+	}
+	if errors.Is(err, backend.ErrCorrupt) {
+		i.failed, i.wrong = true, append(i.wrong, i.finding(Unreadable, nil, "%v", errors.Unwrap(err)))
+		return nil
+	}
+	return err
+}
+
+// checkBalance checks that each bucket has its share of the labels, rounded up or down.
+func checkBalance(w *buckets.Writer, next shard.Label, found func(Finding)) {
+	shape, l := &w.Manifest().Shape, w.Manifest().Target()
+	span := shape.Span(next)
+	if shape.Records && (l.Rule == layout.Table || (l.Rule == layout.Window && shape.Base != shard.Label(shape.First))) {
+		span.End = span.First + shard.Label(l.Period(span.Ring)) // only whole periods are exact
+	}
+	weights := l.Weights
+	if l.Rule == layout.Window {
+		weights = make([]float64, shape.Buckets)
+		for i := range shape.Window {
+			weights[(shape.First+i)%shape.Buckets] = 1
+		}
+	}
+	shares := layout.Shares(int64(span.End-span.First), len(l.Buckets), weights)
+	for slot, count := range l.Counts(span) {
+		if math.Abs(float64(count)-shares[slot]) >= 1 {
+			entry := w.Manifest().Bucket(l.Buckets[slot])
+			location, _ := buckets.Locate(w.Places, shape.ID, *entry) // the finding stands without it
+			found(Finding{Unbalanced, entry.ID, location, nil, fmt.Sprintf("has %d labels, but its share is %.1f", count, shares[slot])})
+		}
+	}
+}

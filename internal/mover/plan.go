@@ -1,0 +1,169 @@
+package mover
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"fmt"
+	"maps"
+	"slices"
+	"sync"
+
+	"github.com/ringshard/ringshard/backend"
+	"github.com/ringshard/ringshard/internal/buckets"
+	"github.com/ringshard/ringshard/internal/format/layout"
+	"github.com/ringshard/ringshard/internal/format/manifest"
+	"github.com/ringshard/ringshard/internal/format/record"
+	"github.com/ringshard/ringshard/internal/platform/disk"
+	"github.com/ringshard/ringshard/internal/platform/locator"
+	"github.com/ringshard/ringshard/internal/platform/parallel"
+	"github.com/ringshard/ringshard/rebalance"
+)
+
+// headroom is what a move leaves free on a disk, so that writes can go on.
+const headroom = 8 << 20
+
+// A survey counts what a move has left to do. It reads the keys and sizes of that alone.
+type survey struct {
+	manifest  *manifest.Manifest
+	total     record.Tally
+	transfers map[[2]int]record.Tally // by source and destination
+	tooLarge  error                   // about a record that its destination cannot hold
+}
+
+func (m *Mover) survey(ctx context.Context, next *manifest.Manifest, cursors map[int][]byte, hurry bool) (*survey, error) {
+	s := &survey{manifest: next, transfers: map[[2]int]record.Tally{}}
+	if next.Move == nil {
+		return s, nil
+	}
+	routing, open := next.Routing(cursors), m.set.View().Buckets
+	limits := map[int]backend.Limits{}
+	for serial, b := range open {
+		limits[serial] = b.Limits()
+	}
+	smallest := m.set.View().Limits
+	var mu sync.Mutex
+	err := parallel.EachBy(parallel.Workers(hurry), next.Move.Sources, func(source int) (err error) {
+		b := open[source]
+		if b == nil { // another call has finished the move
+			return nil
+		}
+		var tooLarge error
+		var run record.Tally // consecutive records mostly share their destination
+		runTarget, sent := -1, map[int]record.Tally{}
+		for cursor := cursors[source]; err == nil && !bytes.Equal(cursor, layout.Done); {
+			cursor, err = walkLeaving(ctx, routing, b, source, cursor, func(key, value []byte, target int, _ bool) bool {
+				if target != runTarget {
+					sent[runTarget] = sent[runTarget].Plus(run)
+					run, runTarget = record.Tally{}, target
+				}
+				run.Keys++
+				run.Bytes += int64(len(key) - record.LabelSize + len(value) - record.SumSize)
+				if len(key) > smallest.Key || len(value) > smallest.Value {
+					if l, exists := limits[target]; exists && (len(key) > l.Key || len(value) > l.Value) {
+						tooLarge = open[target].Wrap(fmt.Errorf("%s is %w for it: it takes keys up to %d bytes and values up to %d; shrink the record or choose another engine",
+							record.Describe(key), backend.ErrTooLarge, l.Key-record.LabelSize, l.Value-record.SumSize))
+					}
+				}
+				return true
+			})
+		}
+		if m.set.View().Buckets[source] == nil {
+			err = nil // likewise
+		}
+		sent[runTarget] = sent[runTarget].Plus(run)
+		delete(sent, -1)
+		mu.Lock()
+		defer mu.Unlock()
+		s.tooLarge = cmp.Or(s.tooLarge, tooLarge)
+		for target, t := range sent {
+			s.transfers[[2]int{source, target}], s.total = t, s.total.Plus(t)
+		}
+		return err
+	})
+	return s, err
+}
+
+// admit refuses a move that could not finish.
+func (m *Mover) admit(s *survey) error {
+	for _, space := range m.space(s) {
+		if space.Free >= 0 && space.Free < space.Needed {
+			return fmt.Errorf("%w: the move needs about %d MiB at %s, which has %d MiB free; free some, or give other locations",
+				backend.ErrNoSpace, space.Needed>>20+1, space.Location, space.Free>>20)
+		}
+	}
+	return s.tooLarge
+}
+
+// space adds up what each file system and server receives. Space that a source
+// frees does not count, since an engine keeps it for itself.
+func (m *Mover) space(s *survey) []rebalance.Space {
+	spaces := []rebalance.Space{}
+	index := map[string]int{}
+	for _, pair := range s.pairs() {
+		at := m.set.Config().Places.Resolve(s.manifest.Bucket(pair[1]).Place)
+		device, free := at, int64(-1)
+		if !locator.IsURL(at) {
+			if found, err := disk.SpaceAt(at); err == nil {
+				device, free = fmt.Sprint(found.Device), found.Free
+			}
+		}
+		if _, seen := index[device]; !seen {
+			index[device], spaces = len(spaces), append(spaces, rebalance.Space{Location: at, Needed: headroom, Free: free})
+		}
+		const perRecord = 40
+		t := s.transfers[pair]
+		spaces[index[device]].Needed += (t.Bytes + perRecord*t.Keys) * 5 / 4
+	}
+	return spaces
+}
+
+func (s *survey) pairs() [][2]int {
+	return slices.SortedFunc(maps.Keys(s.transfers), func(a, b [2]int) int { return slices.Compare(a[:], b[:]) })
+}
+
+// Plan says what Move would do.
+func (m *Mover) Plan(ctx context.Context, r Request) (plan rebalance.Plan, err error) {
+	if r, err = r.normalize(m.set.Config().Places); err != nil {
+		return plan, err
+	}
+	var what intent
+	var next *manifest.Manifest
+	var cursors map[int][]byte
+	var tallies map[int]record.Tally
+	if err := m.set.WithWriteLock(ctx, func(w *buckets.Writer) (err error) {
+		cursors = w.Cursors()
+		if what, next, err = design(m.set.Config().Places, w.Manifest(), cursors, m.writes.Next(), r); what == begin {
+			cursors = nil
+		}
+		tallies, _ = w.Tallies(ctx, m.writes.Pending()) // the survey reports a source that cannot be read
+		return err
+	}); err != nil {
+		return plan, err
+	}
+	plan = rebalance.Plan{Move: r.Move, Transfers: []rebalance.Transfer{}}
+	if what == nothing && next.Move != nil {
+		next = next.Clone()
+		next.Move = nil
+	} else if what == carryOn {
+		plan.Move = next.Move.Request
+	}
+	s, err := m.survey(ctx, next, cursors, false)
+	if err != nil {
+		return plan, err
+	}
+	plan.Keys, plan.Bytes, plan.Space = s.total.Keys, s.total.Bytes, m.space(s)
+	for _, pair := range s.pairs() {
+		t := s.transfers[pair]
+		tallies[pair[0]], tallies[pair[1]] = tallies[pair[0]].Minus(t), tallies[pair[1]].Plus(t)
+		plan.Transfers = append(plan.Transfers, rebalance.Transfer{From: next.Bucket(pair[0]).ID, To: next.Bucket(pair[1]).ID, Keys: t.Keys, Bytes: t.Bytes})
+	}
+	plan.After = m.set.Config().Describe(next, m.writes.Next(), tallies, nil)[:len(next.Target().Buckets)]
+	if what == begin && r.Kind == rebalance.Expand {
+		// A resize can be impossible where an expand is not. Then there is nothing to compare.
+		if other, err := m.Plan(ctx, Request{Move: rebalance.Move{Kind: rebalance.Resize, Buckets: r.Buckets}}); err == nil {
+			plan.Resize = &rebalance.Report{Keys: other.Keys, Bytes: other.Bytes}
+		}
+	}
+	return plan, ctx.Err()
+}

@@ -1,0 +1,63 @@
+package mover
+
+import (
+	"context"
+
+	"github.com/ringshard/ringshard/backend"
+	"github.com/ringshard/ringshard/internal/buckets/bucket"
+	"github.com/ringshard/ringshard/internal/format/layout"
+	"github.com/ringshard/ringshard/internal/format/record"
+)
+
+// walkLeaving visits, unchecked, the records from a cursor on that a move takes out of
+// a source, and returns the cursor after them. It stops when visit returns false,
+// or after a bounded amount of work. Joined says that no record lies between this
+// one and the one visited before it.
+func walkLeaving(ctx context.Context, routing *layout.Routing, b *bucket.Bucket, serial int, cursor []byte,
+	visit func(key, value []byte, target int, joined bool) bool,
+) ([]byte, error) {
+	const (
+		maxRecords = 1 << 17
+		seekAfter  = 4 // records of a label that stays, before a seek is cheaper
+	)
+	rest := backend.Range{Start: cursor, End: record.Key(routing.End, nil)}
+	for work := 0; ; {
+		var damaged error
+		label, passed, joined, stopped, seek := record.EndLabel, 0, false, false, false
+		err := b.Scan(ctx, rest, func(key, value []byte) bool {
+			if l := record.Label(key); l != label {
+				label, passed = l, 0
+			}
+			work++
+			target := routing.Target(label)
+			if target != serial && routing.Origin(key) == serial && label < routing.End {
+				stopped, joined = !visit(key, value, target, joined), true
+			} else {
+				// A damaged key may only seem to stay. An intact one that belongs in
+				// another bucket stays for Verify to find.
+				if !record.Intact(key, value) {
+					damaged = b.Damaged(key)
+					return false
+				}
+				passed, joined = passed+1, false
+				seek = passed >= seekAfter && target == serial
+			}
+			if stopped = stopped || (work >= maxRecords && record.Intact(key, value)); seek {
+				rest.Start = record.Key(label+1, nil)
+			} else if stopped {
+				rest = rest.After(key)
+			}
+			return !stopped && !seek
+		})
+		switch {
+		case err != nil:
+			return nil, err
+		case damaged != nil:
+			return nil, damaged
+		case stopped:
+			return rest.Start, nil
+		case !seek:
+			return layout.Done, nil
+		}
+	}
+}

@@ -1,0 +1,125 @@
+package write
+
+import (
+	"context"
+
+	"github.com/ringshard/ringshard/backend"
+	"github.com/ringshard/ringshard/internal/format/manifest"
+	"github.com/ringshard/ringshard/internal/format/record"
+	"github.com/ringshard/ringshard/internal/pending"
+	"github.com/ringshard/ringshard/shard"
+)
+
+// Tables are the writes of the journal's live epochs. They are replaced, never changed.
+type Tables struct {
+	Active *pending.Table
+	// Frozen is the epoch that is being checkpointed, or nil.
+	Frozen     *pending.Table
+	frozenNext shard.Label // the next record ID at its end
+}
+
+// List returns the tables, newest first.
+func (t *Tables) List() []*pending.Table {
+	if t.Frozen == nil {
+		return []*pending.Table{t.Active}
+	}
+	return []*pending.Table{t.Active, t.Frozen}
+}
+
+// Replayed collects the frames of a journal as it is opened.
+type Replayed struct {
+	Tables
+	manifest *manifest.Manifest
+	next     shard.Label
+}
+
+// NewReplayed returns the state at the start of m's oldest live epoch.
+func NewReplayed(m *manifest.Manifest) *Replayed {
+	return &Replayed{Tables: Tables{Active: pending.New()}, manifest: m, next: m.Next}
+}
+
+// Frame takes the next frame of the journal.
+func (r *Replayed) Frame(epoch uint64, payload []byte) error {
+	if epoch > r.manifest.Epoch && r.Frozen == nil {
+		r.Tables = Tables{Active: pending.New(), Frozen: r.Active, frozenNext: r.next}
+	}
+	ops, err := record.ParseOps(payload)
+	r.Active.Add(ops)
+	if r.manifest.Shape.Records {
+		for _, op := range ops {
+			r.next = max(r.next, record.Label(op.Key)+1)
+		}
+	}
+	return err
+}
+
+// dueAt is the size at which a table is checkpointed. It is over half of the room,
+// since a checkpoint of scattered keys costs about the same however many there are.
+func (p *Pipeline) dueAt() int64 { return p.config.Room / 8 * 5 }
+
+// pressure reports whether a request for room still stands, and whether a
+// checkpoint must go at full speed, whatever that does to latency.
+func (p *Pipeline) pressure() (crowded, urgent bool) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return p.wanting || p.used > p.dueAt(), p.closed || p.wanting || p.used > p.config.Room/4
+}
+
+// freeze ends the journal's epoch, and sets its table aside. Writers wait for
+// that moment, so that the table holds exactly what the epoch does.
+func (p *Pipeline) freeze(ctx context.Context) error {
+	if err := p.journalLock.Lock(ctx); err != nil {
+		return err
+	}
+	defer p.journalLock.Unlock()
+	if p.journal == nil {
+		return backend.ErrClosed
+	}
+	p.mu.Lock()
+	p.paused = newSignal()
+	p.mu.Unlock()
+
+	err := p.flush()
+	active := p.Tables().Active
+	if err == nil && active.Size() > 0 {
+		if err = p.journal.Rotate(context.WithoutCancel(ctx)); err == nil {
+			p.tables.Store(&Tables{Active: pending.New(), Frozen: active, frozenNext: p.Next()})
+		}
+	}
+
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if err == nil {
+		p.used, p.wanting = 0, false
+		p.makeRoom(nil)
+	}
+	p.paused.fire(nil)
+	p.paused = nil
+	return err
+}
+
+// dropFrozen frees the frozen table, which is in the buckets now.
+func (p *Pipeline) dropFrozen(ctx context.Context) {
+	p.tables.Store(&Tables{Active: p.Tables().Active})
+	p.mu.Lock()
+	p.wanting = false
+	p.makeRoom(nil)
+	p.mu.Unlock()
+
+	// A trim that is skipped or fails only leaves rows for the next.
+	if p.journalLock.Lock(ctx) == nil {
+		defer p.journalLock.Unlock()
+		if p.journal != nil {
+			_ = p.journal.Trim(context.WithoutCancel(ctx))
+		}
+	}
+}
+
+// checkpointEnded passes a checkpoint's failure on to the writers that wait for it.
+func (p *Pipeline) checkpointEnded(err error) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if p.backlogged = err != nil; err != nil {
+		p.makeRoom(err)
+	}
+}

@@ -1,0 +1,221 @@
+// Package write is the write path:
+//
+//	Commit ──► queue ──► journal ──► pending table ──checkpoint──► buckets
+//
+// Queue (queue.go). A write waits until the pending tables have room for it, and then
+// joins the open group. The order in which writes are queued is their serial order.
+// A crash here loses a write that nobody has been told of.
+//
+// Group commit (this file). One goroutine appends the whole open group to the journal
+// as one frame, so its writes share a sync, and a crash keeps all of them or none. Then
+// they become visible to readers, and their callers return. If the append fails, the
+// group fails, and so does the one queued behind it, which may have read from it. A
+// relaxed store makes writes visible when they are queued, and tries a failed append again.
+//
+// Checkpoint (checkpointer.go). Freeze holds writers for a moment, starts the journal's
+// next epoch and sets the table aside, so that a table holds exactly what its epoch does.
+// The frozen table is written to the buckets, and then the manifest notes that its epoch
+// is dead. After a crash before that note, Open replays both epochs into two tables, and
+// the checkpoint is done again, which is harmless.
+package write
+
+import (
+	"context"
+	"log/slog"
+	"runtime"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/ringshard/ringshard/backend"
+	"github.com/ringshard/ringshard/internal/format/journal"
+	"github.com/ringshard/ringshard/internal/format/record"
+	"github.com/ringshard/ringshard/internal/platform/ctxmutex"
+	"github.com/ringshard/ringshard/shard"
+)
+
+// relaxedDelay is how long a relaxed store gathers writes before it syncs them.
+const relaxedDelay = 100 * time.Millisecond
+
+// Config is what a pipeline needs from its store.
+type Config struct {
+	// Room is the size that both pending tables may have together.
+	Room    int64
+	Relaxed bool
+	Logger  *slog.Logger
+	// Limits returns the largest stored key and value that the buckets take now.
+	Limits func() backend.Limits
+	// Writable returns an error if the store takes no writes now.
+	Writable func(context.Context) error
+}
+
+// A Pipeline makes writes durable and visible. It is safe for concurrent use.
+type Pipeline struct {
+	config  Config
+	tables  atomic.Pointer[Tables]
+	visible atomic.Uint64 // the next record ID, as readers see it
+	stalled atomic.Bool   // a relaxed store's writes are not reaching the journal
+
+	journalLock ctxmutex.Mutex // guards journal and frame
+	journal     journal.Journal
+	frame       []byte
+
+	mu sync.Mutex
+	queue
+	subscribers map[*Subscriber]bool
+
+	wake, due chan struct{} // for the committer and the checkpointer
+	closing   chan struct{}
+	committer sync.WaitGroup
+}
+
+// New returns a pipeline that goes on from a replayed journal. Start sets it going.
+func New(config Config, log journal.Journal, replayed *Replayed) *Pipeline {
+	p := &Pipeline{
+		config: config, journalLock: ctxmutex.New(), journal: log, subscribers: map[*Subscriber]bool{},
+		queue: queue{next: replayed.next, used: replayed.Active.Size(), room: newSignal()},
+		wake:  make(chan struct{}, 1), due: make(chan struct{}, 1), closing: make(chan struct{}),
+	}
+	p.tables.Store(&replayed.Tables)
+	p.visible.Store(uint64(replayed.next))
+	return p
+}
+
+// Start begins to commit what is queued.
+func (p *Pipeline) Start() { p.committer.Go(p.commitGroups) }
+
+// Tables returns the writes that are not in the buckets yet.
+func (p *Pipeline) Tables() *Tables { return p.tables.Load() }
+
+// Next returns the record ID above all that readers can see.
+func (p *Pipeline) Next() shard.Label { return shard.Label(p.visible.Load()) }
+
+// Commit queues a write and waits until it is durable.
+func (p *Pipeline) Commit(ctx context.Context, w *Write) error {
+	g, err := p.Enqueue(ctx, w)
+	if err != nil || g == nil {
+		return err
+	}
+	return g.Wait(ctx)
+}
+
+func (p *Pipeline) commitGroups() {
+	for {
+		select {
+		case <-p.wake:
+		case <-p.closing:
+			return
+		}
+		if p.config.Relaxed {
+			select {
+			case <-time.After(relaxedDelay):
+			case <-p.closing:
+				return
+			}
+		}
+		// Let the writers that the last group woke join this one.
+		runtime.Gosched()
+		_ = p.Sync(context.Background()) // the writers get the error
+	}
+}
+
+// Sync makes every write that is queued durable.
+func (p *Pipeline) Sync(ctx context.Context) error {
+	if err := p.journalLock.Lock(ctx); err != nil {
+		return err
+	}
+	defer p.journalLock.Unlock()
+	return p.flush()
+}
+
+// flush appends the open group to the journal. The caller holds journalLock.
+func (p *Pipeline) flush() error {
+	p.mu.Lock()
+	g := p.open
+	p.open, p.syncing = nil, g
+	p.mu.Unlock()
+	if g == nil {
+		return nil
+	}
+	err := backend.ErrClosed
+	if p.journal != nil {
+		p.frame = p.frame[:0]
+		for _, op := range g.ops {
+			p.frame = record.AppendOp(p.frame, op)
+		}
+		// No writer's context may cancel what the others are waiting for.
+		err = p.journal.Append(context.Background(), p.frame)
+		if cap(p.frame) > 4<<20 {
+			p.frame = nil
+		}
+	}
+	if err == nil && !p.config.Relaxed {
+		p.publish(g.ops, g.next)
+	}
+
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.syncing = nil
+	switch {
+	case p.config.Relaxed:
+		p.requeue(g, err)
+		return err
+	case err != nil:
+		p.failQueued(err)
+	default:
+		p.notify(g.ops)
+	}
+	g.fire(err)
+	return err
+}
+
+// publish makes ops visible to readers.
+func (p *Pipeline) publish(ops []backend.Op, next shard.Label) {
+	p.Tables().Active.Add(ops)
+	p.visible.Store(uint64(next))
+}
+
+// failQueued follows a failed append. What was queued since may depend on the lost
+// writes, through a transaction or a record ID, so it fails too.
+func (p *Pipeline) failQueued(err error) {
+	if p.open != nil {
+		p.open.fire(err)
+	}
+	p.open, p.next, p.used = nil, p.Next(), p.Tables().Active.Size()
+	p.readers.invalidateAll()
+	p.makeRoom(nil)
+}
+
+// requeue follows a relaxed store's append. If it failed, its writes have been
+// acknowledged, so they are tried again, and new ones are refused meanwhile.
+func (p *Pipeline) requeue(g *Group, err error) {
+	if err != nil {
+		if !p.stalled.Load() {
+			p.config.Logger.Error("ringshard: cannot write the journal", "error", err)
+		}
+		if p.open != nil {
+			g.ops = append(g.ops, p.open.ops...)
+		}
+		p.open = g
+		poke(p.wake)
+	}
+	p.stalled.Store(err != nil)
+}
+
+// Stop refuses further writes, and ends the committer. What is queued awaits a last Sync.
+func (p *Pipeline) Stop() {
+	p.mu.Lock()
+	p.closed = true
+	p.mu.Unlock()
+	close(p.closing)
+	p.committer.Wait()
+}
+
+// Close closes the journal of a stopped pipeline. If idle, all of it has been checkpointed.
+func (p *Pipeline) Close(idle bool) error {
+	_ = p.journalLock.Lock(context.Background()) // cannot fail with this context
+	defer p.journalLock.Unlock()
+	err := p.journal.Close(idle)
+	p.journal = nil
+	return err
+}

@@ -1,0 +1,53 @@
+package store
+
+import (
+	"errors"
+	"sync/atomic"
+	"time"
+)
+
+// An observer sees how calls end: it counts damage, and tells the user's function.
+type observer struct {
+	owned  func() error
+	fn     atomic.Pointer[func(string, time.Duration, error)]
+	damage atomic.Int64
+}
+
+// Observe has fn called after each "get", "put", "delete", "write", "append",
+// "update" and "view", in the caller's goroutine. It replaces any earlier fn; nil
+// removes it. Package metrics uses it.
+func (o *observer) Observe(fn func(op string, took time.Duration, err error)) {
+	if fn == nil {
+		o.fn.Store(nil)
+		return
+	}
+	o.fn.Store(&fn)
+}
+
+// now reads the clock only if someone observes.
+func (o *observer) now() (t time.Time) {
+	if o.fn.Load() != nil {
+		t = time.Now()
+	}
+	return t
+}
+
+func (o *observer) observe(op string, start time.Time, err *error) {
+	*err = o.countDamage(*err)
+	if fn := o.fn.Load(); fn != nil && !start.IsZero() {
+		(*fn)(op, time.Since(start), *err)
+	}
+}
+
+// countDamage counts an error that reports damage. To a former owner its successor's
+// writes look like damage, so it gets ErrNotOwner instead.
+func (o *observer) countDamage(err error) error {
+	if err == nil || !errors.Is(err, ErrCorrupt) {
+		return err
+	}
+	if lost := o.owned(); lost != nil {
+		return lost
+	}
+	o.damage.Add(1)
+	return err
+}

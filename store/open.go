@@ -49,7 +49,7 @@ func newOpener(location string, options *Options) (*opener, error) {
 	}
 	places, err := locator.NewResolver(location)
 	if err == nil {
-		_, err = places.Stored(slices.Concat(opts.Locations, opts.Servers)) // for their passwords
+		err = places.Honour(slices.Concat(opts.Locations, opts.Servers))
 	}
 	return &opener{buckets.Config{Places: places, Logger: opts.Logger, Memory: opts.Memory, ReadOnly: opts.ReadOnly}, opts}, err
 }
@@ -57,7 +57,7 @@ func newOpener(location string, options *Options) (*opener, error) {
 // claim takes the home. It must be followed by release, or by the Close of a started store.
 func (s *opener) claim(ctx context.Context, create bool) (err error) {
 	o := &s.options
-	s.Home, err = home.Open(ctx, s.Places, home.Config{Create: create, ReadOnly: o.ReadOnly, Standby: o.Standby, Lease: o.Lease, Folder: o.folder})
+	s.Home, err = home.Open(ctx, s.Places, home.Config{Create: create, ReadOnly: o.ReadOnly, Standby: o.Standby, Lease: o.Lease, Logger: o.Logger, Folder: o.folder})
 	if errors.Is(err, ErrLocked) {
 		return fmt.Errorf("%w; close it there first", err)
 	}
@@ -86,12 +86,24 @@ func failed(op, location string, err error) error {
 	return fmt.Errorf("%s %s: %w", op, locator.Redact(location), err)
 }
 
-func open(ctx context.Context, location string, options *Options, records bool) (_ *core, err error) {
+func open(ctx context.Context, location string, options *Options, records bool) (c *core, err error) {
 	defer func() { err = failed("open", location, err) }()
 	s, err := newOpener(location, options)
 	if err != nil {
 		return nil, err
 	}
+	if !s.options.Standby {
+		return s.open(ctx, records)
+	}
+	// A standby waits for the buckets' servers too, and leaves the home to others between tries.
+	err = home.StandBy(ctx, s.Logger, s.Places.Home(), func() (err error) {
+		c, err = s.open(ctx, records)
+		return err
+	})
+	return c, err
+}
+
+func (s *opener) open(ctx context.Context, records bool) (*core, error) {
 	// The options need only make a whole shape if there turns out to be no store.
 	var design *manifest.Manifest
 	absent := ErrNoStore

@@ -49,7 +49,9 @@ type Options struct {
 	// by default the store's own location. Passwords are never stored, so give
 	// those of servers other than the store's at every opening, here or in Servers.
 	Locations []string
-	// Servers are URLs that only supply passwords, and take no new buckets.
+	// Servers are URLs that take no new buckets. Like those in Locations, they supply
+	// passwords, parameters that replace the stored ones, and the new address of a
+	// server that has moved. None of that is stored.
 	Servers []string
 	// Memory is the budget in bytes for pending writes, moves, scans and the
 	// engines together: 256 MiB by default, and at least 64 KiB.
@@ -62,14 +64,14 @@ type Options struct {
 	ReadOnly bool
 	// MustExist returns ErrNoStore instead of creating a store.
 	MustExist bool
-	// Standby waits until the store's owner is gone, or the context is done,
-	// instead of returning ErrLocked.
+	// Standby waits until the store's owner is gone and its servers answer, or the
+	// context is done, instead of returning ErrLocked or ErrUnavailable.
 	Standby bool
 	// Lease is, for a store on a server, how long a silent owner keeps it from a
 	// standby: 10 seconds by default, and at least 2.
 	Lease time.Duration
-	// Logger receives failures in the background, and the start and end of each
-	// move. By default nothing is logged.
+	// Logger receives failures in the background, the start and end of each move,
+	// and why a standby waits. By default nothing is logged.
 	Logger *slog.Logger
 
 	folder disk.Folder // tests replace the folder of the manifest and journal

@@ -35,6 +35,7 @@ type cluster struct {
 type address struct {
 	cluster
 	prefix string
+	home   bool // it holds a manifest and a journal
 	caller remote.Caller
 	limits backend.Limits
 }
@@ -57,7 +58,8 @@ func parse(location string) (*address, error) {
 		defer query.Del(name)
 		return query.Get(name)
 	}
-	a := &address{prefix: path + "/@" + take("bucket") + "/", caller: remote.Caller{Classify: classify}}
+	name := take("bucket")
+	a := &address{prefix: path + "/@" + name + "/", home: name == locator.HomeName, caller: remote.Caller{Classify: classify}}
 	for host := range strings.SplitSeq(u.Host, ",") {
 		if _, _, err := net.SplitHostPort(host); err != nil {
 			host += ":2379"

@@ -72,7 +72,7 @@ func dial(ctx context.Context, a *address) (*client, error) {
 	})
 	config := clientv3.Config{
 		Username: a.user, Password: a.password, Logger: zap.NewNop(),
-		MaxCallSendMsgSize: a.requestBytes + 512<<10, MaxCallRecvMsgSize: a.requestBytes + 2*remote.PageBytes,
+		MaxCallSendMsgSize: a.requestBytes + grpcOverhead, MaxCallRecvMsgSize: a.requestBytes + 2*remote.PageBytes,
 		DialKeepAliveTime: 10 * time.Second, DialKeepAliveTimeout: 3 * time.Second,
 		MaxUnaryRetries: 1, // remote.Caller does the retrying
 		DialOptions: []grpc.DialOption{

@@ -25,7 +25,6 @@ package etcd
 import (
 	"context"
 	"errors"
-	"fmt"
 
 	clientv3 "go.etcd.io/etcd/client/v3"
 
@@ -51,7 +50,7 @@ func (driver) Create(ctx context.Context, location string, config backend.Config
 	if err != nil {
 		return nil, err
 	}
-	if err = c.probe(ctx); err == nil {
+	if err = c.probeCommit(ctx); err == nil {
 		err = c.call(ctx, func(ctx context.Context) error {
 			answer, err := c.client.Txn(ctx).If(clientv3.Compare(clientv3.CreateRevision(c.termKey()), "=", 0)).Then(c.putTerm(0)).Commit()
 			if err == nil && !answer.Succeeded {
@@ -63,33 +62,15 @@ func (driver) Create(ctx context.Context, location string, config backend.Config
 	return c.start(ctx, config, err)
 }
 
-// probe sends the largest commit that the limits allow, under a condition that is
-// false. A cluster with lower limits would refuse writes after they were acknowledged.
-// The request goes into every member's log, so a client sends it only once.
-func (c *connection) probe(ctx context.Context) error {
-	if _, known := c.client.probed.Load(c.limits); known {
-		return nil
-	}
-	ops := make([]clientv3.Op, c.limits.Ops+1)
-	value := string(make([]byte, c.limits.Bytes/len(ops)))
-	for i := range ops {
-		ops[i] = clientv3.OpPut(c.dataKey(fmt.Appendf(nil, "%d", i)), value)
-	}
-	return c.call(ctx, func(ctx context.Context) error {
-		_, err := c.client.Txn(ctx).If(clientv3.Compare(clientv3.Version(c.termKey()), "<", 0)).Then(ops...).Commit()
-		if err == nil {
-			c.client.probed.Store(c.limits, true)
-		}
-		return err
-	})
-}
-
 func (driver) Open(ctx context.Context, location string, config backend.Config) (backend.Backend, error) {
 	c, err := connect(ctx, location)
 	if err != nil {
 		return nil, err
 	}
-	return c.start(ctx, config, nil)
+	if !config.ReadOnly && !c.home {
+		err = c.probeRead(ctx)
+	}
+	return c.start(ctx, config, err)
 }
 
 func (driver) Remove(ctx context.Context, location string) error {

@@ -80,6 +80,10 @@ func TestLowerLimitsAreFoundBeforeAnyWrite(t *testing.T) {
 	expect(t, use(t, cluster.URL("a"), 2), "max-request-bytes")
 	expect(t, use(t, cluster.URL("a?max-request-bytes=300000"), 2), "max-txn-ops")
 	expect(t, use(t, cluster.URL("a?max-request-bytes=300000&max-txn-ops=16"), 2), "")
+	expect(t, use(t, cluster.URL("b?max-request-bytes=300000&max-txn-ops=16"), 0), "")
+	cluster.Members[0].Restart(t, "--max-request-bytes", "270000")
+	expect(t, use(t, cluster.URL("b?max-request-bytes=300000&max-txn-ops=16"), 0), "max-request-bytes")
+	expect(t, use(t, cluster.URL("b?max-request-bytes=270000&max-txn-ops=16"), 0), "")
 	expect(t, use(t, cluster.URL("a?maxops=16"), 0), "unknown parameter")
 	expect(t, use(t, cluster.URL(""), 0), "prefix")
 }

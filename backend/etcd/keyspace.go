@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"strconv"
+	"sync/atomic"
 
 	"go.etcd.io/etcd/api/v3/etcdserverpb"
 	"go.etcd.io/etcd/api/v3/mvccpb"
@@ -21,6 +22,8 @@ type keyspace struct {
 	*remote.Writer
 	guard   closeguard.Guard
 	salvage bool // read what is there, whatever the control record says
+	// recordSize is the average in the last page or batch of reads.
+	recordSize atomic.Int64
 }
 
 // start opens the keyspace, unless there has been an error already.
@@ -116,10 +119,19 @@ func (k *keyspace) Get(ctx context.Context, key []byte) (value []byte, err error
 	return value, err
 }
 
-// fewer calls read with a count that shrinks until the answer fits. etcd limits an answer only by count.
-func (k *keyspace) fewer(ctx context.Context, count int, read func(ctx context.Context, count int) error) error {
+// fewer calls read with a count that shrinks until the answer fits. etcd limits an answer
+// only by count, and loads all of one that is too large, so the first count goes by the
+// size of the records that were read last. read returns how many it read, and their bytes.
+func (k *keyspace) fewer(ctx context.Context, count int, read func(ctx context.Context, count int) (n, size int, err error)) error {
+	count = max(1, min(count, remote.PageBytes/int(k.recordSize.Load()+1)))
 	for {
-		err := k.call(ctx, func(ctx context.Context) error { return read(ctx, count) })
+		err := k.call(ctx, func(ctx context.Context) error {
+			n, size, err := read(ctx, count)
+			if n > 0 {
+				k.recordSize.Store(int64(size / n))
+			}
+			return err
+		})
 		if count == 1 || !errors.Is(err, errLargeAnswer) {
 			return err
 		}
@@ -129,10 +141,8 @@ func (k *keyspace) fewer(ctx context.Context, count int, read func(ctx context.C
 
 func (k *keyspace) GetMany(ctx context.Context, keys [][]byte, visit func(int, []byte)) error {
 	return k.guard.Do(ctx, func() (err error) {
-		most := k.limits.Ops
 		for next := 0; next < len(keys) && err == nil; {
-			err = k.fewer(ctx, most, func(ctx context.Context, count int) error {
-				most = count
+			err = k.fewer(ctx, k.limits.Ops, func(ctx context.Context, count int) (n, size int, err error) {
 				var gets []clientv3.Op
 				for room := k.limits.Bytes; len(gets) < min(count, len(keys)-next) && room > k.limits.Key; {
 					key := keys[next+len(gets)]
@@ -140,15 +150,16 @@ func (k *keyspace) GetMany(ctx context.Context, keys [][]byte, visit func(int, [
 				}
 				answers, err := k.read(ctx, gets...)
 				if err != nil {
-					return err
+					return 0, 0, err
 				}
 				for _, answer := range answers {
-					if len(answer.Kvs) > 0 {
-						visit(next, owned(answer.Kvs[0].Value))
+					for _, found := range answer.Kvs {
+						visit(next, owned(found.Value))
+						size += len(found.Key) + len(found.Value)
 					}
 					next++
 				}
-				return nil
+				return len(answers), size, nil
 			})
 		}
 		return err

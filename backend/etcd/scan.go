@@ -22,22 +22,23 @@ func (k *keyspace) page(ctx context.Context, r backend.Range, limit int) (record
 	if r.End != nil {
 		end = k.dataKey(r.End)
 	}
-	err = k.fewer(ctx, limit, func(ctx context.Context, count int) (err error) {
+	err = k.fewer(ctx, limit, func(ctx context.Context, count int) (n, size int, err error) {
 		from, revision := start, int64(0) // the newest
 		if r.Reverse {
 			if from, revision, err = k.lastKeys(ctx, start, end, int64(count)); err != nil {
-				return err
+				return 0, 0, err
 			}
 		}
 		answers, err := k.read(ctx, clientv3.OpGet(from, clientv3.WithRange(end), clientv3.WithLimit(int64(count)), clientv3.WithRev(revision)))
 		if err != nil {
-			return err
+			return 0, 0, err
 		}
 		for _, found := range answers[0].Kvs {
 			records = append(records, backend.Op{Key: found.Key[len(prefix):], Value: owned(found.Value)})
+			size += len(found.Key) + len(found.Value)
 		}
 		more = answers[0].More || from != start
-		return nil
+		return len(records), size, nil
 	})
 	if r.Reverse {
 		slices.Reverse(records)

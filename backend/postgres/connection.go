@@ -6,6 +6,7 @@ import (
 	"strings"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgxpool"
@@ -67,7 +68,10 @@ func (c *connection) try(ctx context.Context, call func(context.Context, *pgx.Co
 		if !probe && c.locked.Load() {
 			return false, errTableLocked
 		}
-		err = call(ctx, conn.Conn())
+		began := time.Now()
+		if err = call(ctx, conn.Conn()); conn.Conn().IsClosed() && time.Since(began) > c.caller.Timeout/8 {
+			c.pool.Reset() // whatever silenced this connection, such as a firewall, may have got the idle ones too
+		}
 		if locked := hasCode(err, lockNotAvailable); locked || probe {
 			if c.locked.Store(locked); locked {
 				return false, errTableLocked

@@ -17,6 +17,9 @@ import (
 // Open opens the buckets of a manifest, and refuses any that is not the one it
 // describes. A writer calls TakeOver next.
 func Open(ctx context.Context, config Config, m *manifest.Manifest) (*Set, error) {
+	if err := config.FollowServers(ctx, m); err != nil {
+		return nil, err
+	}
 	w := newWriter(config, m)
 	for _, serial := range m.InUse() {
 		if entry := *m.Bucket(serial); entry.Commit != 0 {
@@ -68,7 +71,11 @@ func (w *Writer) fence(ctx context.Context, b *bucket.Bucket) error {
 
 // Locate returns where a store's bucket is, without a password.
 func Locate(places *locator.Resolver, store manifest.ID, entry manifest.Bucket) (string, error) {
-	return places.Locate(entry.Place, fmt.Sprintf("bucket-%x-%04d", store[:4], entry.Serial), entry.Engine)
+	return places.Locate(entry.Place, bucketName(store, entry.Serial), entry.Engine)
+}
+
+func bucketName(store manifest.ID, serial int) string {
+	return fmt.Sprintf("bucket-%x-%04d", store[:4], serial)
 }
 
 // Driver returns the driver and the location of one of m's buckets.

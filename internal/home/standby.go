@@ -36,13 +36,15 @@ func StandBy(ctx context.Context, logger *slog.Logger, store string, open func()
 		err := open()
 		waits := errors.Is(err, backend.ErrLocked) || errors.Is(err, backend.ErrUnavailable) || errors.Is(err, backend.ErrNotOwner)
 		interrupted := ctx.Err() != nil && errors.Is(err, ctx.Err())
-		if (!waits && !interrupted) || errors.Is(err, errWaiting) {
+		// The wait for the home may be part of a wait for the whole store, which may know more.
+		if (!waits && !interrupted) || (errors.Is(err, errWaiting) && reason == nil) {
 			return err
 		}
 		// A try that was cut short at once has learned nothing about the server.
 		if !interrupted || reason == nil || (waits && time.Since(began) > time.Second) {
-			reason = err
-			log.note(reason)
+			if reason = err; waits {
+				log.note(reason)
+			}
 		}
 		select {
 		case <-ctx.Done():

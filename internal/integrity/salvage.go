@@ -40,6 +40,9 @@ func OpenSalvager(ctx context.Context, config buckets.Config, m *manifest.Manife
 			return nil, err
 		}
 	}
+	if err := config.FollowServers(ctx, m); err != nil {
+		return nil, err
+	}
 	s := &Salvager{config: config, manifest: m, buckets: map[int]*bucket.Bucket{}, found: found}
 	for _, entry := range m.Buckets {
 		if entry.Commit == 0 || !slices.Contains(m.InUse(), entry.Serial) {

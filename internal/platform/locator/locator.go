@@ -56,7 +56,22 @@ func Parse(place string) (*url.URL, error) {
 	if err != nil || strings.Contains(u.EscapedPath(), "@") || strings.Contains(place, "#") || (u.User == nil && strings.Contains(u.RawQuery, "@")) {
 		return nil, errors.New("the server URL is not valid: write it as ENGINE://user:password@host:port/path, with special characters percent-encoded")
 	}
+	if hidesPassword(u) {
+		return nil, errors.New(`the server URL has a password inside another of its parts: start its parameters with "?", and join them with "&"`)
+	}
 	return u, nil
+}
+
+var passwordSetting = regexp.MustCompile(`(?i)password\s*=`)
+
+// hidesPassword reports whether a wrong separator has put a password where Redact would leave it.
+func hidesPassword(u *url.URL) bool {
+	for name, values := range u.Query() {
+		if !secretParameter.MatchString(name) && passwordSetting.MatchString(name+"="+strings.Join(values, "&")) {
+			return true
+		}
+	}
+	return passwordSetting.MatchString(u.Host + u.Path)
 }
 
 // Encode writes a query with "%20" for a space, since libpq takes "+" literally.

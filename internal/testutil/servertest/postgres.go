@@ -75,6 +75,24 @@ func (p *Postgres) create(initdb string, settings []string) (err error) {
 	return p.Start()
 }
 
+// Demote restarts the server as a replica, which answers reads and follows no primary.
+func (p *Postgres) Demote(t testing.TB) {
+	t.Helper()
+	p.Kill()
+	check(t, errors.Join(p.command("touch", "data/standby.signal").Run(), p.Start()))
+}
+
+// Session returns a connection that lasts until the test ends, and has run sql.
+func (p *Postgres) Session(t testing.TB, sql string) *pgx.Conn {
+	t.Helper()
+	conn, err := pgx.Connect(t.Context(), p.URL(""))
+	check(t, err)
+	t.Cleanup(func() { _ = conn.Close(context.Background()) })
+	_, err = conn.Exec(t.Context(), sql)
+	check(t, err)
+	return conn
+}
+
 // Exec runs SQL on a connection of its own.
 func (p *Postgres) Exec(ctx context.Context, sql string) error {
 	conn, err := pgx.Connect(ctx, p.URL(""))

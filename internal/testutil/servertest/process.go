@@ -113,6 +113,28 @@ func (p *Process) Kill() {
 	}
 }
 
+// Restart kills the server, and starts it again with more arguments.
+func (p *Process) Restart(t testing.TB, arguments ...string) {
+	t.Helper()
+	p.Kill()
+	p.argv = append(p.argv, arguments...)
+	check(t, p.Start())
+}
+
+// Copy restarts the server to copy its data. The function that it returns puts the copy back.
+func (p *Process) Copy(t testing.TB) (rewind func()) {
+	t.Helper()
+	p.Kill()
+	check(t, p.command("cp", "-a", "data", "copy").Run())
+	check(t, p.Start())
+	return func() {
+		t.Helper()
+		p.Kill()
+		data := filepath.Join(p.dir, "data")
+		check(t, errors.Join(os.RemoveAll(data), os.Rename(filepath.Join(p.dir, "copy"), data), p.Start()))
+	}
+}
+
 // Close kills the server and removes its data.
 func (p *Process) Close() error {
 	p.Kill()

@@ -8,11 +8,15 @@ import (
 	"testing"
 )
 
-// A Proxy passes connections on to a server, and can lose its answers.
+// A Proxy passes connections on to a server, and can lose its answers or hang.
 type Proxy struct {
 	Address string
 	// Lose is the number of reads from the server that are dropped, each with its connection.
 	Lose atomic.Int64
+	// Hung makes the proxy swallow all that it is sent, and keep its connections open.
+	Hung atomic.Bool
+	// Connections counts those that were accepted, and Answered the bytes passed back.
+	Connections, Answered atomic.Int64
 }
 
 // StartProxy runs a proxy until the test ends.
@@ -28,6 +32,7 @@ func StartProxy(t testing.TB, server string) *Proxy {
 			if err != nil {
 				return
 			}
+			p.Connections.Add(1)
 			running.Go(func() { p.serve(t, near, server) })
 		}
 	})
@@ -38,6 +43,18 @@ func StartProxy(t testing.TB, server string) *Proxy {
 	return p
 }
 
+type unlessHung struct {
+	proxy *Proxy
+	to    io.Writer
+}
+
+func (w unlessHung) Write(data []byte) (int, error) {
+	if w.proxy.Hung.Load() {
+		return len(data), nil
+	}
+	return w.to.Write(data)
+}
+
 func (p *Proxy) serve(t testing.TB, near net.Conn, server string) {
 	defer func() { _ = near.Close() }()
 	far, err := net.Dial("tcp", server)
@@ -46,7 +63,7 @@ func (p *Proxy) serve(t testing.TB, near net.Conn, server string) {
 	}
 	ended := make(chan struct{}, 2)
 	go func() {
-		_, _ = io.Copy(far, near)
+		_, _ = io.Copy(unlessHung{p, far}, near)
 		ended <- struct{}{}
 	}()
 	go func() {
@@ -55,7 +72,8 @@ func (p *Proxy) serve(t testing.TB, near net.Conn, server string) {
 			if left := p.Lose.Load(); err != nil || (left > 0 && p.Lose.CompareAndSwap(left, left-1)) {
 				break
 			}
-			_, _ = near.Write(buffer[:n]) // the other direction notices a closed connection
+			p.Answered.Add(int64(n))
+			_, _ = unlessHung{p, near}.Write(buffer[:n]) // the other direction notices a closed connection
 		}
 		ended <- struct{}{}
 	}()

@@ -25,15 +25,18 @@ import (
 // release commits on the condition of the control row's version, and every commit
 // here locks the control row and checks its term, so each shuts the other out.
 type control struct {
-	table                         string
-	stampSQL, claimSQL, commitSQL string
+	table                                 string
+	stampSQL, getSQL, claimSQL, commitSQL string
 }
 
 // In these statements, %[1]s is the table and %[2]s is the start of the head row's key.
 const (
-	headVersionSQL = `(SELECT version FROM %[1]s WHERE key > %[2]s ORDER BY key DESC LIMIT 1)`
+	// If the last row is not the head row, this is null: data has no version, and the control row has a term.
+	headVersionSQL = `(SELECT CASE WHEN term IS NULL THEN version END FROM %[1]s ORDER BY key DESC LIMIT 1)`
 
-	stampSQL = `SELECT term, version + coalesce(` + headVersionSQL + `, 0) FROM %[1]s WHERE key = ''`
+	versionSQL = `version + coalesce(` + headVersionSQL + `, 0)`
+	stampSQL   = `SELECT term, ` + versionSQL + ` FROM %[1]s WHERE key = ''`
+	getSQL     = `SELECT ` + versionSQL + `, (SELECT value FROM %[1]s WHERE key = $1) FROM %[1]s WHERE key = ''`
 
 	// A crash empties an unlogged table, so a commit to one would not be durable.
 	loggedSQL = `(SELECT relpersistence = 'p' FROM pg_catalog.pg_class WHERE oid = control.tableoid)`
@@ -41,7 +44,7 @@ const (
 	claimSQL = `
 	WITH claimed AS (
 		UPDATE %[1]s SET term = $1, version = version + 1
-		WHERE key = '' AND term <= $1 AND version + coalesce(` + headVersionSQL + `, 0) = $2 RETURNING term
+		WHERE key = '' AND term <= $1 AND ` + versionSQL + ` = $2 RETURNING term
 	) INSERT INTO %[1]s (key, value, version) SELECT %[2]s || int8send(0), '', 0 FROM claimed WHERE ` + headVersionSQL + ` IS NULL`
 
 	// A commit is one statement, so that an owner that is paused holds no lock.
@@ -66,7 +69,8 @@ func newControl(table string) control {
 	head := fmt.Sprintf("decode(repeat('ff', %d), 'hex')", len(aboveAllKeys))
 	return control{
 		table:     table,
-		stampSQL:  fmt.Sprintf(stampSQL, table, head),
+		stampSQL:  fmt.Sprintf(stampSQL, table),
+		getSQL:    fmt.Sprintf(getSQL, table),
 		claimSQL:  fmt.Sprintf(claimSQL, table, head),
 		commitSQL: fmt.Sprintf(commitSQL, table, head),
 	}

@@ -66,21 +66,28 @@ func (t *table) query(ctx context.Context, conn *pgx.Conn, consume func(pgx.Rows
 	return conn.SendBatch(ctx, &batch).Close()
 }
 
+// Get fetches the version in the same statement as the value, which costs less than a second one.
 func (t *table) Get(ctx context.Context, key []byte) (value []byte, err error) {
+	sql := t.control.getSQL
+	if t.salvage {
+		sql = "SELECT 0, (SELECT value FROM " + t.table + " WHERE key = $1)"
+	}
 	err = t.guard.Do(ctx, func() error {
 		return t.call(ctx, func(ctx context.Context, conn *pgx.Conn) error {
-			return t.query(ctx, conn, func(rows pgx.Rows) error {
-				if rows.Next() {
-					return rows.Scan(&value)
-				}
-				return rows.Err()
-			}, "SELECT value FROM "+t.table+" WHERE key = $1", key)
+			fresh, version := t.Freshness(), int64(0)
+			if err := conn.QueryRow(ctx, sql, key).Scan(&version, &value); err != nil {
+				return err
+			}
+			return fresh(version)
 		})
 	})
-	if err == nil && value == nil {
+	if err != nil {
+		return nil, err
+	}
+	if value == nil {
 		return nil, backend.ErrNotFound
 	}
-	return value, err
+	return value, nil
 }
 
 // GetMany goes on after the last key that it has visited, if it has to try again.

@@ -50,6 +50,8 @@ func (l *lease) keep(ctx context.Context) {
 		attempt, cancel := context.WithTimeout(ctx, l.ttl/3)
 		err := l.Renew(attempt)
 		cancel()
+		// After a slow try the next follows at once, so that the owner is ahead of any standby when the server is back.
+		pause = l.ttl/10 - time.Since(asked)
 		if err == nil {
 			l.extend(asked)
 			l.failure.Store(nil)

@@ -29,7 +29,7 @@ const (
 //
 // The fields up to Separator apply at creation. On reopening, zero means "as
 // stored", and so does any value that the store has had: the call that created a
-// store still opens it after a resize. Any other value is refused.
+// store still opens it after a resize or a restore. Any other value is refused.
 type Options struct {
 	// Buckets is the size of the ring, 8 by default. Writes go to the Window
 	// buckets from First on, by default all, until the store is spread.
@@ -116,21 +116,21 @@ func roundUp(n, multiple int) int { return (n + multiple - 1) / multiple * multi
 
 // match refuses options that describe some other store than m.
 func (o *Options) match(m *manifest.Manifest) error {
-	s, count := &m.Shape, len(m.Target().Buckets)
-	hadCount := func(n int) bool { return n == count || slices.Contains(m.Counts, n) }
+	s, count, past := &m.Shape, len(m.Target().Buckets), m.History()
+	never := func(had []int, n int) bool { return n != 0 && !past.Lost && !slices.Contains(had, n) }
 	var asked, has string
 	switch {
-	case o.Buckets != 0 && !hadCount(o.Buckets):
+	case never(past.Counts, o.Buckets):
 		return fmt.Errorf("the options ask for %d buckets, but the store has %d: leave Buckets 0, and use Expand or Resize to change it", o.Buckets, count)
-	case o.Window != 0 && o.Window != s.Window && (m.Moves == 0 || !hadCount(o.Window)):
+	case never(past.Windows, o.Window):
 		asked, has = fmt.Sprint("a window of ", o.Window), fmt.Sprint(s.Window)
-	case o.First != 0 && o.First != s.First:
+	case never(past.Firsts, o.First):
 		asked, has = fmt.Sprint("first bucket ", o.First), fmt.Sprint(s.First)
-	case !s.Records && o.Tokens != 0 && roundUp(o.Tokens, s.Buckets) != s.Tokens:
+	case !s.Records && o.Tokens != 0 && !past.Lost && !past.HadTokens(o.Tokens):
 		asked, has = fmt.Sprint(o.Tokens, " tokens"), fmt.Sprint(s.Tokens)
 	case !s.Records && o.Separator != "" && o.Separator != string(s.Separator):
 		asked, has = fmt.Sprintf("the separator %q", o.Separator), fmt.Sprintf("%q", s.Separator)
-	case o.Engine != "" && o.Engine != m.Layout.Engine && !slices.Contains(m.Engines, o.Engine):
+	case o.Engine != "" && !past.Lost && !slices.Contains(past.Engines, o.Engine):
 		return fmt.Errorf("the options ask for engine %s, but the store uses %s: leave Engine empty, and use Relocate to change it",
 			o.Engine, m.Bucket(m.Layout.Buckets[0]).Engine)
 	default:

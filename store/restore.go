@@ -12,67 +12,89 @@ import (
 	"github.com/ringshard/ringshard/internal/buckets"
 	"github.com/ringshard/ringshard/internal/format/backupfile"
 	"github.com/ringshard/ringshard/internal/format/manifest"
+	"github.com/ringshard/ringshard/internal/platform/locator"
 	"github.com/ringshard/ringshard/shard"
 )
 
 // Restore makes a new store at location from a backup, and leaves it closed. The
 // options may give it any shape and engine; by default it has the backed-up
-// store's bucket count, tokens and separator, and is spread. Records keep their IDs.
+// store's bucket count, tokens and separator, Badger or Pebble if it had that, and
+// is spread. The options that opened that store open the new one.
 //
-// A backup that is cut short or damaged gives [ErrCorrupt], and leaves no store.
-// What a crash leaves cannot be opened, and the next Restore replaces it.
+// Records keep their IDs. Those that were given out after the backup are given out
+// again, and the logger is told from which one on.
+//
+// A backup that is cut short or damaged gives [ErrCorrupt], and leaves no store. Nor
+// does a reader that panics, or that blocks until ctx is done; its last Read is then
+// left to end by itself. What a crash leaves cannot be opened, and the next Restore
+// replaces it.
 func Restore(ctx context.Context, location string, backup io.Reader, options *Options) error {
-	in, err := backupfile.NewReader(backup)
-	if err == nil {
-		err = fill(ctx, location, options, in.Header, in.Each, &VerifyReport{})
-	}
-	return failed("restore to", location, err)
+	return failed("restore to", location, restore(ctx, location, backup, options))
 }
 
-// fill makes a store from a source, whole or not at all, and counts it in report.
-func fill(ctx context.Context, location string, options *Options, like backupfile.Header, from backup.Source, report *VerifyReport) error {
+func restore(ctx context.Context, location string, r io.Reader, options *Options) error {
 	s, err := newOpener(location, options)
 	if err != nil {
 		return err
 	}
-	design, err := s.designLike(like)
+	in, err := backupfile.NewReader(backup.Interruptible(ctx, r))
 	if err != nil {
 		return err
 	}
-	if err := s.claim(ctx, true); err != nil {
-		return err
+	next, err := s.fill(ctx, in.Header, in.Each, &VerifyReport{})
+	if err == nil && in.Header.Records {
+		s.Logger.Warn("ringshard: any record IDs given out since the backup will be given out again", "store", s.Places.Home(), "next", uint64(next))
 	}
+	return err
+}
+
+// fill makes a store from a source, whole or not at all, and counts it in report. It
+// returns the next record ID. The source may panic.
+func (s *opener) fill(ctx context.Context, like backupfile.Header, from backup.Source, report *VerifyReport) (next shard.Label, err error) {
+	design, err := s.designLike(like)
+	if err != nil {
+		return 0, err
+	}
+	if err := s.claim(ctx, true); err != nil {
+		return 0, err
+	}
+	defer func() { err = s.release(err) }()
 	remains, err := s.manifest(ctx)
 	switch {
 	case err == nil && remains.State != manifest.Creating && remains.State != manifest.Filling, errors.Is(err, ErrCorrupt):
-		return s.release(fmt.Errorf("a store %w there: give a new location", backend.ErrExist))
+		return 0, fmt.Errorf("a store %w there: give a new location", backend.ErrExist)
 	case err != nil && !errors.Is(err, ErrNoStore):
-		return s.release(err)
+		return 0, err
 	}
 	m, err := s.create(ctx, remains, design, manifest.Filling)
 	if err != nil {
-		return s.release(err)
+		return 0, err
 	}
+	whole := false
+	defer func() {
+		if !whole || err != nil {
+			err = errors.Join(err, buckets.Destroy(context.WithoutCancel(ctx), s.Config, m))
+		}
+	}()
 	c, err := s.start(ctx, m)
-	if err == nil {
-		var next shard.Label
-		if next, err = backup.Fill(ctx, from, &c.shape, &c.encoder, c.pipeline.NewLoader()); err == nil {
-			err = c.Checkpoint(ctx)
-		}
-		if err == nil {
-			err = report.finish(ctx, c)
-		}
-		if err == nil {
-			err = c.buckets.Ready(ctx, next)
-		}
-		err = cmp.Or(err, c.shutDown())
-	}
 	if err != nil {
-		err = errors.Join(err, buckets.Destroy(context.WithoutCancel(ctx), s.Config, m))
+		return 0, err
 	}
-	return s.release(err)
+	defer func() { err = cmp.Or(err, c.shutDown()) }()
+	if next, err = backup.Fill(ctx, from, &c.shape, &c.encoder, c.pipeline.NewLoader()); err == nil {
+		err = c.Checkpoint(ctx)
+	}
+	if err == nil {
+		err = report.finish(ctx, c)
+	}
+	if err == nil {
+		err = c.buckets.Ready(ctx, next)
+	}
+	whole = err == nil
+	return next, err
 }
 
+// designLike returns the manifest of a new store. What the options leave open is as in like.
 func (s *opener) designLike(like backupfile.Header) (*manifest.Manifest, error) {
 	o := &s.options
 	if o.ReadOnly {
@@ -91,5 +113,12 @@ func (s *opener) designLike(like backupfile.Header) (*manifest.Manifest, error) 
 	if like.Records {
 		shape.Base = like.Base
 	}
-	return buckets.Design(s.Places, shape, o.Engine, o.Locations)
+	if !locator.IsURL(s.Places.Home()) {
+		o.Engine = cmp.Or(o.Engine, backup.Engine(like))
+	}
+	design, err := buckets.Design(s.Places, shape, o.Engine, o.Locations)
+	if err == nil {
+		backup.Inherit(design, like)
+	}
+	return design, err
 }

@@ -50,7 +50,11 @@ func Salvage(ctx context.Context, from, to string, options *Options) (report Ver
 	defer func() { err = errors.Join(err, salvager.Close()) }()
 
 	m = salvager.Manifest()
-	err = fill(ctx, to, options, backup.Header(m), func(visit func(backend.Op) error) (shard.Label, error) {
+	fresh, err := newOpener(to, options)
+	if err != nil {
+		return report, err
+	}
+	_, err = fresh.fill(ctx, backup.Header(m), func(visit func(backend.Op) error) (shard.Label, error) {
 		if err := salvager.Each(ctx, visit); err != nil {
 			return 0, err
 		}

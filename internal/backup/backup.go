@@ -14,17 +14,10 @@ import (
 
 	"github.com/ringshard/ringshard/backend"
 	"github.com/ringshard/ringshard/internal/format/backupfile"
-	"github.com/ringshard/ringshard/internal/format/manifest"
 	"github.com/ringshard/ringshard/internal/format/record"
 	"github.com/ringshard/ringshard/internal/read"
 	"github.com/ringshard/ringshard/internal/write"
 )
-
-// Header describes a store to one that will be filled from it.
-func Header(m *manifest.Manifest) backupfile.Header {
-	s := &m.Shape
-	return backupfile.Header{Records: s.Records, Buckets: len(m.Target().Buckets), Tokens: s.Tokens, Separator: s.Separator, Base: s.Base}
-}
 
 // Write writes a store to w.
 func Write(ctx context.Context, w io.Writer, reader *read.Reader, pipeline *write.Pipeline) error {

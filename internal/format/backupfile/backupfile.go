@@ -19,6 +19,7 @@ import (
 	"github.com/cespare/xxhash/v2"
 
 	"github.com/ringshard/ringshard/backend"
+	"github.com/ringshard/ringshard/internal/format/manifest"
 	"github.com/ringshard/ringshard/internal/format/record"
 	"github.com/ringshard/ringshard/shard"
 )
@@ -41,6 +42,12 @@ type Header struct {
 	Tokens    int         `json:"tokens,omitempty"`
 	Separator []byte      `json:"separator,omitempty"`
 	Base      shard.Label `json:"base"`
+
+	// The first release wrote none of these.
+	Engine   string            `json:"engine,omitempty"`
+	History  *manifest.History `json:"history,omitempty"`
+	Expanded int               `json:"expanded,omitempty"`
+	Drained  []int             `json:"drained,omitempty"`
 }
 
 func chain(previous uint64, frame []byte) uint64 {

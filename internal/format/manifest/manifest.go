@@ -106,6 +106,8 @@ type Manifest struct {
 	Engines  []string `json:"engines"`
 	Expanded int      `json:"expanded,omitempty"`
 	Drained  []int    `json:"drained,omitempty"`
+	// Inherited is the history of the store that this one was filled from, if any.
+	Inherited *History `json:"inherited,omitempty"`
 }
 
 // A Layout also says where further buckets go by default.

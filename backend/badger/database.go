@@ -2,16 +2,17 @@ package badger
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"os"
-	"sync/atomic"
 
 	"github.com/dgraph-io/badger/v4"
 	"github.com/dgraph-io/badger/v4/skl"
 
 	"github.com/ringshard/ringshard/backend"
+	"github.com/ringshard/ringshard/backend/internal/embedded"
 	"github.com/ringshard/ringshard/internal/platform/closeguard"
 	"github.com/ringshard/ringshard/internal/platform/disk"
 )
@@ -22,13 +23,14 @@ const prefix = 'k'
 func stored(key []byte) []byte { return append(append(make([]byte, 0, len(key)+1), prefix), key...) }
 
 type database struct {
-	guard     closeguard.Guard
-	db        *badger.DB
-	dir       string
-	options   badger.Options
-	errors    errorLog
-	temporary bool
-	logged    int64 // bytes sent to the value log since it was last collected
+	guard       closeguard.Guard
+	db          *badger.DB
+	folder      *embedded.Folder
+	watch       *watch
+	writer      *writer // nil if read-only
+	limits      backend.Limits
+	checksummed bool   // the caller checks its records
+	shadow      string // a folder to remove at Close
 }
 
 func (d *database) Get(ctx context.Context, key []byte) (value []byte, err error) {
@@ -40,15 +42,39 @@ func (d *database) Get(ctx context.Context, key []byte) (value []byte, err error
 }
 
 func (d *database) view(ctx context.Context, call func(*badger.Txn) error) error {
-	return d.guard.Do(ctx, func() error { return d.db.View(call) })
+	err := d.guard.Do(ctx, func() error { return d.db.View(call) })
+	if err != nil && d.writer != nil && errors.Is(err, backend.ErrCorrupt) {
+		return cmp.Or(d.writer.failure(), err) // without a memtable, which it could not make, Badger panics
+	}
+	return err
+}
+
+var errValueLost = fmt.Errorf("%w: a value log is missing or cut short", backend.ErrCorrupt)
+
+// readValue gives an error where Badger gives an empty value for one that it cannot read.
+func readValue(item *badger.Item, use func([]byte)) error {
+	return item.Value(func(v []byte) error {
+		if len(v) == 0 && item.ValueSize() > 0 {
+			return errValueLost
+		}
+		use(v)
+		return nil
+	})
 }
 
 func (d *database) GetMany(ctx context.Context, keys [][]byte, visit func(int, []byte)) error {
 	return d.view(ctx, func(txn *badger.Txn) error {
 		for i, key := range keys {
-			item, err := txn.Get(stored(key))
-			if err == nil {
-				err = item.Value(func(v []byte) error { visit(i, v); return nil })
+			get := func() error {
+				item, err := txn.Get(stored(key))
+				if err != nil {
+					return err
+				}
+				return readValue(item, func(v []byte) { visit(i, v) })
+			}
+			err := get()
+			if errors.Is(err, errValueLost) { // its log may have been collected just after the lookup
+				err = get()
 			}
 			if err != nil && !errors.Is(err, badger.ErrKeyNotFound) {
 				return err
@@ -84,7 +110,10 @@ func (d *database) Scan(ctx context.Context, r backend.Range, visit func(key, va
 			if last = append(last[:0], key...); item.IsDeletedOrExpired() {
 				continue
 			}
-			if err := item.Value(func(v []byte) error { more = visit(key, v); return nil }); err != nil {
+			err := readValue(item, func(v []byte) { more = visit(key, v) })
+			if errors.Is(err, errValueLost) && d.checksummed { // the caller sees the damage, and can go on
+				more = visit(key, []byte{})
+			} else if err != nil {
 				return err
 			}
 		}
@@ -92,87 +121,46 @@ func (d *database) Scan(ctx context.Context, r backend.Range, visit func(key, va
 	})
 }
 
-// Apply uses a transaction, because Badger's WriteBatch is not atomic.
 func (d *database) Apply(ctx context.Context, ops []backend.Op) error {
 	return d.guard.Do(ctx, func() error {
-		if d.options.ReadOnly {
+		if d.writer == nil {
 			return backend.ErrReadOnly
 		}
-		if err := d.Limits().Check(ops); err != nil {
+		if err := d.limits.Check(ops); err != nil {
 			return err
 		}
-		txn := d.db.NewTransaction(true)
-		defer txn.Discard()
-		for _, op := range ops {
-			if len(op.Value) >= valueThreshold {
-				d.logged += int64(len(op.Value))
-			}
-			var err error
-			if op.Value == nil {
-				err = txn.Delete(stored(op.Key))
-			} else {
-				err = txn.Set(stored(op.Key), op.Value)
-			}
-			if err != nil {
-				return err
-			}
-		}
-		if err := disk.NeedToApply(d.dir, reserve, ops); err != nil {
-			return err
-		}
-		if err := errors.Join(txn.Commit(), d.errors.take()); err != nil {
-			return disk.Classify(err)
-		}
-		// Badger does not sync the folder after it starts a log file.
-		if err := disk.SyncDir(d.dir); err != nil {
-			return err
-		}
-		return d.collect()
+		return disk.Unflatten(d.writer.apply(ctx, ops))
 	})
 }
 
-// collect gives back the space of large values that were overwritten or deleted.
-func (d *database) collect() error {
-	if d.logged < d.options.ValueLogFileSize/2 {
-		return nil
-	}
-	d.logged = 0
-	if err := d.db.RunValueLogGC(0.5); err != nil && !errors.Is(err, badger.ErrNoRewrite) {
-		return err
-	}
-	return nil
+// CheckFiles returns an error that wraps [backend.ErrCorrupt] if the folder or one of
+// its files was deleted, replaced or cut short since it was opened.
+func (d *database) CheckFiles(ctx context.Context) error {
+	return d.guard.Do(ctx, func() error {
+		if d.writer != nil {
+			if err := d.writer.takeTurn(ctx); err != nil {
+				return err
+			}
+			defer d.writer.endTurn()
+		}
+		return d.watch.check(true)
+	})
 }
 
-func (d *database) Limits() backend.Limits {
+func (d *database) Limits() backend.Limits { return d.limits }
+
+func limitsFor(memTableSize int64) backend.Limits {
 	// A transaction may fill 15% of a memtable, and each op costs up to 13 more bytes.
-	room := int(d.options.MemTableSize * 15 / 100)
-	ops := room/skl.MaxNodeSize - 2
+	room := int(memTableSize * 15 / 100)
+	ops := room/skl.MaxNodeSize - 3
 	return backend.Limits{Key: 32 << 10, Value: maxValue, Ops: ops, Bytes: room - 16*ops}
 }
 
 func (d *database) Close() error {
 	return d.guard.Close(func() error {
-		if d.temporary {
-			return errors.Join(d.db.Close(), os.RemoveAll(d.dir))
+		if d.writer != nil {
+			return d.writer.close()
 		}
-		return d.db.Close()
+		return errors.Join(d.db.Close(), os.RemoveAll(d.shadow), d.folder.Unlock())
 	})
 }
-
-// errorLog keeps what Badger only logs, such as a failed sync of the value log,
-// so that the next commit reports it.
-type errorLog struct{ last atomic.Pointer[string] }
-
-func (l *errorLog) take() error {
-	if text := l.last.Swap(nil); text != nil {
-		return fmt.Errorf("badger: %s", *text)
-	}
-	return nil
-}
-
-func (l *errorLog) Errorf(format string, args ...any) {
-	l.last.Store(new(fmt.Sprintf(format, args...)))
-}
-func (*errorLog) Warningf(string, ...any) {}
-func (*errorLog) Infof(string, ...any)    {}
-func (*errorLog) Debugf(string, ...any)   {}

@@ -8,17 +8,16 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"fmt"
-	"io/fs"
 	"os"
 	"path/filepath"
 	"strings"
-	"time"
+	"syscall"
 
 	"github.com/dgraph-io/badger/v4"
 	"github.com/dgraph-io/badger/v4/options"
 
 	"github.com/ringshard/ringshard/backend"
+	"github.com/ringshard/ringshard/backend/internal/embedded"
 	"github.com/ringshard/ringshard/internal/platform/closeguard"
 	"github.com/ringshard/ringshard/internal/platform/disk"
 )
@@ -31,6 +30,7 @@ const (
 	// Larger values go to the value log, and count as a pointer in a commit.
 	valueThreshold = 16 << 10
 	maxValue       = 33 << 20
+	valueLogSize   = maxValue + 1<<20
 	// Badger writes through memory maps, where a full disk kills the process.
 	// No commit starts without this much to spare for flushes and compactions.
 	reserve = 96 << 20
@@ -40,14 +40,14 @@ type driver struct{}
 
 func (d driver) Create(ctx context.Context, dir string, c backend.Config) (backend.Backend, error) {
 	err := disk.Create(dir, func(temp string) error {
-		if err := cmp.Or(disk.NeedToWrite(filepath.Dir(temp), reserve), os.Mkdir(temp, disk.DirMode)); err != nil {
+		if err := cmp.Or(disk.NeedToRead(0), needToWrite(filepath.Dir(temp), reserve), os.Mkdir(temp, disk.DirMode)); err != nil {
 			return err
 		}
-		db, err := badger.Open(settings(temp, backend.Config{}))
+		db, err := start(settings(temp, minMemTable))
 		if err != nil {
 			return err
 		}
-		return errors.Join(db.Close(), disk.SyncDir(temp))
+		return disk.Unflatten(errors.Join(db.Close(), disk.SyncDir(temp)))
 	})
 	if err != nil {
 		return nil, err
@@ -55,89 +55,109 @@ func (d driver) Create(ctx context.Context, dir string, c backend.Config) (backe
 	return d.Open(ctx, dir, c)
 }
 
-func (driver) Open(_ context.Context, dir string, c backend.Config) (backend.Backend, error) {
-	if _, err := os.Stat(dir); errors.Is(err, fs.ErrNotExist) {
-		return nil, backend.ErrNotExist
+// needToWrite returns an error unless Badger can make a few files, of n bytes in all.
+func needToWrite(dir string, n int64) error { return cmp.Or(disk.NeedToWrite(dir, n), needToMap()) }
+
+// needToMap returns an error unless the process's limits allow for Badger's largest
+// file, a value log, which it makes and maps at twice its size.
+func needToMap() error {
+	return cmp.Or(disk.NeedFileSize(2*valueLogSize), disk.NeedAddressSpace(4*valueLogSize))
+}
+
+func (driver) Open(ctx context.Context, dir string, c backend.Config) (backend.Backend, error) {
+	folder, err := embedded.Lock(ctx, dir, c.ReadOnly)
+	if err != nil {
+		return nil, err
 	}
-	var d *database
-	err := checkTables(dir)
+	d := &database{folder: folder, checksummed: c.Intact != nil, limits: limitsFor(minMemTable)}
+	err = d.open(c)
+	if c.Salvage && (errors.Is(err, backend.ErrCorrupt) || errors.Is(err, syscall.EIO)) {
+		err = d.openShadow(salvageable)
+	}
 	if err == nil {
-		d, err = open(dir, c)
-	}
-	if err != nil && c.Salvage && !errors.Is(err, backend.ErrLocked) {
-		d, err = openCopy(dir, c)
+		err = d.watchFiles()
 	}
 	if err != nil {
-		return nil, err
+		return nil, errors.Join(err, folder.Unlock())
 	}
 	return d, nil
 }
 
-func open(dir string, c backend.Config) (*database, error) {
-	d := &database{dir: dir, options: settings(dir, c)}
-	d.options.Logger = &d.errors
-	space := 4 * d.options.MemTableSize
-	if c.ReadOnly {
-		space = 0
-	}
-	files, err := os.ReadDir(dir) // Badger keeps them all open
-	if err := cmp.Or(err, disk.Need(dir, space), disk.NeedToRead(len(files))); err != nil {
-		return nil, err
-	}
-	start := func() (err error) {
-		for began := time.Now(); ; time.Sleep(10 * time.Millisecond) {
-			d.db, err = badger.Open(d.options)
-			if err == nil || !errors.Is(explain(err), backend.ErrLocked) || time.Since(began) > disk.LockPatience {
-				return err
-			}
-		}
-	}
-	err = closeguard.Faults(start)
-	// A kill can leave log files of no length. Each fails one Open, which mends it.
-	for try := 0; err != nil && !c.ReadOnly && try < 4 && strings.Contains(err.Error(), "Create a new file"); try++ {
-		err = closeguard.Faults(start)
-	}
-	if err != nil {
-		return nil, explain(err)
-	}
-	return d, nil
-}
-
-// explain classifies an error of Open by its text, since Badger flattens them.
-func explain(err error) error {
-	has := func(text string) bool { return strings.Contains(err.Error(), text) }
-	switch {
-	case has("Cannot acquire directory lock"):
-		return backend.ErrLocked
-	case has(badger.ErrTruncateNeeded.Error()), has("Create a new file"):
-		return fmt.Errorf("%w: %w", disk.ErrUnclean, err)
-	case has("too many open files"), has("permission denied"), has("read-only file system"), has("cannot allocate memory"):
+func (d *database) open(c backend.Config) error {
+	names, err := d.folder.List() // Badger keeps them all open
+	if err := cmp.Or(err, disk.NeedToRead(len(names))); err != nil {
 		return err
-	case has("no space left"):
-		return fmt.Errorf("%w: %w", backend.ErrNoSpace, err)
+	}
+	o := settings(d.folder.Dir(), memTableSize(d.folder.Dir(), c.Memory))
+	d.limits = limitsFor(o.MemTableSize)
+	found, err := surveyFolder(d.folder)
+	switch {
+	case err != nil:
+		return disk.DamageUnlessRefused(err)
+	case c.ReadOnly && found.needsRecovery:
+		return d.openShadow(committed)
+	case c.ReadOnly:
+		d.db, err = start(o.WithReadOnly(true))
+		return err
+	}
+	if err := needToWrite(d.folder.Dir(), 4*o.MemTableSize); err != nil {
+		return err
+	}
+	if err := prepareToWrite(d.folder, found); err != nil {
+		return disk.DamageUnlessRefused(err)
+	}
+	if d.writer, err = newWriter(d.folder, o); err == nil {
+		d.db = d.writer.db
+	}
+	return err
+}
+
+// watchFiles ends the opening, or else closes Badger.
+func (d *database) watchFiles() (err error) {
+	if d.writer != nil {
+		d.watch = d.writer.watch
+		return nil
+	}
+	d.watch = newWatch(d.folder)
+	if err = d.watch.adoptAll(); err != nil {
+		return errors.Join(err, d.db.Close(), os.RemoveAll(d.shadow))
+	}
+	return nil
+}
+
+// start opens Badger itself.
+func start(o badger.Options) (db *badger.DB, err error) {
+	err = closeguard.Faults(func() (err error) {
+		db, err = badger.Open(o)
+		return err
+	})
+	if err == nil {
+		return db, nil
+	}
+	if err = disk.Unflatten(err); disk.IsRefusal(err) || errors.Is(err, backend.ErrCorrupt) {
+		return nil, err
 	}
 	reason, _, _ := strings.Cut(err.Error(), "\n") // the rest is a stack trace
-	return fmt.Errorf("%w: %s", backend.ErrCorrupt, reason)
+	return nil, disk.DamageUnlessRefused(errors.New(reason))
 }
 
-func settings(dir string, c backend.Config) badger.Options {
+func settings(dir string, memTableSize int64) badger.Options {
 	o := badger.DefaultOptions(dir)
-	o.ReadOnly = c.ReadOnly
+	o.BypassLockGuard = true // the folder is locked before it is surveyed
 	o.SyncWrites = true
 	o.Logger = nil
 	o.MetricsEnabled = false
 	o.DetectConflicts = false // there is one writer
 	// Uncompressed blocks are read in place, so no cache is needed.
 	o.Compression, o.BlockCacheSize = options.None, 0
-	o.MemTableSize = memTableSize(dir, c.Memory)
-	o.NumMemtables = 1
+	o.MemTableSize = memTableSize
+	// Nothing ends a stall inside Badger when flushes keep failing, so this is out of
+	// reach and a commit waits in awaitRoom instead.
+	o.NumMemtables = 64
 	o.NumCompactors = 2
-	if c.Salvage {
-		o.NumCompactors = 0 // they would meet the damage
-	}
 	o.BaseTableSize = 1 << 20
 	o.ValueThreshold = valueThreshold
-	o.ValueLogFileSize = maxValue + 1<<20
+	o.ValueLogFileSize = valueLogSize
 	return o
 }
 

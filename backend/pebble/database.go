@@ -6,30 +6,35 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"os"
 
 	"github.com/cockroachdb/pebble/v2"
+	"github.com/cockroachdb/pebble/v2/batchrepr"
 
 	"github.com/ringshard/ringshard/backend"
+	"github.com/ringshard/ringshard/backend/internal/embedded"
 	"github.com/ringshard/ringshard/internal/platform/closeguard"
 	"github.com/ringshard/ringshard/internal/platform/disk"
 )
 
 var limits = backend.Limits{Key: 32 << 10, Value: 33 << 20, Ops: 1 << 16, Bytes: 4 << 20}
 
+// maxSublevels is how deep level 0 may get before commits wait for compactions.
+const maxSublevels = 16
+
 type database struct {
-	guard    closeguard.Guard
-	db       *pebble.DB
-	dir      string
-	readOnly bool
-	failure  failure
+	guard        closeguard.Guard
+	db           *pebble.DB
+	files        *fileSystem
+	watermark    embedded.Watermark
+	reclaimer    *reclaimer
+	memTableSize uint64
+	readOnly     bool
+	temporary    string // a folder to remove at Close
 }
 
 func (d *database) do(ctx context.Context, call func() error) error {
-	err := d.guard.Do(ctx, call)
-	if err != nil && pebble.IsCorruptionError(err) {
-		return fmt.Errorf("%w: %w", backend.ErrCorrupt, err)
-	}
-	return err
+	return explain(d.guard.Do(ctx, call))
 }
 
 func (d *database) Get(ctx context.Context, key []byte) (value []byte, err error) {
@@ -96,39 +101,112 @@ func (d *database) ApplyRanges(ctx context.Context, ranges []backend.Range, ops 
 		if d.readOnly {
 			return backend.ErrReadOnly
 		}
-		err := cmp.Or(d.failure.err(), limits.Check(ops))
-		if err != nil {
+		if err := cmp.Or(limits.Check(ops), d.checkWritable()); err != nil {
 			return err
 		}
-		batch := d.db.NewBatch()
-		for _, r := range ranges {
-			err = cmp.Or(err, batch.DeleteRange(r.Start, r.End, nil))
+		if err := disk.NeedToApply(d.files.folder.Dir(), reserve, ops); err != nil {
+			return err
 		}
-		for _, op := range ops {
-			if op.Value == nil {
-				err = cmp.Or(err, batch.Delete(op.Key, nil))
-			} else {
-				err = cmp.Or(err, batch.Set(op.Key, op.Value, nil))
-			}
+		if err := d.awaitRoom(ctx); err != nil {
+			return err
 		}
-		if err = cmp.Or(err, disk.NeedToApply(d.dir, reserve, ops)); err == nil {
-			err = batch.Commit(pebble.Sync)
+		freed := d.reclaimer.estimate(ranges, ops)
+		if err := d.commit(ranges, ops); err != nil {
+			return err
 		}
-		if failed := d.failure.err(); failed != nil {
-			return failed // and the batch may still be in use
-		}
-		return cmp.Or(disk.Classify(err), batch.Close())
+		d.reclaimer.add(freed)
+		return nil
 	})
+}
+
+func (d *database) commit(ranges []backend.Range, ops []backend.Op) (err error) {
+	batch := d.db.NewBatch()
+	for _, r := range ranges {
+		err = cmp.Or(err, batch.DeleteRange(r.Start, r.End, nil))
+	}
+	for _, op := range ops {
+		if op.Value == nil {
+			err = cmp.Or(err, batch.Delete(op.Key, nil))
+		} else {
+			err = cmp.Or(err, batch.Set(op.Key, op.Value, nil))
+		}
+	}
+	if err != nil || batch.Empty() {
+		return cmp.Or(err, batch.Close())
+	}
+	// Pebble numbers the batch in place, and may let go of it before Commit returns.
+	encoded := batch.Repr()
+	if err := cmp.Or(batch.Commit(pebble.Sync), d.checkWritable()); err != nil {
+		return err // and the batch may still be in use
+	}
+	header, _ := batchrepr.ReadHeader(encoded)
+	d.watermark.Raise(uint64(header.SeqNum) + uint64(header.Count) - 1)
+	return batch.Close()
+}
+
+// checkWritable returns an error unless what Pebble writes reaches the bucket's files.
+func (d *database) checkWritable() error {
+	if err := d.files.inventory.Check(func(name string) bool { return !isTable(name) }); err != nil {
+		return err
+	}
+	if err := d.files.health.failure(); err != nil {
+		return fmt.Errorf("pebble has failed; close and reopen the store: %w", err)
+	}
+	return nil
+}
+
+// awaitRoom holds a commit back while flushes or compactions are behind, and fails if they do.
+func (d *database) awaitRoom(ctx context.Context) error {
+	var blocked error
+	err := d.files.health.await(ctx, func() bool {
+		m := d.db.Metrics()
+		deep := m.Levels[0].Sublevels >= maxSublevels
+		if deep { // Pebble does not try a damaged table again for minutes
+			blocked = load(&d.files.health.damage)
+		}
+		return blocked != nil || !deep && m.MemTable.Size <= 2*d.memTableSize
+	})
+	if err = cmp.Or(err, blocked); err != nil {
+		return fmt.Errorf("pebble cannot make room for a commit: %w", err)
+	}
+	return nil
+}
+
+// CheckFiles returns an error that wraps [backend.ErrCorrupt] if the folder or one of
+// its files was deleted, replaced or cut short since it was opened.
+func (d *database) CheckFiles(ctx context.Context) error {
+	return d.do(ctx, func() error { return d.files.inventory.Check(isNeeded) })
 }
 
 func (d *database) Limits() backend.Limits { return limits }
 
-// Close flushes, so that no log is left to replay, unless that could wait forever for space.
 func (d *database) Close() error {
-	return d.guard.Close(func() (err error) {
-		if !d.readOnly && d.failure.err() == nil && disk.NeedToApply(d.dir, reserve, nil) == nil {
-			err = d.db.Flush()
+	return d.guard.Close(func() error {
+		d.reclaimer.stop()
+		err := errors.Join(d.flush(), explain(d.db.Close()), d.watermark.Close(), d.files.folder.Unlock())
+		if d.temporary != "" {
+			return errors.Join(err, os.RemoveAll(d.temporary))
 		}
-		return errors.Join(err, d.db.Close())
+		return err
+	})
+}
+
+// flush leaves no log to replay, if it can. If not, the log keeps the commits. If the
+// log was deleted, this saves them.
+func (d *database) flush() error {
+	if d.readOnly || d.files.frozen() || disk.NeedToApply(d.files.folder.Dir(), reserve, nil) != nil {
+		return nil //nolint:nilerr // nothing is lost
+	}
+	flushed, err := d.db.AsyncFlush()
+	if err != nil {
+		return err
+	}
+	return d.files.health.await(context.Background(), func() bool {
+		select {
+		case <-flushed:
+			return true
+		default:
+			return false
+		}
 	})
 }

@@ -8,109 +8,135 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"fmt"
-	"io/fs"
+	"math"
 	"os"
 	"path/filepath"
 	"strings"
-	"sync/atomic"
 	"syscall"
 
 	"github.com/cockroachdb/pebble/v2"
 	"github.com/cockroachdb/pebble/v2/bloom"
-	"github.com/cockroachdb/pebble/v2/vfs"
 
 	"github.com/ringshard/ringshard/backend"
+	"github.com/ringshard/ringshard/backend/internal/embedded"
 	"github.com/ringshard/ringshard/internal/platform/closeguard"
 	"github.com/ringshard/ringshard/internal/platform/disk"
 )
 
 func init() { backend.Register("pebble", driver{}) }
 
-// A failed write of Pebble's log ends the database, so no commit starts without
-// this much to spare.
+// A failed write of Pebble's log ends all commits until the bucket is reopened, so
+// none starts without this much to spare.
 const reserve = 64 << 20
 
 type driver struct{}
 
 func (d driver) Create(ctx context.Context, dir string, c backend.Config) (backend.Backend, error) {
-	err := disk.Create(dir, func(temp string) error {
-		if err := cmp.Or(disk.NeedToWrite(filepath.Dir(temp), reserve), os.Mkdir(temp, disk.DirMode)); err != nil {
-			return err
-		}
-		db, err := pebble.Open(temp, settings(backend.Config{}, &failure{}))
-		if err != nil {
-			return err
-		}
-		return db.Close()
-	})
-	if err != nil {
+	if err := disk.Create(dir, func(temp string) error { return create(ctx, temp) }); err != nil {
 		return nil, err
 	}
 	return d.Open(ctx, dir, c)
 }
 
-func (driver) Open(_ context.Context, dir string, c backend.Config) (backend.Backend, error) {
-	if _, err := os.Stat(dir); errors.Is(err, fs.ErrNotExist) {
-		return nil, backend.ErrNotExist
-	}
-	space := int64(reserve / 8)
-	if c.ReadOnly {
-		space = 0
-	}
-	if err := cmp.Or(disk.Need(dir, space), disk.NeedToRead(0)); err != nil {
-		return nil, err
-	}
-	d := &database{dir: dir, readOnly: c.ReadOnly}
-	options := settings(c, &d.failure)
-	options.ErrorIfNotExists = true
-	err := closeguard.Faults(func() (err error) {
-		d.db, err = pebble.Open(dir, options)
+func create(ctx context.Context, dir string) error {
+	if err := cmp.Or(disk.NeedToWrite(filepath.Dir(dir), reserve), disk.NeedToRead(0), os.Mkdir(dir, disk.DirMode)); err != nil {
 		return err
-	})
-	var system syscall.Errno
-	switch {
-	case err == nil:
-		return d, nil
-	case errors.Is(err, syscall.EAGAIN), strings.Contains(err.Error(), "lock held by current process"):
-		return nil, backend.ErrLocked
-	case errors.As(err, &system) && !errors.Is(err, fs.ErrNotExist):
-		return nil, disk.Classify(err)
 	}
-	return nil, fmt.Errorf("%w: %w", backend.ErrCorrupt, err)
+	folder, err := embedded.Lock(ctx, dir, false)
+	if err != nil {
+		return err
+	}
+	files := newFileSystem(folder, false)
+	db, err := start(files, settings(backend.Config{}, files))
+	if err == nil {
+		err = cmp.Or(db.Close(), files.health.failure())
+	}
+	return errors.Join(err, folder.Unlock())
 }
 
-func settings(c backend.Config, f *failure) *pebble.Options {
+func (driver) Open(ctx context.Context, dir string, c backend.Config) (backend.Backend, error) {
+	folder, err := embedded.Lock(ctx, dir, c.ReadOnly)
+	if err != nil {
+		return nil, err
+	}
+	d, err := open(folder, c)
+	if err == nil {
+		return d, nil
+	}
+	if c.Salvage && (errors.Is(err, backend.ErrCorrupt) || errors.Is(err, syscall.EIO)) {
+		defer func() { _ = folder.Unlock() }() // it was only read
+		return rebuild(ctx, folder, c)
+	}
+	return nil, errors.Join(err, folder.Unlock())
+}
+
+// open hands the folder's lock to the database, unless it fails.
+func open(folder *embedded.Folder, c backend.Config) (d *database, err error) {
+	if err = disk.NeedToRead(0); err == nil && !c.ReadOnly {
+		err = disk.NeedToWrite(folder.Dir(), reserve/8)
+	}
+	if err != nil {
+		return nil, err
+	}
+	files := newFileSystem(folder, c.ReadOnly)
+	if err := cmp.Or(checkRecovery(folder), files.takeStock()); err != nil {
+		return nil, disk.DamageUnlessRefused(err)
+	}
+	options := settings(c, files)
+	options.ErrorIfNotExists = true
+	d = &database{files: files, readOnly: c.ReadOnly, memTableSize: options.MemTableSize}
+	if d.db, err = start(files, options); err != nil {
+		return nil, err
+	}
+	if !c.ReadOnly {
+		if d.watermark, err = embedded.OpenWatermark(folder); err != nil {
+			return nil, errors.Join(err, d.db.Close())
+		}
+	}
+	d.reclaimer = newReclaimer(d.db, folder.Dir())
+	return d, nil
+}
+
+// start opens Pebble itself.
+func start(files *fileSystem, options *pebble.Options) (db *pebble.DB, err error) {
+	err = closeguard.Faults(func() (err error) {
+		db, err = pebble.Open(files.folder.Dir(), options)
+		return err
+	})
+	switch failure := files.serve(); {
+	case err == nil && failure == nil:
+		return db, nil
+	case err == nil:
+		_ = db.Close() // it writes nothing more
+		return nil, disk.DamageUnlessRefused(failure)
+	case errors.Is(err, syscall.EAGAIN), strings.Contains(err.Error(), "lock held by current process"):
+		return nil, backend.ErrLocked
+	default:
+		return nil, disk.DamageUnlessRefused(cmp.Or(failure, err))
+	}
+}
+
+func settings(c backend.Config, files *fileSystem) *pebble.Options {
 	memory := max(c.Memory, 2<<20)
 	o := &pebble.Options{
 		ReadOnly:           c.ReadOnly,
 		FormatMajorVersion: pebble.FormatValueSeparation, // named, so that an upgrade of Pebble changes no file
 		CacheSize:          memory,                       // which memtables are taken from, too
 		MemTableSize:       uint64(min(memory/4, 64<<20)),
-		Logger:             f,
-		FS:                 vfs.Default, // without the health checks, whose goroutines outlive a failed Open
-		// Reads return damage as an error. The default listener would also exit.
-		EventListener: &pebble.EventListener{DataCorruption: func(pebble.DataCorruptionInfo) {}},
+		// Nothing ends a stall inside Pebble when flushes or compactions keep failing,
+		// so these are out of reach and a commit waits in awaitRoom instead.
+		MemTableStopWritesThreshold: 1 << 10,
+		L0StopWritesThreshold:       math.MaxInt32,
+		Logger:                      files.health,
+		FS:                          files,
+		EventListener: &pebble.EventListener{
+			BackgroundError: files.health.backgroundError,
+			// Reads return damage as an error. The default listener would also exit.
+			DataCorruption: func(pebble.DataCorruptionInfo) {},
+		},
 	}
 	o.Levels[0].FilterPolicy = bloom.FilterPolicy(10)
 	return o
 }
 
 func (driver) Remove(_ context.Context, dir string) error { return disk.Remove(dir) }
-
-// A failure is a logger that keeps Pebble's first fatal error instead of exiting.
-// Pebble then reports the failed commit as done, so every commit must ask here.
-type failure struct{ first atomic.Pointer[string] }
-
-func (f *failure) err() error {
-	if text := f.first.Load(); text != nil {
-		return fmt.Errorf("pebble has failed; close and reopen the store: %s", *text)
-	}
-	return nil
-}
-
-func (f *failure) Fatalf(format string, args ...any) {
-	f.first.CompareAndSwap(nil, new(fmt.Sprintf(format, args...)))
-}
-func (*failure) Errorf(string, ...any) {}
-func (*failure) Infof(string, ...any)  {}

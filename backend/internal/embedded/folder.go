@@ -1,6 +1,7 @@
 package embedded
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -8,6 +9,9 @@ import (
 	"os"
 	"path/filepath"
 	"runtime"
+	"slices"
+	"strconv"
+	"strings"
 	"time"
 
 	"github.com/gofrs/flock"
@@ -68,6 +72,26 @@ func (f *Folder) Path(name string) string { return filepath.Join(f.Dir(), name) 
 
 // List returns the names in the folder, sorted.
 func (f *Folder) List() ([]string, error) { return disk.Dir(f.Dir()).List() }
+
+// A NumberedFile is one whose name is a number and an extension, as a table's or a log's is.
+type NumberedFile struct {
+	Name   string
+	Number uint64
+}
+
+// Numbered lists, by number, the files with an extension and at least the given number.
+func (f *Folder) Numbered(extension string, least uint64) (files []NumberedFile, err error) {
+	names, err := f.List()
+	for _, name := range names {
+		if digits, ok := strings.CutSuffix(name, extension); ok {
+			if number, err := strconv.ParseUint(digits, 10, 64); err == nil && number >= least {
+				files = append(files, NumberedFile{name, number})
+			}
+		}
+	}
+	slices.SortFunc(files, func(a, b NumberedFile) int { return cmp.Compare(a.Number, b.Number) })
+	return files, err
+}
 
 // Check returns an error that wraps backend.ErrCorrupt if the folder is no longer at its path.
 func (f *Folder) Check() error { return f.identity.Check(0) }

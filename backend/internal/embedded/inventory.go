@@ -1,7 +1,6 @@
 package embedded
 
 import (
-	"io/fs"
 	"os"
 	"slices"
 	"sync"
@@ -13,28 +12,39 @@ type Inventory struct {
 	folder *Folder
 
 	mu    sync.Mutex
-	files map[string]fs.FileInfo
+	files map[string]expected
+}
+
+type expected struct {
+	identity Identity
+	size     int64 // at least
 }
 
 // NewInventory returns an empty inventory of folder.
 func NewInventory(folder *Folder) *Inventory {
-	return &Inventory{folder: folder, files: map[string]fs.FileInfo{}}
+	return &Inventory{folder: folder, files: map[string]expected{}}
 }
 
-// Expect notes that name must stay the file that info describes, and get no shorter.
-func (v *Inventory) Expect(name string, info fs.FileInfo) {
+// Adopt notes that the file that is now at name must stay there, and get no shorter.
+func (v *Inventory) Adopt(name string) error {
+	path := v.folder.Path(name)
+	info, err := os.Stat(path)
+	if err != nil {
+		return err
+	}
 	v.mu.Lock()
 	defer v.mu.Unlock()
-	v.files[name] = info
+	v.files[name] = expected{Identity{path, info}, info.Size()}
+	return nil
 }
 
-// Adopt expects the file that is now at name.
-func (v *Inventory) Adopt(name string) error {
-	info, err := os.Stat(v.folder.Path(name))
-	if err == nil {
-		v.Expect(name, info)
+// Resize notes that the engine has changed the size of a file, if that was adopted.
+func (v *Inventory) Resize(name string, size int64) {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	if file, ok := v.files[name]; ok {
+		v.files[name] = expected{file.identity, size}
 	}
-	return err
 }
 
 // Forget must be called before the engine removes a file.
@@ -57,9 +67,9 @@ func (v *Inventory) Check(closely func(name string) bool) error {
 	if err != nil {
 		return err
 	}
-	for name, info := range v.files {
+	for name, file := range v.files {
 		if _, listed := slices.BinarySearch(names, name); !listed || closely(name) {
-			if err := (Identity{v.folder.Path(name), info}).Check(info.Size()); err != nil {
+			if err := file.identity.Check(file.size); err != nil {
 				return err
 			}
 		}

@@ -1,0 +1,207 @@
+package pebble
+
+import (
+	"errors"
+	"io"
+	"path/filepath"
+	"strings"
+	"sync"
+
+	"github.com/cockroachdb/pebble/v2/vfs"
+
+	"github.com/ringshard/ringshard/backend"
+	"github.com/ringshard/ringshard/backend/internal/embedded"
+)
+
+// A fileSystem stands between Pebble and the disk, and keeps an inventory of its files.
+//
+// Pebble panics if it cannot write its log or its manifest, and its Open retries a
+// failed flush for ever. So it is not told of such a failure. The file system freezes
+// instead: it drops every later change, which leaves the folder as a kill would, and
+// commits are refused until the bucket is reopened. Only a failure to write a table,
+// once Pebble is open, is passed on, since Pebble tries that again without harm.
+type fileSystem struct {
+	vfs.FS
+	folder    *embedded.Folder
+	inventory *embedded.Inventory
+	health    *health
+	readOnly  bool
+
+	mu      sync.Mutex
+	serving bool // Open has returned
+}
+
+func newFileSystem(folder *embedded.Folder, readOnly bool) *fileSystem {
+	// vfs.Default has no health checks, whose goroutines would outlive a failed Open.
+	return &fileSystem{FS: vfs.Default, folder: folder, inventory: embedded.NewInventory(folder), health: &health{}, readOnly: readOnly}
+}
+
+func isTable(name string) bool { return strings.HasSuffix(name, ".sst") }
+func isLog(name string) bool   { return strings.HasSuffix(name, ".log") }
+
+// isCatalog reports whether the file says which tables are in use.
+func isCatalog(name string) bool {
+	return strings.HasPrefix(name, "MANIFEST-") || strings.HasPrefix(name, "marker.")
+}
+
+func isNeeded(name string) bool { return isTable(name) || isLog(name) || isCatalog(name) }
+
+// takeStock puts the files that are there before Open into the inventory.
+func (s *fileSystem) takeStock() error {
+	names, err := s.folder.List()
+	for _, name := range names {
+		if err == nil && isNeeded(name) {
+			err = s.inventory.Adopt(name)
+		}
+	}
+	return err
+}
+
+// serve notes that Open has returned, and returns any failure that was hidden from it.
+func (s *fileSystem) serve() error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.serving = true
+	return s.health.failure()
+}
+
+func (s *fileSystem) frozen() bool { return s.readOnly || s.health.failure() != nil }
+
+// mayChange reports whether a name may be made or removed. If another folder has taken
+// the path, the change would be made in that one.
+func (s *fileSystem) mayChange() bool {
+	if err := s.folder.Check(); errors.Is(err, backend.ErrCorrupt) {
+		s.health.fail(err)
+	}
+	return !s.frozen()
+}
+
+// settle returns what Pebble is told of the outcome of a write to the file at path.
+func (s *fileSystem) settle(path string, err error) error {
+	if err == nil {
+		return nil
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.serving && isTable(path) {
+		return err
+	}
+	s.health.fail(err)
+	return nil
+}
+
+// newFile returns the file that open makes at path or, once frozen, one that holds nothing.
+func (s *fileSystem) newFile(path string, open func() (vfs.File, error)) (vfs.File, error) {
+	var made vfs.File
+	var err error
+	if s.mayChange() {
+		if made, err = open(); err == nil {
+			if name := filepath.Base(path); isNeeded(name) {
+				err = s.inventory.Adopt(name)
+			}
+			if err == nil {
+				return &file{File: made, system: s, path: path}, nil
+			}
+			_ = made.Close() // nothing was written
+		}
+	} else {
+		err = s.health.failure()
+	}
+	if err = s.settle(path, err); err != nil {
+		return nil, err
+	}
+	made, err = vfs.NewMem().Create("dropped", vfs.WriteCategoryUnspecified)
+	return &file{File: made, system: s}, err
+}
+
+func (s *fileSystem) Create(path string, category vfs.DiskWriteCategory) (vfs.File, error) {
+	return s.newFile(path, func() (vfs.File, error) { return s.FS.Create(path, category) })
+}
+
+func (s *fileSystem) ReuseForWrite(old, path string, category vfs.DiskWriteCategory) (vfs.File, error) {
+	return s.newFile(path, func() (vfs.File, error) {
+		s.inventory.Forget(filepath.Base(old))
+		return s.FS.ReuseForWrite(old, path, category)
+	})
+}
+
+func (s *fileSystem) OpenDir(path string) (vfs.File, error) {
+	dir, err := s.FS.OpenDir(path)
+	if err != nil {
+		return nil, err
+	}
+	return &file{File: dir, system: s}, nil
+}
+
+func (s *fileSystem) Remove(path string) error {
+	if !s.mayChange() {
+		return nil
+	}
+	s.inventory.Forget(filepath.Base(path))
+	return s.FS.Remove(path)
+}
+
+func (s *fileSystem) Rename(from, to string) error {
+	if !s.mayChange() {
+		return nil
+	}
+	s.inventory.Forget(filepath.Base(from))
+	return s.settle(to, s.FS.Rename(from, to))
+}
+
+// Lock takes Pebble's own lock only for a writer, since that writes a file.
+func (s *fileSystem) Lock(path string) (io.Closer, error) {
+	if s.readOnly {
+		return io.NopCloser(nil), nil
+	}
+	return s.FS.Lock(path)
+}
+
+func (s *fileSystem) Unwrap() vfs.FS { return s.FS }
+
+// A file is one that Pebble writes.
+type file struct {
+	vfs.File
+	system *fileSystem
+	path   string // empty for a folder, and for a file that is not on the disk
+}
+
+// noteSize makes the inventory expect all that was written.
+func (f *file) noteSize() {
+	if info, err := f.Stat(); err == nil && f.path != "" {
+		f.system.inventory.Resize(filepath.Base(f.path), info.Size())
+	}
+}
+
+// change runs a write. A table that was begun is finished even when frozen, because
+// Pebble goes on to read it.
+func (f *file) change(write func() error) error {
+	if f.system.frozen() && !isTable(f.path) {
+		return nil
+	}
+	return f.system.settle(f.path, write())
+}
+
+func (f *file) Write(p []byte) (int, error) {
+	if err := f.change(func() error { _, err := f.File.Write(p); return err }); err != nil {
+		return 0, err
+	}
+	return len(p), nil
+}
+
+func (f *file) Sync() error {
+	defer f.noteSize()
+	return f.change(f.File.Sync)
+}
+
+func (f *file) SyncData() error {
+	defer f.noteSize()
+	return f.change(f.File.SyncData)
+}
+
+func (f *file) SyncTo(length int64) (full bool, err error) {
+	err = f.change(func() (err error) { full, err = f.File.SyncTo(length); return err })
+	return full, err
+}
+
+func (f *file) Close() error { return f.system.settle(f.path, f.File.Close()) }

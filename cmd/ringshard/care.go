@@ -1,10 +1,10 @@
 package main
 
 import (
-	"bufio"
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"io"
 	"os"
 	"path/filepath"
@@ -12,6 +12,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/ringshard/ringshard/cmd/ringshard/internal/termfmt"
+	"github.com/ringshard/ringshard/cmd/ringshard/internal/unpack"
 	"github.com/ringshard/ringshard/internal/platform/locator"
 	"github.com/ringshard/ringshard/store"
 )
@@ -113,7 +114,7 @@ func (a *app) backup() *cobra.Command {
 func (a *app) restore() (c *cobra.Command) {
 	var o store.Options
 	c = verb("restore STORE [FILE]", "Make a new store, of any shape, from a backup",
-		"Without FILE, or with -, the backup comes from standard input. One that is cut\nshort or damaged leaves no store.",
+		"Without FILE, or with -, the backup comes from standard input. It may be compressed,\nor alone in a zip or tar file. One that is cut short or damaged leaves no store.",
 		"ringshard restore data-new data.backup --buckets 16 --engine pebble",
 		func(ctx context.Context, args []string) error {
 			if err := errors.Join(notService(args[0]), checkNewShape(c, &o)); err != nil {
@@ -123,11 +124,9 @@ func (a *app) restore() (c *cobra.Command) {
 			if err != nil {
 				return err
 			}
-			backup := bufio.NewReader(in)
-			if head, _ := backup.Peek(2); string(head) == "\x1f\x8b" { // Restore reports a failed read
-				err = errors.New("this is a gzip file: pipe it in through gunzip")
-			} else {
-				err = store.Restore(ctx, args[0], backup, a.options(o))
+			err = unpack.OnlyFile(ctx, in, func(backup io.Reader) error { return store.Restore(ctx, args[0], backup, a.options(o)) })
+			if errors.Is(err, unpack.ErrBroken) {
+				err = fmt.Errorf("%w: %w", store.ErrCorrupt, err)
 			}
 			if err := errors.Join(err, in.Close()); err != nil {
 				return err

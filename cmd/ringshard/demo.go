@@ -127,7 +127,7 @@ func (d *demo) load(ctx context.Context, s *store.Store) error {
 	err := transfer.Walk(d.from, []string{d.dir}, func(f transfer.File) error {
 		if f.Info.Mode().IsRegular() && f.Info.Size() <= store.MaxValueSize {
 			d.live.files = append(d.live.files, file{path: f.Path, key: []byte(f.Key)})
-		} else {
+		} else if !f.Info.IsDir() {
 			skipped++
 		}
 		return ctx.Err()

@@ -9,6 +9,7 @@ import (
 	"os"
 	"path/filepath"
 
+	"github.com/ringshard/ringshard/cmd/ringshard/internal/unpack"
 	"github.com/ringshard/ringshard/internal/format/journal"
 	"github.com/ringshard/ringshard/internal/home"
 	"github.com/ringshard/ringshard/internal/platform/disk"
@@ -43,15 +44,11 @@ func rereadable(ctx context.Context, path string, use func(path string) error) e
 	if err != nil {
 		return err
 	}
-	temp, err := os.CreateTemp("", "ringshard-input-")
+	temp, err := unpack.Spool(ctx, "", in)
 	if err != nil {
 		return errors.Join(err, in.Close())
 	}
-	_, err = io.Copy(temp, in)
-	if err = errors.Join(err, temp.Close(), in.Close()); err == nil {
-		err = use(temp.Name())
-	}
-	return errors.Join(err, os.Remove(temp.Name()))
+	return errors.Join(in.Close(), use(temp), os.Remove(temp))
 }
 
 func buffered(w io.Writer, write func(io.Writer) error) error {

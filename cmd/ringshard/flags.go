@@ -10,6 +10,7 @@ import (
 
 	"github.com/dustin/go-humanize"
 	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
 
 	"github.com/ringshard/ringshard/shard"
 	"github.com/ringshard/ringshard/store"
@@ -50,6 +51,29 @@ func (choice) Type() string     { return "name" }
 func choiceFlag(c *cobra.Command, value *string, name, usage string, allowed ...string) {
 	c.Flags().Var(choice{value, allowed}, name, usage+": "+strings.Join(allowed, ", "))
 	_ = c.RegisterFlagCompletionFunc(name, cobra.FixedCompletions(allowed, cobra.ShellCompDirectiveNoFileComp)) // the flag is new
+}
+
+// A singleValue is a flag that takes no second value.
+type singleValue struct {
+	pflag.Value
+	set bool
+}
+
+func (s *singleValue) Set(text string) error {
+	if s.set && text != s.String() {
+		return fmt.Errorf("it is %q already, and takes only one value", s.String())
+	}
+	s.set = true
+	return s.Value.Set(text)
+}
+
+// onlyOnce is for the flags that select data. If their last use won, as that of
+// other flags does, what the earlier ones named would be left out without a word.
+func onlyOnce(c *cobra.Command, names ...string) {
+	for _, name := range names {
+		flag := c.Flags().Lookup(name)
+		flag.Value = &singleValue{Value: flag.Value}
+	}
 }
 
 // engineFlag leaves out "memory", whose data would end with the command.

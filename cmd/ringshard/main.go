@@ -109,7 +109,30 @@ Exit status: 0 done, 1 failed, 2 wrong usage, 3 damage found.`,
 	group("Data:", a.init(), a.put(), a.append(), a.get(), a.delete(), a.scan(), a.importFrom(), a.export())
 	group("Moves:", append(a.moves(), a.throttle(), a.stop())...)
 	group("Care:", a.status(), a.verify(), a.backup(), a.restore(), a.repair(), a.salvage(), a.rehome())
+	refuseUnknownTopics(root)
 	return root
+}
+
+// refuseUnknownTopics makes cobra's own verbs fail on a word that they do not
+// know, where they would print their help and succeed.
+func refuseUnknownTopics(root *cobra.Command) {
+	root.InitDefaultHelpCmd()
+	root.InitDefaultCompletionCmd()
+	for _, c := range root.Commands() {
+		switch c.Name() {
+		case "help":
+			c.Args = func(_ *cobra.Command, args []string) error {
+				_, rest, err := root.Find(args)
+				if err == nil && len(rest) > 0 {
+					return fmt.Errorf("there is no help on %q", strings.Join(args, " "))
+				}
+				return err
+			}
+		case "completion":
+			// Only a command that can run has its arguments checked.
+			c.RunE = func(c *cobra.Command, _ []string) error { return c.Help() }
+		}
+	}
 }
 
 // verb makes a command. The words of use after the first say which arguments it

@@ -2,6 +2,7 @@ package main
 
 import (
 	"bytes"
+	"compress/gzip"
 	"context"
 	"errors"
 	"fmt"
@@ -31,7 +32,7 @@ func TestScripts(t *testing.T) {
 			env.Setenv("GORACE", "atexit_sleep_ms=0")
 			return nil
 		},
-		Cmds: map[string]func(*script, bool, []string){"exits": exits, "rows": rows, "flip": flip, "cut": cut, "await": await, "serve": serve},
+		Cmds: map[string]func(*script, bool, []string){"exits": exits, "rows": rows, "flip": flip, "cut": cut, "gzip": compress, "await": await, "serve": serve},
 	})
 }
 
@@ -69,6 +70,15 @@ func flip(ts *script, _ bool, args []string) {
 // cut FILE takes the last byte off a file.
 func cut(ts *script, _ bool, args []string) {
 	ts.Check(os.Truncate(ts.MkAbs(args[0]), int64(len(ts.ReadFile(args[0]))-1)))
+}
+
+// gzip FILE writes FILE.gz.
+func compress(ts *script, _ bool, args []string) {
+	var out bytes.Buffer
+	w := gzip.NewWriter(&out)
+	_, err := w.Write([]byte(ts.ReadFile(args[0])))
+	ts.Check(errors.Join(err, w.Close()))
+	ts.Check(os.WriteFile(ts.MkAbs(args[0]+".gz"), out.Bytes(), 0o600))
 }
 
 // await FILE TEXT waits until a file has the text.

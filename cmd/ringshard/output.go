@@ -8,13 +8,12 @@ import (
 	"os"
 	"strings"
 	"text/tabwriter"
-	"unicode"
-	"unicode/utf16"
 
 	"github.com/dustin/go-humanize"
 	"golang.org/x/term"
 
 	"github.com/ringshard/ringshard/cmd/ringshard/internal/termfmt"
+	"github.com/ringshard/ringshard/cmd/ringshard/internal/transfer"
 	"github.com/ringshard/ringshard/rebalance"
 )
 
@@ -75,15 +74,7 @@ func result[T any](a *app, value T, words func(*page)) error {
 // appendJSON also escapes the control characters that JSON allows.
 func appendJSON[T any](out *bytes.Buffer, value T) error {
 	text, err := json.Marshal(value)
-	for _, r := range string(text) {
-		if unicode.IsGraphic(r) {
-			out.WriteRune(r)
-			continue
-		}
-		for _, unit := range utf16.AppendRune(nil, r) {
-			fmt.Fprintf(out, `\u%04x`, unit)
-		}
-	}
+	out.Write(transfer.AppendVisible(nil, text))
 	out.WriteByte('\n')
 	return err
 }

@@ -3,6 +3,7 @@ package main
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"io"
 	"iter"
@@ -31,6 +32,7 @@ func (l *listing) flags(c *cobra.Command) {
 	c.Flags().StringVar(&l.start, "start", "", "only this `key` or ID and those above")
 	c.Flags().StringVar(&l.end, "end", "", "only keys below this `key`")
 	choiceFlag(c, &l.order, "order", "the order", "key", "reverse", "storage")
+	onlyOnce(c, "prefix")
 	l.flag(c)
 }
 
@@ -55,23 +57,41 @@ func (l *listing) entries(ctx context.Context, s opened) (iter.Seq2[store.Entry,
 	}, err
 }
 
-// write returns the number of entries.
-func (l *listing) write(ctx context.Context, s opened, w io.Writer, asJSON bool) (n uint64, err error) {
+// export returns the number of entries.
+func (l *listing) export(ctx context.Context, s opened, w io.Writer) (int64, error) {
 	entries, err := l.entries(ctx, s)
 	if err != nil {
 		return 0, err
 	}
+	out := transfer.NewExporter(w)
+	for e, err := range entries {
+		if err != nil {
+			return 0, errors.Join(err, out.Flush())
+		}
+		if err := out.Add(e.Key, e.Value); err != nil {
+			return 0, err
+		}
+	}
+	return out.End()
+}
+
+func (l *listing) write(ctx context.Context, s opened, w io.Writer, asJSON bool) error {
+	entries, err := l.entries(ctx, s)
+	if err != nil {
+		return err
+	}
+	var n uint64
 	var line, last []byte
 	for e, err := range entries {
 		switch {
 		case err != nil:
-			return n, err
+			return err
 		case n > 0 && n == l.limit && s.records != nil:
 			note("there is more: go on with --start %s", e.Key)
-			return n, nil
+			return nil
 		case n > 0 && n == l.limit:
 			note("there is more: go on with --after %s", s.keys.Cursor(last))
-			return n, nil
+			return nil
 		case asJSON:
 			if line = transfer.AppendField(append(line[:0], '{'), "key", e.Key); !l.keysOnly {
 				line = transfer.AppendField(append(line, ','), "value", e.Value)
@@ -84,11 +104,11 @@ func (l *listing) write(ctx context.Context, s opened, w io.Writer, asJSON bool)
 		}
 		line = append(line, '\n')
 		if _, err := w.Write(line); err != nil {
-			return n, err
+			return err
 		}
 		n, last = n+1, e.Key
 	}
-	return n, nil
+	return nil
 }
 
 func (a *app) scan() *cobra.Command {
@@ -98,8 +118,7 @@ func (a *app) scan() *cobra.Command {
 		func(ctx context.Context, args []string) error {
 			return a.with(ctx, args[0], reading, func(s opened) error {
 				return buffered(os.Stdout, func(w io.Writer) error {
-					_, err := l.write(ctx, s, w, a.json)
-					return err
+					return l.write(ctx, s, w, a.json)
 				})
 			})
 		})
@@ -115,21 +134,21 @@ func (a *app) export() *cobra.Command {
 	var force bool
 	c := verb("export STORE [FILE]", "Write keys and values as JSON Lines",
 		`Each line is {"key":…,"value":…}. Bytes that are not plain text go in "key_base64"
-or "value_base64". Import reads it back. Without FILE, it goes to standard output;
-an export that fails there just ends early, so in a pipe use set -o pipefail.`,
+or "value_base64". The first line also has "export_start" and the last "export_end",
+by which import tells whether it is whole. Without FILE, it goes to standard output.`,
 		"ringshard export data data.jsonl\nringshard export data --prefix user/ | ringshard import users -",
 		func(ctx context.Context, args []string) error {
 			path := append(args, "-")[1]
 			return a.with(ctx, args[0], reading, func(s opened) error {
-				var n uint64
+				var n int64
 				err := output(path, force, func(w io.Writer) (err error) {
-					n, err = l.write(ctx, s, w, true)
+					n, err = l.export(ctx, s, w)
 					return err
 				})
 				if err != nil || path == "-" {
 					return err
 				}
-				return result(a, map[string]uint64{"entries": n}, func(p *page) { p.line("exported %s", termfmt.Count(int64(n), "entry")) })
+				return result(a, map[string]int64{"entries": n}, func(p *page) { p.line("exported %s", termfmt.Count(n, "entry")) })
 			})
 		})
 	l.flags(c)

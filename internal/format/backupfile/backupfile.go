@@ -15,6 +15,8 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"strconv"
+	"strings"
 
 	"github.com/cespare/xxhash/v2"
 
@@ -115,16 +117,14 @@ type Reader struct {
 // NewReader reads the header.
 func NewReader(r io.Reader) (*Reader, error) {
 	a := &Reader{r: bufio.NewReader(r)}
-	line, err := a.r.Peek(len(signature + version))
-	switch {
-	case err != nil && !errors.Is(err, io.EOF):
+	head, err := a.r.Peek(len(signature+version) + prefixSize)
+	if err != nil && !errors.Is(err, io.EOF) {
 		return nil, err
-	case !bytes.HasPrefix(line, []byte(signature)) || err != nil:
-		return nil, fmt.Errorf("%w: this is not a ringshard backup, or its start is lost", backend.ErrCorrupt)
-	case string(line) != signature+version:
-		return nil, fmt.Errorf("%w, or from a newer ringshard: the backup has version %q", backend.ErrCorrupt, line[len(signature):])
 	}
-	if _, err := a.r.Discard(len(line)); err != nil {
+	if err := checkSignature(string(head)); err != nil {
+		return nil, err
+	}
+	if _, err := a.r.Discard(len(signature + version)); err != nil {
 		return nil, err
 	}
 	kind, payload, err := a.next()
@@ -135,6 +135,27 @@ func NewReader(r io.Reader) (*Reader, error) {
 		return nil, a.damaged("has no header")
 	}
 	return a, nil
+}
+
+// checkSignature calls a file damaged only if it shows signs of having been a backup.
+func checkSignature(head string) error {
+	const first = signature + version
+	line, _, _ := strings.Cut(head, "\n")
+	number, signed := strings.CutPrefix(line, signature)
+	given, err := strconv.Atoi(number)
+	switch current, _ := strconv.Atoi(strings.TrimSpace(version)); {
+	case strings.HasPrefix(head, first):
+		return nil
+	case signed && err == nil && given > current:
+		return fmt.Errorf("the backup has version %d, and this ringshard reads up to version %d: restore it with a newer one", given, current)
+	case strings.HasPrefix(first, head):
+		return fmt.Errorf("%w: the backup is empty, or cut short in its first line; use another copy", backend.ErrCorrupt)
+	case signed && strings.HasSuffix(number, "\r"):
+		return fmt.Errorf("%w: the backup's line ends were changed, as by a transfer in text mode; use another copy", backend.ErrCorrupt)
+	case strings.HasPrefix(head[min(len(first), len(head)):], string(headerFrame)+"\x00"):
+		return fmt.Errorf("%w: the backup's first line is overwritten; use another copy", backend.ErrCorrupt)
+	}
+	return errors.New("this is not a ringshard backup, or its start is lost; an export or a table is read by import")
 }
 
 func (a *Reader) damaged(how string) error {

@@ -2,6 +2,8 @@ package backupfile_test
 
 import (
 	"bytes"
+	"errors"
+	"strings"
 	"testing"
 
 	"github.com/ringshard/ringshard/backend"
@@ -25,8 +27,23 @@ func FuzzOnlyTheBackupAsWrittenIsAccepted(f *testing.F) {
 		}
 		if bytes.Equal(data, whole.Bytes()) {
 			assert.Is(t, err, nil)
-		} else {
+		} else if bytes.HasPrefix(data, whole.Bytes()[:19]) {
 			assert.Is(t, err, backend.ErrCorrupt)
+		} else {
+			assert.Says(t, err, "backup")
 		}
 	})
+}
+
+func TestOnlyWhatWasABackupIsCalledDamaged(t *testing.T) {
+	for text, damaged := range map[string]bool{
+		"id,name\n1,Ada Lovelace\n2,Bo\n": false, "x": false, "ringshard backup data data.backup\n": false,
+		"ringshard backup 9\nh\x00": false, "ringshard backup 10\nh\x00": false,
+		"": true, "ringshard ba": true, "ringsHard backup 1\nh\x00": true, "ringshard backup 1\r\nh\x00": true,
+	} {
+		_, err := backupfile.NewReader(strings.NewReader(text))
+		if assert.Says(t, err, "backup"); errors.Is(err, backend.ErrCorrupt) != damaged {
+			t.Errorf("%q: %v", text, err)
+		}
+	}
 }

@@ -1,8 +1,12 @@
 package transfer
 
 import (
+	"bytes"
+	"cmp"
+	"encoding/binary"
 	"errors"
 	"fmt"
+	"hash/fnv"
 	"os"
 	"slices"
 	"strings"
@@ -19,12 +23,11 @@ import (
 type boltFile struct {
 	path   string
 	bucket []string
-	nested int
 }
 
 var errInUse = errors.New("the source is open in another process: stop that, or import a copy")
 
-func (b *boltFile) each(visit visitor) error {
+func (b *boltFile) each(n *notes, visit visitor) error {
 	info, err := os.Stat(b.path)
 	if err != nil {
 		return err
@@ -33,6 +36,8 @@ func (b *boltFile) each(visit visitor) error {
 		db, err := bbolt.Open(b.path, 0, &bbolt.Options{ReadOnly: true, Timeout: disk.LockPatience})
 		if errors.Is(err, bolterrors.ErrTimeout) {
 			return errInUse
+		} else if errors.Is(err, bolterrors.ErrChecksum) {
+			return fmt.Errorf("%w: both meta pages of the bbolt file fail their checksums", store.ErrCorrupt)
 		} else if err != nil {
 			return fmt.Errorf("cannot read it as a bbolt file: %w", err)
 		}
@@ -45,8 +50,10 @@ func (b *boltFile) each(visit visitor) error {
 			if err != nil {
 				return err
 			}
-			b.nested = 0
-			return b.walk(chosen, nil, visit)
+			if err := b.checkMetaPages(n, db.Info().PageSize); err != nil {
+				return err
+			}
+			return walkBucket(chosen, nil, n, visit)
 		})
 	})
 }
@@ -54,7 +61,9 @@ func (b *boltFile) each(visit visitor) error {
 func (b *boltFile) choose(at *bbolt.Bucket) (*bbolt.Bucket, error) {
 	if len(b.bucket) == 0 {
 		names := bucketsIn(at)
-		if len(names) != 1 {
+		if len(names) == 0 {
+			return at, nil
+		} else if len(names) > 1 {
 			return nil, fmt.Errorf("the file has the buckets %.40q: choose one with --bucket, or all with --bucket /", names)
 		}
 		return at.Bucket([]byte(names[0])), nil
@@ -86,27 +95,64 @@ func bucketsIn(b *bbolt.Bucket) (names []string) {
 	return names
 }
 
-func (b *boltFile) walk(bucket *bbolt.Bucket, prefix []byte, visit visitor) error {
+// walkBucket takes the path from the chosen bucket to this one as prefix.
+func walkBucket(bucket *bbolt.Bucket, prefix []byte, n *notes, visit visitor) error {
 	if len(prefix) > store.MaxKeySize {
 		return fmt.Errorf("%w: buckets are nested too deeply for their names to fit a key", store.ErrTooLarge)
 	}
-	return bucket.ForEach(func(k, v []byte) error {
-		if v == nil {
-			if inner := bucket.Bucket(k); inner != nil {
-				b.nested++
-				return b.walk(inner, slices.Concat(prefix, k, []byte("/")), visit)
-			}
-		}
+	name := cmp.Or(strings.TrimSuffix(string(prefix), "/"), "the chosen bucket")
+	if bucket.Sequence() != 0 {
+		n.count("buckets with a sequence: %s; the store does not keep it, so carry it over before your program gives out IDs", named(fmt.Sprintf("%.70s at %d", name, bucket.Sequence())))
+	}
+	var last []byte
+	err := bucket.ForEach(func(k, v []byte) error {
+		// bbolt has no checksums of its pages, but one that is out of place shows in the order.
 		if len(k) > bbolt.MaxKeySize {
 			return fmt.Errorf("%w: a page claims a key of %d bytes", store.ErrCorrupt, len(k))
+		} else if bytes.Compare(k, last) <= 0 {
+			return fmt.Errorf("%w: the key %.100q is out of order in its bucket", store.ErrCorrupt, k)
 		}
-		return visit(slices.Concat(prefix, k), v, 0)
+		last = k
+		key := slices.Concat(prefix, k)
+		if v == nil {
+			if inner := bucket.Bucket(k); inner != nil {
+				n.count("nested buckets: %s; their keys were imported as BUCKET/KEY", place{name: key})
+				return walkBucket(inner, append(key, '/'), n, visit)
+			}
+		}
+		return visit(entry{key: key, value: v})
+	})
+	if last == nil && prefix != nil {
+		n.count("empty buckets: %s; they were left out", named(name))
+	}
+	return err
+}
+
+// A bbolt file starts with two meta pages. After the page's header, each has the
+// magic number, more fields, and a checksum of those.
+const boltMetaAt, boltMetaSize = 16, 56
+
+// isBolt also looks at the second meta page, for the usual sizes of page.
+func isBolt(head string) bool {
+	return slices.ContainsFunc([]int{0, 4 << 10, 16 << 10, 64 << 10}, func(page int) bool {
+		meta := head[min(page+boltMetaAt, len(head)):]
+		return strings.HasPrefix(meta, "\xed\xda\x0c\xed") || strings.HasPrefix(meta, "\xed\x0c\xda\xed")
 	})
 }
 
-func (b *boltFile) notes() []string {
-	if b.nested == 0 {
-		return nil
+// checkMetaPages notes a bad meta page, where bbolt falls back on the other without a word.
+func (b *boltFile) checkMetaPages(n *notes, pageSize int) error {
+	head, err := readHead(b.path)
+	for _, page := range []int{0, pageSize} {
+		meta := []byte(head[min(page+boltMetaAt, len(head)):])
+		if len(meta) < boltMetaSize+8 {
+			break
+		}
+		sum := fnv.New64a()
+		_, _ = sum.Write(meta[:boltMetaSize]) // a hash cannot fail
+		if sum.Sum64() != binary.NativeEndian.Uint64(meta[boltMetaSize:]) {
+			n.add("one of the file's two meta pages is damaged, so its last transaction may be missing")
+		}
 	}
-	return []string{fmt.Sprintf("nested buckets: %d; their keys were imported as BUCKET/KEY", b.nested)}
+	return err
 }

@@ -4,10 +4,10 @@ import (
 	"bufio"
 	"cmp"
 	"fmt"
+	"regexp"
 	"slices"
 	"strings"
 	"unicode"
-	"unicode/utf8"
 
 	"golang.org/x/text/unicode/norm"
 )
@@ -21,6 +21,11 @@ type header struct {
 	delimiter rune
 	cells     []string
 	bare      bool // the line has only delimiters
+	preamble  bool // the line is Excel's hint at the delimiter, or starts a block of Markdown
+	quoted    bool // a cell is in quotes
+	spaced    bool // a space follows each delimiter
+	given     bool // the names are not the file's
+	absent    bool // the file has none, and line is that of the first row
 }
 
 // fieldName spells a column's name in one way, whatever its letter case and spacing.
@@ -28,14 +33,22 @@ func fieldName(cell string) string {
 	return strings.Join(strings.FieldsFunc(strings.ToLower(norm.NFC.String(cell)), unicode.IsSpace), "_")
 }
 
+var separators = strings.NewReplacer("_", "", "-", "", " ", "", "\u00a0", "")
+
+// looseName also leaves out what parts a name's words, and the # that makes a header a comment.
+func looseName(cell string) string {
+	name := separators.Replace(fieldName(cell))
+	return cmp.Or(strings.TrimPrefix(name, "#"), name)
+}
+
 // columns returns those with a name: exactly that one if any has it.
 func (h header) columns(name string) []int {
 	var exact, alike []int
-	loose := strings.NewReplacer("_", "", "-", "")
+	loose := looseName(name)
 	for i, cell := range h.cells {
 		if cell == name {
 			exact = append(exact, i)
-		} else if loose.Replace(fieldName(cell)) == loose.Replace(fieldName(name)) && !blank(cell) {
+		} else if !blank(cell) && looseName(cell) == loose {
 			alike = append(alike, i)
 		}
 	}
@@ -50,43 +63,62 @@ func blank(cells ...string) bool {
 }
 
 // width counts the cells that have text.
-func (h header) width() int {
-	return len(slices.DeleteFunc(slices.Clone(h.cells), func(cell string) bool { return blank(cell) }))
+func (h header) width() (n int) {
+	for _, cell := range h.cells {
+		if !blank(cell) {
+			n++
+		}
+	}
+	return n
 }
 
-// candidates returns each row that starts near the top, split in each likely way.
-func (t *table) candidates(delimiter rune) (all []header, err error) {
+// candidates returns each row that starts near the top, or at the line that the
+// user has named, split in each likely way.
+func (t *table) candidates() (all []header, err error) {
+	o := t.options.Table
+	first := max(o.HeaderLine, 1)
 	var top []string
 	size := 0
 	if err := t.lines(func(line []byte, number int) error {
-		if size += len(line); number > headerDepth || size > 4<<20 {
+		if number < first {
+			return nil
+		}
+		// One row is needed to go by, however long it is.
+		if size += len(line); number >= first+headerDepth || size > 4<<20 && len(top) > 0 {
 			return errEnough
 		}
 		top = append(top, string(line))
 		return nil
-	}); err != nil {
+	}); err != nil || len(top) == 0 {
 		return nil, err
 	}
-	if len(top) > 0 && delimiter == 0 { // Excel's hint
-		if hint, found := strings.CutPrefix(strings.Trim(top[0], `"`), "sep="); found && utf8.RuneCountInString(hint) == 1 {
-			delimiter, _ = utf8.DecodeRuneInString(hint)
+	hint := delimiterHint.FindStringSubmatch(top[0])
+	delimiters := ",;\t|"
+	if o.Delimiter != 0 {
+		delimiters = string(o.Delimiter)
+	} else if hint != nil {
+		delimiters = hint[1]
+	}
+	for i, line := range top {
+		if o.HeaderLine != 0 && i > 0 {
+			break
 		}
-	}
-	delimiters := []rune{',', ';', '\t', '|'}
-	if delimiter != 0 {
-		delimiters = []rune{delimiter}
-	}
-	for i := range top {
 		rest := strings.Join(top[i:], "\n")
 		for _, d := range delimiters {
-			rows := newRows(bufio.NewReader(strings.NewReader(rest)), dialect{d, true, t.noQuotes}, i+1)
-			if cells, line, err := rows.next(); err == nil && line == i+1 && !blank(cells...) {
-				all = append(all, header{line, d, slices.Clone(cells), blank(strings.Trim(top[i], ",;|\t "))})
+			rows := rowReader{dialect: t.dialect, in: bufio.NewReader(strings.NewReader(rest)), width: maxColumns, line: first + i}
+			rows.delimiter = string(d)
+			if r, err := rows.next(); err == nil && !r.wide && !blank(r.cells...) {
+				all = append(all, header{
+					line: r.line, delimiter: d, cells: r.cells, quoted: r.quoted, spaced: r.spaced > 0 && r.unspaced == 0,
+					bare: blank(strings.Trim(line, ",;|\t ")), preamble: i == 0 && hint != nil || codeFence.MatchString(line),
+				})
 			}
 		}
 	}
 	return all, nil
 }
+
+var delimiterHint = regexp.MustCompile(`^"?sep=([^"])"?$`)
 
 func byWidth(a, b header) int { return cmp.Compare(a.width(), b.width()) }
 
@@ -110,31 +142,33 @@ func choose(found, all []header) (header, error) {
 	return h, nil
 }
 
-func (t *table) findHeader(o Options) (header, error) {
-	all, err := t.candidates(o.Delimiter)
-	if err != nil {
+func (t *table) findHeader() (header, error) {
+	o := t.options
+	all, err := t.candidates()
+	switch {
+	case err != nil:
 		return header{}, err
+	case len(all) == 0:
+		return header{}, fmt.Errorf("found no header row: the file is empty or not a table of up to %d columns, or --header-line is not one of its rows", maxColumns)
+	case o.Table.NoHeader || o.Table.Columns != "":
+		return t.givenHeader(all)
+	case len(o.Key) == 0:
+		return header{}, fmt.Errorf("name the column of the keys with --key; %s; %s", slices.MaxFunc(all, byWidth), ifHeadless)
 	}
-	if o.HeaderLine != 0 {
-		all = slices.DeleteFunc(all, func(h header) bool { return h.line != o.HeaderLine })
-	}
-	if len(all) == 0 {
-		return header{}, fmt.Errorf("found no header row: the file is empty or not a table, or --header-line is not a row among its first %d lines", headerDepth)
-	}
-	having := func(name string, among []header) []header {
-		return slices.DeleteFunc(slices.Clone(among), func(h header) bool { return len(h.columns(name)) == 0 })
-	}
-	if o.Key == "" {
-		return header{}, fmt.Errorf("name the column of the keys with --key; %s", slices.MaxFunc(all, byWidth))
-	}
-	found := having(o.Key, all)
-	if len(found) == 0 {
-		return header{}, fmt.Errorf("no column is named %q; %s; give one to --key or, if they are split wrongly, set --delimiter", o.Key, slices.MaxFunc(all, byWidth))
-	}
-	if o.Value != "" {
-		keyed := slices.MaxFunc(found, byWidth)
-		if found = having(o.Value, found); len(found) == 0 {
-			return header{}, fmt.Errorf("no column is named %q; %s; give one to --value", o.Value, keyed)
+	found := all
+	for i, name := range o.wanted() {
+		widest := slices.MaxFunc(found, byWidth)
+		switch found = slices.DeleteFunc(slices.Clone(found), func(h header) bool { return len(h.columns(name)) == 0 }); {
+		case len(found) > 0:
+		case i == len(o.Key):
+			return header{}, fmt.Errorf("no column is named %q; %s; give one to --value", name, widest)
+		case slices.ContainsFunc(all, func(h header) bool { return len(h.columns("'"+name+"'")) > 0 }):
+			return header{}, fmt.Errorf(`no column is named %q; %s; for cells in single quotes, use --quote "'"`, name, widest)
+		case strings.ContainsAny(name, ",+"):
+			return header{}, fmt.Errorf("no column is named %q; %s; for a key of several columns, repeat --key", name, widest)
+		default:
+			return header{}, fmt.Errorf("no column is named %q; %s; give one to --key or, if they are split wrongly, set --delimiter; "+
+				"if the header is below line %d, set --header-line; %s", name, widest, headerDepth, ifHeadless)
 		}
 	}
 	h, err := choose(found, all)
@@ -143,15 +177,21 @@ func (t *table) findHeader(o Options) (header, error) {
 	}
 	for _, other := range found {
 		if other.line == h.line && other.delimiter != h.delimiter && other.width() > 1 && h.width() > 1 {
-			return header{}, fmt.Errorf("line %d could be split at %q or at %q: choose with --delimiter", h.line, h.delimiter, other.delimiter)
+			return header{}, twoDelimiters(h, other)
 		}
 	}
-	for _, name := range []string{o.Key, o.Value} {
-		if name != "" && len(h.columns(name)) > 1 {
-			return header{}, fmt.Errorf("line %d has more than one column named %q: rename one", h.line, name)
+	for _, name := range o.wanted() {
+		if len(h.columns(name)) > 1 {
+			return header{}, fmt.Errorf("line %d has more than one column named %q: rename one, or name them all with --columns and --header-line", h.line, name)
 		}
 	}
 	return h, nil
+}
+
+const ifHeadless = "if the file has no header, use --no-header and the column's number"
+
+func twoDelimiters(a, b header) error {
+	return fmt.Errorf("line %d could be split at %q or at %q: choose with --delimiter", a.line, a.delimiter, b.delimiter)
 }
 
 func (h header) String() string {

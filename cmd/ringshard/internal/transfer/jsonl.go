@@ -1,104 +1,167 @@
 package transfer
 
 import (
+	"bufio"
 	"bytes"
 	"cmp"
-	"encoding/base64"
 	"encoding/json"
 	"errors"
 	"fmt"
-	"maps"
-	"slices"
+	"io"
 	"strings"
-	"unicode"
-	"unicode/utf8"
 )
 
-// AppendField appends one member of a JSON object. Bytes that are not plain text
-// go in base64, under name_base64, so any survive and none reach a terminal.
-func AppendField(dst []byte, name string, data []byte) []byte {
-	if utf8.Valid(data) && !bytes.ContainsFunc(data, func(r rune) bool { return !unicode.IsGraphic(r) && !strings.ContainsRune("\t\r\n", r) }) {
-		return appendString(append(appendString(dst, name), ':'), string(data))
-	}
-	dst = append(appendString(dst, name+"_base64"), ':', '"')
-	return append(base64.StdEncoding.AppendEncode(dst, data), '"')
-}
-
-func appendString(dst []byte, text string) []byte {
-	out := bytes.NewBuffer(dst)
-	encoder := json.NewEncoder(out)
-	encoder.SetEscapeHTML(false)
-	_ = encoder.Encode(text) // a string and a buffer cannot fail
-	return bytes.TrimSuffix(out.Bytes(), []byte("\n"))
-}
-
-// jsonLines is a file with an object on each line.
-type jsonLines struct {
+// A jsonFile has an object for each entry: one on a line, indented, or in an array.
+type jsonFile struct {
 	*textFile
-	key, value string // fields; a value of "" is the whole line
+	options  Options // a Value of "" is the whole object
+	asExport bool    // the user has chosen no field, so any others are left out unasked
 }
 
-func openLines(path string, o Options) (*jsonLines, error) {
+func openJSON(path string, o Options) (*jsonFile, error) {
 	text, err := openText(path, o.Encoding)
-	if o.Key == "" { // as export writes it
-		o.Key, o.Value = "key", cmp.Or(o.Value, "value")
+	asExport := len(o.Key) == 0 && o.Value == ""
+	if len(o.Key) == 0 {
+		o.Key, o.Value = []string{"key"}, cmp.Or(o.Value, "value")
 	}
-	return &jsonLines{text, o.Key, o.Value}, err
+	return &jsonFile{text, o, asExport}, err
 }
 
-func (j *jsonLines) each(visit visitor) error {
-	return j.lines(func(line []byte, number int) error {
-		if line = bytes.TrimSpace(bytes.TrimPrefix(line, []byte("\ufeff"))); len(line) == 0 {
-			return nil
+func (j *jsonFile) each(n *notes, visit visitor) error {
+	n.all = append(n.all, j.assumed.all...)
+	return j.read(func(text *bufio.Reader) error {
+		objects := objectReader{in: text, notes: n, line: 1}
+		var marks exportMarks
+		for {
+			object, line, err := objects.next()
+			if errors.Is(err, io.EOF) {
+				marks.check(n)
+				return nil
+			} else if err != nil {
+				return err
+			}
+			e := entry{line: line, problem: checkObject(object)}
+			if e.problem == nil {
+				if bytes.ContainsRune(object, '\n') {
+					object = compact(object)
+				}
+				j.noteFields(n, &marks, object, line)
+				e.key, e.value, e.problem = j.parse(object)
+			}
+			if err := visit(e); err != nil {
+				return err
+			}
 		}
-		key, value, err := j.parse(line)
-		if err != nil {
-			return atLine(number, err)
-		}
-		return visit(key, value, number)
 	})
 }
 
-func (j *jsonLines) parse(line []byte) (key, value []byte, err error) {
-	if line[0] == '[' {
-		return nil, nil, errors.New("this is a JSON array: write one object a line, as jq -c '.[]' does")
+func (j *jsonFile) noteFields(n *notes, marks *exportMarks, object []byte, line int) {
+	marks.entries++
+	for name, value := range members(object) {
+		switch plain := strings.TrimSuffix(name, "_base64"); {
+		case marks.see(name, value):
+		case name == j.options.Value && string(value) == "null":
+			n.count("values that are null: %s; each was stored as the text null", place{line: line})
+		case j.asExport && plain != "key" && plain != "value":
+			n.count(`fields other than "key" and "value": %s; they were left out, and --key key stores each object whole`, named(name))
+		}
 	}
-	var object map[string]json.RawMessage
-	if err := json.Unmarshal(line, &object); err != nil {
-		return nil, nil, fmt.Errorf("it is not one whole JSON object (%w): write one a line, as jq -c does", err)
+}
+
+func (j *jsonFile) parse(object []byte) (key, value []byte, err error) {
+	parts := make([][]byte, len(j.options.Key))
+	for i, name := range j.options.Key {
+		f, err := findField(object, name, "--key")
+		if err != nil {
+			return nil, nil, err
+		}
+		if strings.ContainsRune("[{n", rune(f.raw[0])) {
+			return nil, nil, fmt.Errorf("the field %q is no key: give --key one with a string or a number, as OUTER.INNER if it is nested", name)
+		}
+		if parts[i], err = f.data(); err != nil {
+			return nil, nil, err
+		}
 	}
-	if raw := object[j.key]; len(raw) > 0 && strings.ContainsRune("[{n", rune(raw[0])) {
-		return nil, nil, fmt.Errorf("the field %q is no key: give --key one with a string or a number", j.key)
+	if key, err = j.options.joinKey(parts); err != nil || j.options.Value == "" {
+		return key, object, err
 	}
-	if key, err = field(object, j.key, "--key"); err != nil || j.value == "" {
-		return key, line, err
+	f, err := findField(object, j.options.Value, "--value")
+	if err == nil {
+		value, err = f.data()
 	}
-	value, err = field(object, j.value, "--value")
 	return key, value, err
 }
 
-// field returns the text of a string, and any other value as it is written.
-func field(object map[string]json.RawMessage, name, flag string) (data []byte, err error) {
-	raw, plain := object[name]
-	encoded, binary := object[name+"_base64"]
+// A field is a member of an object, as it is written.
+type field struct {
+	name   string
+	raw    []byte
+	base64 bool
+}
+
+// findField looks for name, for name_base64 and, if name has dots, in nested objects.
+func findField(object []byte, name, flag string) (found field, err error) {
+	var inner []byte
+	var innerName string
+	for other, raw := range members(object) {
+		switch rest, _ := strings.CutPrefix(other, name); {
+		case other == name, rest == "_base64" && other != rest:
+			if found.name == other {
+				return field{}, fmt.Errorf("it has the field %q twice: remove one", other)
+			} else if found.raw != nil {
+				return field{}, fmt.Errorf("it has both %q and %q: remove one", name, name+"_base64")
+			}
+			found = field{other, raw, other != name}
+		case raw[0] == '{' && strings.HasPrefix(name, other+"."):
+			inner, innerName = raw, name[len(other)+1:]
+		}
+	}
 	switch {
-	case plain && binary:
-		return nil, fmt.Errorf("it has both %q and %q: remove one", name, name+"_base64")
-	case binary:
-		if err := json.Unmarshal(encoded, &data); err != nil || data == nil {
-			return nil, fmt.Errorf("the field %q is not base64", name+"_base64")
+	case found.raw != nil:
+		return found, nil
+	case inner != nil:
+		return findField(inner, innerName, flag)
+	}
+	return field{}, missingField(object, name, flag)
+}
+
+// missingField also gives the way in for a file that is one object around all of its entries.
+func missingField(object []byte, name, flag string) error {
+	var names []string
+	reshape := "if its fields are the entries, pipe it in through jq -c 'to_entries[]'"
+	for other, raw := range members(object) {
+		if names = append(names, other); raw[0] == '[' && bytes.TrimSpace(raw[1:])[0] == '{' {
+			// The name is the file's text, so it stays out of the command that a user would paste.
+			reshape = fmt.Sprintf("if the entries are in %.40q, pipe it in through jq -c '.NAME[]' with that name", other)
+		}
+		if len(names) == 30 {
+			break
+		}
+	}
+	if flag != "--key" {
+		return fmt.Errorf("it has no field %q, only %.40q: give one to %s", name, names, flag)
+	}
+	return fmt.Errorf("it has no field %q, only %.40q: give one to --key or, %s", name, names, reshape)
+}
+
+// data returns the text of a string, and any other value as it is written.
+func (f field) data() (data []byte, err error) {
+	switch {
+	case f.base64:
+		if f.raw[0] != '"' || json.Unmarshal(f.raw, &data) != nil {
+			return nil, fmt.Errorf("the field %q is not base64", f.name)
 		}
 		return data, nil
-	case !plain:
-		return nil, fmt.Errorf("it has no field %q, only %.40q: give one to %s", name, slices.Sorted(maps.Keys(object))[:min(len(object), 30)], flag)
-	case raw[0] != '"':
-		return raw, nil
+	case f.raw[0] != '"':
+		return f.raw, nil
+	case !bytes.ContainsRune(f.raw, '\\'):
+		return f.raw[1 : len(f.raw)-1], nil
 	}
 	var text string
-	err = json.Unmarshal(raw, &text)
+	err = json.Unmarshal(f.raw, &text)
 	// The decoder stands U+FFFD in for half a surrogate pair, which could make two keys one.
-	if n := strings.Count(text, "\ufffd"); n > 0 && n > bytes.Count(raw, []byte("\ufffd"))+bytes.Count(bytes.ToLower(raw), []byte(`\ufffd`)) {
-		return nil, fmt.Errorf("the field %q has half a surrogate pair: correct it, or give its bytes as %q", name, name+"_base64")
+	if n := strings.Count(text, "\ufffd"); n > 0 && n > bytes.Count(f.raw, []byte("\ufffd"))+bytes.Count(bytes.ToLower(f.raw), []byte(`\ufffd`)) {
+		return nil, fmt.Errorf("the field %q has half a surrogate pair: correct it, or give its bytes as %q", f.name, f.name+"_base64")
 	}
 	return []byte(text), err
 }

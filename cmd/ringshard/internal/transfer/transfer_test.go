@@ -17,6 +17,7 @@ import (
 	"golang.org/x/text/encoding/charmap"
 	"golang.org/x/text/encoding/simplifiedchinese"
 	"golang.org/x/text/encoding/unicode"
+	"golang.org/x/text/encoding/unicode/utf32"
 	"pgregory.net/rapid"
 
 	"github.com/ringshard/ringshard/cmd/ringshard/internal/transfer"
@@ -24,7 +25,10 @@ import (
 	"github.com/ringshard/ringshard/store"
 )
 
-type contents = map[string]string
+type (
+	contents     = map[string]string
+	tableOptions = transfer.TableOptions
+)
 
 func file(t *testing.T, name, text string) string {
 	t.Helper()
@@ -45,10 +49,15 @@ func snapshot(t *testing.T, root string) contents {
 	return files
 }
 
+func newStore(t *testing.T) *store.Store {
+	t.Helper()
+	return assert.Must(store.Open(t.Context(), t.TempDir(), &store.Options{Engine: "memory", Buckets: 1, Tokens: 1}))(t)
+}
+
 // imported returns what an import leaves in a new store. It checks that the source stays as it was.
 func imported(t *testing.T, path string, o transfer.Options) (contents, transfer.Report, error) {
 	t.Helper()
-	s := assert.Must(store.Open(t.Context(), t.TempDir(), &store.Options{Engine: "memory", Buckets: 1, Tokens: 1}))(t)
+	s := newStore(t)
 	before := snapshot(t, path)
 	report, failure := transfer.Import(t.Context(), s, path, o)
 	assert.Equal(t, maps.Equal(before, snapshot(t, path)), true)
@@ -68,6 +77,12 @@ func gives(t *testing.T, path string, o transfer.Options, want contents) transfe
 		t.Fatalf("got %q, want %q", got, want)
 	}
 	return report
+}
+
+// notes ends the test unless the report's notes have all of texts.
+func notes(t *testing.T, report transfer.Report, texts ...string) {
+	t.Helper()
+	assert.Says(t, errors.New(strings.Join(report.Notes, "\n")), texts...)
 }
 
 func refused(t *testing.T, path string, o transfer.Options, texts ...string) {
@@ -100,36 +115,54 @@ func TestATableAsPeopleSaveItGivesTheSameStore(t *testing.T) {
 		"blank rows":       header + "\n  \n,,\n" + body + ",,\n\n",
 		"header spelling":  " User ID ,NAME ,Note\u00a0\n" + body,
 		"trailing columns": "user_id,name,note,\n" + strings.ReplaceAll(body, "\"\n", "\",\n"),
+		"UTF-32":           encode(t, utf32.UTF32(utf32.LittleEndian, utf32.UseBOM), clean),
+		"CR CR LF":         strings.ReplaceAll(strings.ReplaceAll(clean, "\"\n", "\"\r\r\n"), "note\n", "note\r\r\n"),
+		"end mark of DOS":  clean + "\x1a",
+		"padded rows":      header + strings.ReplaceAll(body, ",", ", "),
+		"padded quotes":    strings.ReplaceAll(clean, ",\"", ", \""),
+		"lined up":         strings.ReplaceAll(header, ",", " | ") + "---+---+---\n" + strings.ReplaceAll(body, ",", "  | "),
+		"rule":             header + "--,--,--\n" + body,
+		"code block":       "```csv\n" + clean + "```\n",
+		"joined":           header + strings.Replace(body, "8,", "\ufeff\"User ID\",name,note\n8,", 1),
+		"gzip":             gzipped(t, clean),
+		"zip in gzip":      gzipped(t, zipped(t, "in/users.csv", clean)),
 		"no last line end": strings.TrimSuffix(clean, "\n"),
 	} {
 		t.Run(name, func(t *testing.T) {
 			path := file(t, "users.txt", text)
-			gives(t, path, transfer.Options{Key: "user_id"}, contents{
+			gives(t, path, transfer.Options{Key: []string{"user_id"}}, contents{
 				"007": `{"user_id":"007","name":"José Núñez","note":"€5\nor 1e3"}`,
 				"8":   `{"user_id":"8","name":"","note":"say \"<hi>\""}`,
 			})
-			gives(t, path, transfer.Options{Key: "User ID", Value: "name", Prefix: "u/"}, contents{"u/007": "José Núñez", "u/8": ""})
+			gives(t, path, transfer.Options{Key: []string{"User ID"}, Value: "name", Prefix: "u/"}, contents{"u/007": "José Núñez", "u/8": ""})
 		})
 	}
 }
 
 func TestABadTableIsRefusedWithItsCause(t *testing.T) {
-	o := transfer.Options{Key: "id", Value: "v"}
+	o := transfer.Options{Key: []string{"id"}, Value: "v"}
 	for text, says := range map[string][]string{
-		"":                           {"empty"},
-		"ident,v\n1,a\n":             {`"id"`, `"ident"`, "--key"},
-		"id,w\n1,a\n":                {`"w"`, "--value"},
-		"id,v,id\n1,a,2\n":           {"more than one"},
-		"t\n\nid,v\n1,\"a\nb\"\n2\n": {"line 6", "1 cells"},
-		"id,v\n1,a\n2,b,c\n":         {"line 3", "3 cells"},
-		"id,v\n1,a\n,b\n":            {"line 3", "key is empty"},
-		"id,v\n1,\"a\n2,b\n":         {"line 2", "quotation"},
-		"id,v\n1,5\" disk\n":         {"line 2", "--no-quotes"},
-		"id,v,x;id;v\n":              {"--delimiter"},
-		"id,v\n1,é\n2,\xe9\n":        {"line 3", "--encoding"},
-		"\ufeffid,v\n1,\xe9\n":       {"line 2", "--encoding"},
-		"\xff\xfei\x00d":             {"cut short"},
-		"PK\x03\x04":                 {"save the sheet as CSV"},
+		"":                                 {"empty"},
+		"ident,v\n1,a\n":                   {`"id"`, `"ident"`, "--key"},
+		"id,w\n1,a\n":                      {`"w"`, "--value"},
+		"id,v,id\n1,a,2\n":                 {"more than one"},
+		"t\n\nid,v\n1,\"a\nb\"\n2\n":       {"line 6", "1 cells"},
+		"id,v\n1,a\n2,b,c\n":               {"line 3", "3 cells"},
+		"id,v\n1,a\n,b\n":                  {"line 3", "key is empty"},
+		"id,v\n1,\"a\n2,b\n":               {"line 2", "quotation"},
+		"id,v\n1,\"5\" disk\n":             {"line 2", "--no-quotes"},
+		"id,v\n1,a\nv,id\nb,2\n":           {"line 3", "another order"},
+		"'id','v'\n'1','a'\n":              {"--quote"},
+		"\xff\xfei\x00\n\x00\x00\xd8i\x00": {"line 2", "not text"},
+		"\x89PNG\r\n\x1a\n\x00\x00\x00":    {"not text"},
+		"<html><table>":                    {"HTML"},
+		"7z\xbc\xaf\x27\x1c":               {"unpack"},
+		"\x20\x00\x00\x00\x00\x00\x00\x00\x0a\x1e\x0a": {"badger restore"},
+		"id,v,x;id;v\n":        {"--delimiter"},
+		"id,v\n1,é\n2,\xe9\n":  {"line 3", "--encoding"},
+		"\ufeffid,v\n1,\xe9\n": {"line 2", "--encoding"},
+		"\xff\xfei\x00d":       {"cut short"},
+		"PK\x03\x04":           {"save the sheet as CSV"},
 
 		"id,v\n" + strings.Repeat("k", store.MaxKeySize+1) + ",a\n": {"line 2", "too large"},
 	} {
@@ -142,7 +175,7 @@ func TestACodePageThatCannotBeToldMustBeNamed(t *testing.T) {
 		"Привет": charmap.Windows1251, "Wałęsa": charmap.Windows1250, "Dvořák": charmap.Windows1250,
 		"Ελλάδα": charmap.Windows1253, "Işık": charmap.Windows1254, "数据库": simplifiedchinese.GBK,
 	} {
-		path, o := file(t, "a.csv", encode(t, e, "id,v\n1,"+text+"\n")), transfer.Options{Key: "id", Value: "v"}
+		path, o := file(t, "a.csv", encode(t, e, "id,v\n1,"+text+"\n")), transfer.Options{Key: []string{"id"}, Value: "v"}
 		refused(t, path, o, "line 2", "--encoding")
 		o.Encoding = strings.ReplaceAll(e.(interface{ String() string }).String(), " ", "-")
 		gives(t, path, o, contents{"1": text})
@@ -150,15 +183,15 @@ func TestACodePageThatCannotBeToldMustBeNamed(t *testing.T) {
 }
 
 func TestCellsStayAsTheyAre(t *testing.T) {
-	o := transfer.Options{Key: "id", Value: "v"}
+	o := transfer.Options{Key: []string{"id"}, Value: "v"}
 	gives(t, file(t, "a.tsv", "id\tx\tv\n1\t\t5\" disk\n2\t\t\"b\"\n"), o, contents{"1": `5" disk`, "2": `"b"`})
 	gives(t, file(t, "a.csv", "id,v\n 1, a \nid,=1+1\n"), o, contents{" 1": " a ", "id": "=1+1"})
-	gives(t, file(t, "a.csv", "id\n1\n"), transfer.Options{Key: "id"}, contents{"1": `{"id":"1"}`})
-	gives(t, file(t, "a.csv", "ID,\n1,x\n"), transfer.Options{Key: "id", KeepHeader: true}, contents{"1": `{"ID":"1","column 2":"x"}`})
+	gives(t, file(t, "a.csv", "id\n1\n"), transfer.Options{Key: []string{"id"}}, contents{"1": `{"id":"1"}`})
+	gives(t, file(t, "a.csv", "ID,\n1,x\n"), transfer.Options{Key: []string{"id"}, Table: tableOptions{KeepHeader: true}}, contents{"1": `{"ID":"1","column 2":"x"}`})
 }
 
 func TestNoRowIsMistakenForTheHeader(t *testing.T) {
-	o := transfer.Options{Key: "id", Value: "v"}
+	o := transfer.Options{Key: []string{"id"}, Value: "v"}
 	gives(t, file(t, "a.csv", "id;v\na;1\nb;x, id, v, y\n"), o, contents{"a": "1", "b": "x, id, v, y"})
 	gives(t, file(t, "a.csv", "By,id,v,\nv,x,y,id\n1,,,a\n"), o, contents{"a": "1"})
 	gives(t, file(t, "a.csv", "id,v\ra,\"1\n2\"\r\nb,3\r\n"), o, contents{"a": "1\n2", "b": "3"})
@@ -166,22 +199,22 @@ func TestNoRowIsMistakenForTheHeader(t *testing.T) {
 	for text, line := range map[string]int{"id,v,\na,1,\nID,V,remark\n": 1, "Sorted by,id,v\n\nid,v,x\na,1,\nID,V,\n": 3} {
 		path := file(t, "a.csv", text)
 		refused(t, path, o, "line 1", "line 3", "--header-line")
-		gives(t, path, transfer.Options{Key: "id", Value: "v", HeaderLine: line}, contents{"a": "1", "ID": "V"})
+		gives(t, path, transfer.Options{Key: []string{"id"}, Value: "v", Table: tableOptions{HeaderLine: line}}, contents{"a": "1", "ID": "V"})
 	}
 }
 
 func TestRepeatedKeysAreCounted(t *testing.T) {
-	report := gives(t, file(t, "a.csv", "id,v\na,1\nb,2\nb,3\na,4\na,5\n"), transfer.Options{Key: "id", Value: "v"}, contents{"a": "5", "b": "3"})
+	report := gives(t, file(t, "a.csv", "id,v\na,1\nb,2\nb,3\na,4\na,5\n"), transfer.Options{Key: []string{"id"}, Value: "v"}, contents{"a": "5", "b": "3"})
 	assert.Equal(t, [3]int64{report.Entries, report.Repeated, report.Replaced}, [3]int64{5, 3, 0})
 	assert.Equal(t, report.Notes[0], "line 4 is the first to repeat a key, that of line 3")
 }
 
 func TestJSONLinesKeepTheirText(t *testing.T) {
 	path := file(t, "a.txt", "\ufeff{\"id\": 12345678901234567890, \"v\": {\"a\": 1.50}}\r\n\r\n{\"id\":\"007\",\"v\":\"é\"}")
-	gives(t, path, transfer.Options{Key: "id", Value: "v"}, contents{"12345678901234567890": `{"a": 1.50}`, "007": "é"})
-	gives(t, path, transfer.Options{Key: "id"}, contents{"12345678901234567890": `{"id": 12345678901234567890, "v": {"a": 1.50}}`, "007": `{"id":"007","v":"é"}`})
+	gives(t, path, transfer.Options{Key: []string{"id"}, Value: "v"}, contents{"12345678901234567890": `{"a": 1.50}`, "007": "é"})
+	gives(t, path, transfer.Options{Key: []string{"id"}}, contents{"12345678901234567890": `{"id": 12345678901234567890, "v": {"a": 1.50}}`, "007": `{"id":"007","v":"é"}`})
 	for line, says := range map[string]string{
-		`{"key":"b"`: "JSON object", `[1]`: "array", `{"id":1}`: "--key", `{"key":null,"value":1}`: "no key", `{"key":"b"}`: "--value",
+		`{"key":"b"`: "JSON object", `[1]`: "not a JSON object", `{"key":"b","value":1,"value":2}`: "twice", `[{"key":"b","value":1},`: "never closed", `{"id":1}`: "--key", `{"key":null,"value":1}`: "no key", `{"key":"b"}`: "--value",
 		`{"key":"\ud800","value":""}`: "surrogate", `{"key_base64":"?","value":""}`: "base64", `null`: "--key",
 	} {
 		refused(t, file(t, "a.jsonl", `{"key":"a","value":"1"}`+"\n"+line), transfer.Options{}, "line 2", says)
@@ -191,12 +224,7 @@ func TestJSONLinesKeepTheirText(t *testing.T) {
 func TestAnyBytesSurviveAnExport(t *testing.T) {
 	text := rapid.OneOf(rapid.String(), rapid.Map(rapid.SliceOf(rapid.Byte()), func(b []byte) string { return string(b) }))
 	want := rapid.MapOfN(text.Filter(func(s string) bool { return s != "" }), text, 500, 500).Example(1)
-	var lines []byte
-	for k, v := range want {
-		lines = append(transfer.AppendField(append(lines, '{'), "key", []byte(k)), ',')
-		lines = append(transfer.AppendField(lines, "value", []byte(v)), "}\n"...)
-	}
-	gives(t, file(t, "export", string(lines)), transfer.Options{}, want)
+	gives(t, file(t, "export", exported(t, want)), transfer.Options{}, want)
 }
 
 func TestABoltFileGivesAChosenBucket(t *testing.T) {
@@ -239,6 +267,9 @@ func TestAFolderGivesItsFilesButFollowsNoLink(t *testing.T) {
 	assert.Is(t, errors.Join(os.Mkdir(filepath.Join(dir, "d"), 0o700), os.WriteFile(filepath.Join(dir, "d", "é x"), []byte("\xff"), 0o600),
 		os.Symlink(file(t, "outside", "secret"), filepath.Join(dir, "link"))), nil)
 	assert.Equal(t, len(gives(t, dir, transfer.Options{}, contents{"empty": "", "d/é x": "\xff"}).Notes), 1)
+	assert.Is(t, os.Mkdir(filepath.Join(dir, "d", "none"), 0o700), nil)
+	t.Setenv("TMPDIR", filepath.Join(dir, "d")) // the import's own files are no part of the source
+	notes(t, gives(t, dir, transfer.Options{}, contents{"empty": "", "d/é x": "\xff"}), `empty folders: 1, the first "d/none"`)
 
 	s := assert.Must(store.Open(t.Context(), filepath.Join(dir, "store"), &store.Options{Locations: []string{dir}}))(t)
 	assert.Equal(t, assert.Must(transfer.Import(t.Context(), s, dir, transfer.Options{}))(t).Entries, 2) // none of its own files

@@ -107,7 +107,12 @@ func (c *core) Sync(ctx context.Context) error {
 // Checkpoint moves every write so far from the journal to the buckets. The store
 // does that by itself, when its memory for pending writes fills, every 10 seconds
 // and at Close. This call goes at full speed, which delays other reads and writes.
-func (c *core) Checkpoint(ctx context.Context) error { return writes{c}.CatchUp(ctx, true) }
+func (c *core) Checkpoint(ctx context.Context) error {
+	if err := (writes{c}).CatchUp(ctx, true); err != nil {
+		return err
+	}
+	return c.buckets.CheckFiles(ctx) // also when there was nothing to write
+}
 
 // Close checkpoints and closes the store, and stops any move. If it fails, all
 // durable writes are still in the journal. A second call does nothing.

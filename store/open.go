@@ -1,6 +1,7 @@
 package store
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -17,7 +18,8 @@ import (
 )
 
 // Open opens the store at location, a folder or a server's URL, and creates it
-// if there is none. It never creates one over the remains of another. The
+// if there is none. It never creates one over the remains of another, nor where
+// the Locations hold the buckets of a store that was at this location. The
 // context bounds only the opening.
 func Open(ctx context.Context, location string, options *Options) (*Store, error) {
 	c, err := open(ctx, location, options, false)
@@ -51,13 +53,20 @@ func newOpener(location string, options *Options) (*opener, error) {
 	if err == nil {
 		err = places.Honour(slices.Concat(opts.Locations, opts.Servers))
 	}
-	return &opener{buckets.Config{Places: places, Logger: opts.Logger, Memory: opts.Memory, ReadOnly: opts.ReadOnly}, opts}, err
+	if err != nil {
+		return nil, err
+	}
+	config := buckets.Config{Places: places, Logger: opts.Logger, Memory: opts.Memory, ReadOnly: opts.ReadOnly, Search: slices.Concat(opts.Locations, opts.Servers)}
+	return &opener{config, opts}, nil
 }
 
 // claim takes the home. It must be followed by release, or by the Close of a started store.
 func (s *opener) claim(ctx context.Context, create bool) (err error) {
 	o := &s.options
-	s.Home, err = home.Open(ctx, s.Places, home.Config{Create: create, ReadOnly: o.ReadOnly, Standby: o.Standby, Lease: o.Lease, Logger: o.Logger, Folder: o.folder})
+	if at := s.Places.Home(); !locator.IsURL(at) {
+		s.Owner = cmp.Or(o.owner, home.OwnerOf(at))
+	}
+	s.Home, err = home.Open(ctx, s.Places, home.Config{Create: create, ReadOnly: o.ReadOnly, Standby: o.Standby, Lease: o.Lease, Logger: o.Logger, Owner: s.Owner, Folder: o.folder})
 	if errors.Is(err, ErrLocked) {
 		return fmt.Errorf("%w; close it there first", err)
 	}
@@ -113,7 +122,15 @@ func (s *opener) open(ctx context.Context, records bool) (*core, error) {
 			design, absent = buckets.Design(s.Places, shape, s.options.Engine, s.options.Locations)
 		}
 	}
-	if err := s.claim(ctx, design != nil); errors.Is(err, ErrNoStore) {
+	// Nothing is created, not even a lock, where the store's own disk should be mounted.
+	err := s.claim(ctx, false)
+	if errors.Is(err, ErrNoStore) && design != nil {
+		if absent = s.CheckUnclaimed(ctx, s.Search); absent != nil {
+			design = nil // but another process may have made the store just now
+		}
+		err = s.claim(ctx, design != nil)
+	}
+	if errors.Is(err, ErrNoStore) {
 		return nil, absent
 	} else if err != nil {
 		return nil, err
@@ -121,6 +138,9 @@ func (s *opener) open(ctx context.Context, records bool) (*core, error) {
 	m, err := s.manifest(ctx)
 	if errors.Is(err, ErrNoStore) || (err == nil && m.State == manifest.Creating) {
 		if err = absent; design != nil {
+			err = s.CheckUnclaimed(ctx, s.Search)
+		}
+		if err == nil {
 			m, err = s.create(ctx, m, design, manifest.Ready)
 		}
 	}
@@ -140,7 +160,7 @@ func (s *opener) open(ctx context.Context, records bool) (*core, error) {
 // create makes a store, in place of the unfinished one that remains describes, if any.
 func (s *opener) create(ctx context.Context, remains, design *manifest.Manifest, state manifest.State) (*manifest.Manifest, error) {
 	if remains != nil {
-		if err := buckets.Destroy(ctx, s.Config, remains); err != nil {
+		if err := buckets.DestroyRemains(ctx, s.Config, remains); err != nil {
 			return nil, err
 		}
 	}
@@ -165,15 +185,15 @@ func (s *opener) accept(m *manifest.Manifest, records bool) error {
 
 // start opens the buckets, and replays the journal into the pending tables.
 func (s *opener) start(ctx context.Context, m *manifest.Manifest) (*core, error) {
-	if !s.ReadOnly && home.IsCopy(ctx, s.Places.Home(), m) {
-		return nil, fmt.Errorf("this is a copy of the store in %s, and shares buckets with it: copy by backup and restore or, if this is to replace that folder, move that away", m.Home)
+	if original := s.Original(m); original != "" && !s.ReadOnly {
+		return nil, fmt.Errorf("this is a copy of the store in %s, and shares buckets with it: copy by backup and restore or, if this is to replace that folder, move that away", original)
 	}
 	set, err := buckets.Open(ctx, s.Config, m)
 	if err != nil {
 		return nil, err
 	}
 	replayed := write.NewReplayed(m)
-	log, err := s.Home.OpenJournal(ctx, journal.Replay{Store: m.Shape.ID, Epoch: m.Epoch, ReadOnly: s.ReadOnly, Frame: replayed.Frame})
+	log, err := s.Home.OpenJournal(ctx, journal.Replay{Store: m.Shape.ID, Epoch: m.Epoch, Frozen: m.Frozen == m.Epoch, ReadOnly: s.ReadOnly, Frame: replayed.Frame})
 	if err != nil {
 		return nil, errors.Join(err, set.Close())
 	}

@@ -74,6 +74,7 @@ type Options struct {
 	// and why a standby waits. By default nothing is logged.
 	Logger *slog.Logger
 
+	owner  disk.Owner  // of the store that this one is made from
 	folder disk.Folder // tests replace the folder of the manifest and journal
 }
 

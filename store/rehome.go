@@ -52,6 +52,7 @@ func Rehome(ctx context.Context, from, to string, options *Options) (err error) 
 			return err
 		}
 	}
+	next.options.owner = old.Owner
 	if err := next.claim(ctx, moved != nil); err != nil {
 		return err
 	}
@@ -78,6 +79,7 @@ func Rehome(ctx context.Context, from, to string, options *Options) (err error) 
 	case there.State != manifest.Arriving:
 		return nil
 	}
+	next.MoveMarkers(ctx, there, old.Places.Home())
 	return next.write(ctx, there, manifest.Ready)
 }
 
@@ -112,7 +114,10 @@ func (s *opener) write(ctx context.Context, m *manifest.Manifest, state manifest
 // where the present ones are.
 func rehomed(m *manifest.Manifest, old, next *locator.Resolver) (*manifest.Manifest, error) {
 	m = m.Clone()
-	m.Layout.Places = nil
+	m.Layout.Places, m.Folders, m.Home = nil, nil, ""
+	if !locator.IsURL(next.Home()) {
+		m.Home = next.Home()
+	}
 	for i := range m.Buckets {
 		b := &m.Buckets[i]
 		at := old.Resolve(b.Place)

@@ -46,6 +46,9 @@ func (s *Set) Checkpoint(ctx context.Context, ops []backend.Op, next shard.Label
 		if err := w.writeAll(ctx, ops); err != nil {
 			return err
 		}
+		if err := w.checkBuckets(ctx); err != nil {
+			return err
+		}
 		m := w.manifest.Clone()
 		m.Epoch, m.Next = m.Epoch+1, next
 		return w.Save(ctx, m)
@@ -54,6 +57,9 @@ func (s *Set) Checkpoint(ctx context.Context, ops []backend.Op, next shard.Label
 
 func (w *Writer) writeAll(ctx context.Context, ops []backend.Op) error {
 	if err := w.Recover(ctx); err != nil {
+		return err
+	}
+	if err := w.noteFrozen(ctx); err != nil {
 		return err
 	}
 	routed := w.route(ops)

@@ -5,11 +5,14 @@ import (
 	"crypto/rand"
 	"errors"
 	"fmt"
+	"math"
 	"slices"
 
 	"github.com/ringshard/ringshard/backend"
+	"github.com/ringshard/ringshard/internal/buckets/bucket"
 	"github.com/ringshard/ringshard/internal/format/layout"
 	"github.com/ringshard/ringshard/internal/format/manifest"
+	"github.com/ringshard/ringshard/internal/platform/disk"
 	"github.com/ringshard/ringshard/internal/platform/locator"
 	"github.com/ringshard/ringshard/shard"
 )
@@ -83,7 +86,7 @@ func Place(places *locator.Resolver, stored, asked, fallback string) (manifest.B
 
 // AddBucket lists a bucket that is yet to be created, and returns its serial number.
 func AddBucket(m *manifest.Manifest, id int, entry manifest.Bucket) int {
-	entry.Serial, entry.ID = m.Serials, id
+	entry.Serial, entry.ID, entry.Tag = m.Serials, id, rand.Text()[:13]
 	m.Serials++
 	m.Buckets = append(m.Buckets, entry)
 	if !slices.Contains(m.Engines, entry.Engine) {
@@ -120,10 +123,85 @@ func Create(ctx context.Context, config Config, m *manifest.Manifest, state mani
 	return w.manifest, nil
 }
 
+// Create makes those of the manifest's buckets that are not open yet.
+func (w *Writer) Create(ctx context.Context, serials []int) error {
+	for _, serial := range serials {
+		if w.buckets[serial] == nil {
+			b, err := w.createBucket(ctx, *w.manifest.Bucket(serial))
+			if err != nil {
+				return err
+			}
+			w.buckets[serial] = b
+		}
+	}
+	w.manifest = w.manifest.Clone()
+	w.noteFolders(w.manifest)
+	w.mark(ctx)
+	return nil
+}
+
+// createBucket also adopts what a crash left of an earlier try.
+func (w *Writer) createBucket(ctx context.Context, entry manifest.Bucket) (*bucket.Bucket, error) {
+	driver, location, err := w.Driver(w.manifest, entry)
+	if err != nil {
+		return nil, err
+	}
+	var made backend.Backend
+	if err = w.prepareFolder(ctx, entry.Place); err == nil {
+		made, err = driver.Create(ctx, w.Places.Unlock(location), w.BackendConfig(w.manifest, false))
+	}
+	existed := errors.Is(err, backend.ErrExist)
+	if existed {
+		made, err = driver.Open(ctx, w.Places.Unlock(location), w.BackendConfig(w.manifest, false))
+	}
+	b := w.adopt(made, entry, location, false)
+	if err != nil {
+		return nil, b.Wrap(disk.Classify(err))
+	}
+	if existed { // before the fence, which would shut its owner out
+		var ours bool
+		if ours, err = w.ownsEmpty(ctx, b, entry); err == nil && !ours {
+			err = b.Wrap(fmt.Errorf("%w, and holds data or belongs to a copy of this store: move it away, or choose another location", backend.ErrExist))
+		}
+	}
+	if err == nil {
+		if err = w.fence(ctx, b); err == nil || errors.Is(err, bucket.ErrNoMeta) {
+			shape := &w.manifest.Shape
+			err = b.Init(ctx, bucket.Header{Store: shape.ID, Serial: uint64(entry.Serial), Records: shape.Records, Generation: w.manifest.Generation}, entry.Tag)
+		}
+	}
+	if err != nil {
+		return nil, errors.Join(err, b.Close())
+	}
+	return b, nil
+}
+
+// DestroyRemains is Destroy for an unfinished store that an earlier process left. Its
+// manifest may be a copy, and the store that it describes finished and in use.
+func DestroyRemains(ctx context.Context, config Config, m *manifest.Manifest) error {
+	if original := config.Original(m); original != "" {
+		return fmt.Errorf("this is an unfinished copy of the store in %s, and shares buckets with it: empty this folder, or give another", original)
+	}
+	w := newWriter(config, m)
+	for _, entry := range m.Buckets {
+		b, err := w.openBucket(ctx, entry, true)
+		if err != nil {
+			continue // no store can be using it, and its name has this one's random ID
+		}
+		entry.Commit = 0 // an older copy may go too
+		if err := errors.Join(Check(m, b, entry), b.Close()); err != nil {
+			return err
+		}
+	}
+	return Destroy(ctx, config, m)
+}
+
 // Destroy removes a closed store that was never handed to a user.
 func Destroy(ctx context.Context, config Config, m *manifest.Manifest) error {
 	w := newWriter(config, m.Clone())
 	w.manifest.State = manifest.Creating
+	// No bucket may be newer than what a crash leaves, however far m has fallen behind.
+	w.manifest.Generation = math.MaxInt64
 	// A full disk may refuse this. Then only a store that no Open accepts may go.
 	if err := w.Save(ctx, w.manifest); err != nil {
 		data, failed := w.Home.ReadManifest(ctx)
@@ -131,6 +209,7 @@ func Destroy(ctx context.Context, config Config, m *manifest.Manifest) error {
 			return err
 		}
 	}
+	w.dropMarkers(ctx, w.Places.Home())
 	for _, entry := range m.Buckets {
 		// A bucket that could not be made elsewhere cannot be removed either.
 		if err := w.remove(ctx, entry); err != nil && (entry.Place == "" || entry.Commit != 0) {
@@ -145,6 +224,7 @@ func (s *Set) Ready(ctx context.Context, id shard.Label) error {
 	return s.WithWriteLock(ctx, func(w *Writer) error {
 		next := w.manifest.Clone()
 		next.State, next.Next = manifest.Ready, id
+		defer w.mark(ctx)
 		return w.Save(ctx, next)
 	})
 }

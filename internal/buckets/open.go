@@ -4,11 +4,13 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/ringshard/ringshard/backend"
 	"github.com/ringshard/ringshard/internal/buckets/bucket"
 	"github.com/ringshard/ringshard/internal/format/manifest"
 	"github.com/ringshard/ringshard/internal/format/record"
+	"github.com/ringshard/ringshard/internal/home"
 	"github.com/ringshard/ringshard/internal/platform/ctxmutex"
 	"github.com/ringshard/ringshard/internal/platform/disk"
 	"github.com/ringshard/ringshard/internal/platform/locator"
@@ -20,22 +22,46 @@ func Open(ctx context.Context, config Config, m *manifest.Manifest) (*Set, error
 	if err := config.FollowServers(ctx, m); err != nil {
 		return nil, err
 	}
-	w := newWriter(config, m)
-	for _, serial := range m.InUse() {
-		if entry := *m.Bucket(serial); entry.Commit != 0 {
-			b, err := w.openBucket(ctx, entry, w.ReadOnly)
-			if err == nil {
-				w.buckets[serial] = b
-				err = Check(w.manifest, b, entry)
-			}
-			if err != nil {
-				return nil, errors.Join(err, CloseAll(w.buckets))
-			}
-		}
+	w := newWriter(config, config.FindMoved(ctx, m))
+	w.unsaved = w.manifest != m && !w.ReadOnly
+	if err := w.openAll(ctx); err != nil {
+		return nil, errors.Join(err, CloseAll(w.buckets))
 	}
 	w.stepOpen = m.Move != nil
 	w.Publish(w.Cursors())
 	return &Set{router: w.router, writeLock: ctxmutex.New(), writer: w, closing: make(chan struct{})}, nil
+}
+
+func (w *Writer) openAll(ctx context.Context) error {
+	m, lost := w.manifest, map[int]error{}
+	for _, serial := range m.InUse() {
+		entry := *m.Bucket(serial)
+		if entry.Commit == 0 {
+			continue
+		}
+		b, err := w.openBucket(ctx, entry, w.ReadOnly)
+		if err != nil {
+			if m.Move == nil || !isLoss(err) || ctx.Err() != nil {
+				return err
+			}
+			lost[serial] = err
+			continue
+		}
+		w.buckets[serial] = b
+		if err := Check(m, b, entry); err != nil {
+			return err
+		}
+		if entry.Lost && m.Move != nil && !takesBack(m, b, serial) {
+			delete(w.buckets, serial)
+			if lost[serial] = b.Wrap(errGivenUp); b.Close() != nil {
+				w.Logger.Warn("ringshard: could not close a bucket that was given up", "location", b.Location)
+			}
+		} else if entry.Copies[1] != 0 {
+			// In a copy of a live store, it can be a step ahead of its sources.
+			b.WidenCopies(entry.Copies[0], entry.Copies[1]-1)
+		}
+	}
+	return w.standIn(lost)
 }
 
 // TakeOver shuts any former owner out of the buckets on servers, and clears up after it.
@@ -49,8 +75,26 @@ func (w *Writer) TakeOver(ctx context.Context) error {
 		}
 	}
 	w.Publish(w.Cursors())
+	w.notePlaces(ctx)
 	w.RemoveRetired(ctx)
+	w.mark(ctx)
 	return nil
+}
+
+// notePlaces stores where the home and the buckets have been found. A store on a
+// full disk must open, so a failure is left to the next write.
+func (w *Writer) notePlaces(ctx context.Context) {
+	was, next := w.manifest, w.manifest.Clone()
+	w.noteFolders(next)
+	if was.Home != "" && was.Home != w.homeFolder() && home.Twin(w.Places.Home(), was.Home, was.Shape.ID) == "" {
+		w.dropMarkers(ctx, was.Home)
+	}
+	if w.unsaved || was.Home != w.homeFolder() || !slices.Equal(was.Folders, next.Folders) || !slices.Equal(was.Mounts, next.Mounts) {
+		w.manifest = next
+		if err := w.Save(ctx, next); err != nil {
+			w.Logger.Warn("ringshard: could not note where the store's files are", "error", err)
+		}
+	}
 }
 
 // fence takes a new term, once, if b is on a server.
@@ -75,8 +119,10 @@ func Locate(places *locator.Resolver, store manifest.ID, entry manifest.Bucket) 
 }
 
 func bucketName(store manifest.ID, serial int) string {
-	return fmt.Sprintf("bucket-%x-%04d", store[:4], serial)
+	return fmt.Sprintf("%s%04d", bucketPrefix(store), serial)
 }
+
+func bucketPrefix(store manifest.ID) string { return fmt.Sprintf("bucket-%x-", store[:4]) }
 
 // Driver returns the driver and the location of one of m's buckets.
 func (config Config) Driver(m *manifest.Manifest, entry manifest.Bucket) (backend.Driver, string, error) {
@@ -99,9 +145,9 @@ func (w *Writer) openBucket(ctx context.Context, entry manifest.Bucket, readOnly
 		return nil, err
 	}
 	opened, err := driver.Open(ctx, w.Places.Unlock(location), w.BackendConfig(w.manifest, readOnly))
-	b := bucket.New(opened, entry.ID, location)
+	b := w.adopt(opened, entry, location, readOnly)
 	if errors.Is(err, backend.ErrNotExist) {
-		err = fmt.Errorf("%w: it %w; check that its disk is mounted", backend.ErrCorrupt, err)
+		err = fmt.Errorf("%w: it %w; check that its disk is mounted or, if it has moved, give its folder as a location", backend.ErrCorrupt, err)
 	}
 	if err != nil {
 		return nil, b.Wrap(err)
@@ -130,46 +176,17 @@ func Check(m *manifest.Manifest, b *bucket.Bucket, entry manifest.Bucket) error 
 	return b.Wrap(fmt.Errorf("%w: %s", backend.ErrCorrupt, problem))
 }
 
-// Create makes those of the manifest's buckets that are not open yet.
-func (w *Writer) Create(ctx context.Context, serials []int) error {
-	for _, serial := range serials {
-		if w.buckets[serial] == nil {
-			b, err := w.createBucket(ctx, *w.manifest.Bucket(serial))
-			if err != nil {
-				return err
-			}
-			w.buckets[serial] = b
+// adopt wraps a backend that was opened at a location. An engine makes files from its
+// opening to its closing, so root gives them away at both.
+func (w *Writer) adopt(opened backend.Backend, entry manifest.Bucket, location string, readOnly bool) *bucket.Bucket {
+	b := bucket.New(opened, entry.ID, location)
+	if owner := w.ownerAt(location); !readOnly && !locator.IsURL(location) && owner != (disk.Owner{}) {
+		path := location
+		if target := disk.RealPath(location); disk.OwnerOf(target) == owner { // a link leads to nothing of root's
+			path = target
 		}
+		b.Closed = func() error { return owner.Give(path) }
+		_ = b.Closed() // Close tries again, and reports a failure
 	}
-	return nil
-}
-
-// createBucket also adopts an empty bucket that a crash left in its place.
-func (w *Writer) createBucket(ctx context.Context, entry manifest.Bucket) (*bucket.Bucket, error) {
-	driver, location, err := w.Driver(w.manifest, entry)
-	if err != nil {
-		return nil, err
-	}
-	if !locator.IsURL(location) && entry.Place != "" {
-		err = disk.MkdirAll(w.Places.Resolve(entry.Place))
-	}
-	var made backend.Backend
-	if err == nil {
-		made, err = driver.Create(ctx, w.Places.Unlock(location), w.BackendConfig(w.manifest, false))
-	}
-	if errors.Is(err, backend.ErrExist) {
-		made, err = driver.Open(ctx, w.Places.Unlock(location), w.BackendConfig(w.manifest, false))
-	}
-	b := bucket.New(made, entry.ID, location)
-	if err != nil {
-		return nil, b.Wrap(disk.Classify(err))
-	}
-	if err = w.fence(ctx, b); err == nil || errors.Is(err, bucket.ErrNoMeta) {
-		shape := &w.manifest.Shape
-		err = b.Init(ctx, bucket.Header{Store: shape.ID, Serial: uint64(entry.Serial), Records: shape.Records, Generation: w.manifest.Generation})
-	}
-	if err != nil {
-		return nil, errors.Join(err, b.Close())
-	}
-	return b, nil
+	return b
 }

@@ -30,6 +30,7 @@ func (w *Writer) retireUnused(ctx context.Context) error {
 			return err
 		}
 	}
+	w.mark(ctx) // so that it knows of each marker that is about to be needless
 	next := w.manifest.Clone()
 	var failed error
 	next.Buckets = slices.DeleteFunc(next.Buckets, func(entry manifest.Bucket) bool {
@@ -40,10 +41,12 @@ func (w *Writer) retireUnused(ctx context.Context) error {
 		failed = errors.Join(failed, err)
 		return err == nil
 	})
+	w.noteFolders(next)
 	if err := w.Save(ctx, next); err != nil {
 		return err
 	}
 	w.Publish(w.View().Routing.Cursors)
+	w.mark(ctx)
 	return failed
 }
 
@@ -51,26 +54,59 @@ func (w *Writer) retire(ctx context.Context, entry manifest.Bucket) error {
 	if b := w.buckets[entry.Serial]; b != nil {
 		delete(w.buckets, entry.Serial)
 		w.Publish(w.View().Routing.Cursors)
-		if err := b.Close(); err != nil {
-			return err
+		// What is at its path now may be something else, or nothing that can be reached.
+		gone := b.CheckFiles(ctx)
+		if err := b.Close(); gone == nil {
+			if err != nil {
+				return err
+			}
+			return w.remove(ctx, entry)
 		}
-		return w.remove(ctx, entry)
 	}
-	// A copy of the store's folder may be using a bucket of this name.
-	b, err := w.openBucket(ctx, entry, false)
+	ours, err := w.inspect(ctx, entry)
 	switch {
+	case ours, errors.Is(err, backend.ErrNotExist): // a crash may have left a part of it
+		return w.remove(ctx, entry)
 	case err == nil:
-		if err := b.Close(); err != nil || b.Meta().Tally.Keys != 0 {
-			return err
-		}
-	case errors.Is(err, bucket.ErrNoMeta), errors.Is(err, backend.ErrNotExist):
-	case entry.Commit == 0: // most likely a location that never worked
+		w.Logger.Warn("ringshard: a bucket with the name of a retired one holds data or is another store's, and is kept", "bucket", entry.ID, "location", w.Places.Resolve(entry.Place))
+	case entry.Commit == 0, entry.Lost: // most likely a location that never worked, or works no more
 		w.Logger.Warn("ringshard: an empty bucket may have been left behind", "error", err)
-		return nil
 	default:
 		return err
 	}
-	return w.remove(ctx, entry)
+	return nil
+}
+
+// inspect reports whether what is in the place of a closed bucket is that bucket, and empty.
+func (w *Writer) inspect(ctx context.Context, entry manifest.Bucket) (bool, error) {
+	driver, location, err := w.Driver(w.manifest, entry)
+	if err != nil {
+		return false, err
+	}
+	opened, err := driver.Open(ctx, w.Places.Unlock(location), w.BackendConfig(w.manifest, false))
+	b := w.adopt(opened, entry, location, false)
+	if err != nil {
+		return false, b.Wrap(err)
+	}
+	ours, err := w.ownsEmpty(ctx, b, entry)
+	err = errors.Join(err, b.Close())
+	return ours && err == nil, err
+}
+
+// ownsEmpty reports whether a backend holds no key, and is either the bucket of an
+// entry or no bucket yet. A copy of the store gives its own buckets the same names.
+func (w *Writer) ownsEmpty(ctx context.Context, b *bucket.Bucket, entry manifest.Bucket) (bool, error) {
+	switch err := b.Refresh(ctx); {
+	case errors.Is(err, bucket.ErrNoMeta):
+	case err != nil:
+		return false, err
+	default:
+		tag, known := b.Tag()
+		if known && tag != entry.Tag || !known && entry.Commit == 0 || b.Meta().Tally.Keys != 0 || Check(w.manifest, b, entry) != nil {
+			return false, nil //nolint:nilerr // a failed check is the answer
+		}
+	}
+	return b.Empty(ctx)
 }
 
 func (w *Writer) remove(ctx context.Context, entry manifest.Bucket) error {

@@ -12,6 +12,8 @@
 //     it is unlisted. So no bucket is ever without a manifest that knows of it.
 //   - Each save notes every bucket's last durable commit, and each commit notes the
 //     manifest's generation. So Open refuses an older copy of either.
+//   - A checkpoint saves it before its first commit, too. So in a copy of a live store,
+//     a bucket has no write that the manifest and the journal beside it lack.
 //   - A save or a commit that fails may still have taken effect. [Writer.Recover]
 //     settles that, and comes before any other write to a bucket.
 package buckets
@@ -24,6 +26,7 @@ import (
 	"github.com/ringshard/ringshard/backend"
 	"github.com/ringshard/ringshard/internal/home"
 	"github.com/ringshard/ringshard/internal/platform/ctxmutex"
+	"github.com/ringshard/ringshard/internal/platform/disk"
 	"github.com/ringshard/ringshard/internal/platform/locator"
 )
 
@@ -34,6 +37,8 @@ type Config struct {
 	Logger   *slog.Logger
 	Memory   int64 // the whole store's budget
 	ReadOnly bool
+	Search   []string   // where to look for buckets that have moved
+	Owner    disk.Owner // who gets the files that root makes
 }
 
 // A Set is safe for concurrent use.
@@ -64,13 +69,22 @@ func (s *Set) WithWriteLock(ctx context.Context, work func(*Writer) error) error
 	}
 }
 
+// CheckFiles returns an error if a bucket, the manifest or the journal has been deleted
+// or replaced since Open. The last two are put back, and reported only once.
+func (s *Set) CheckFiles(ctx context.Context) error {
+	return s.WithWriteLock(ctx, func(w *Writer) error { return w.checkFiles(ctx) })
+}
+
 // Close waits for the write lock and closes the buckets, but not the home.
 func (s *Set) Close() error {
 	return s.WithWriteLock(context.Background(), func(w *Writer) (err error) {
 		close(s.closing)
+		if !w.ReadOnly {
+			err = w.checkFiles(context.Background())
+		}
 		// Note the last commits of an unfinished move, so that an older copy of a source shows.
 		if w.unsaved || (w.manifest.Move != nil && w.amended) {
-			err = w.Save(context.Background(), w.manifest)
+			err = errors.Join(err, w.Save(context.Background(), w.manifest))
 		}
 		return errors.Join(err, CloseAll(w.buckets))
 	})

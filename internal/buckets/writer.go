@@ -6,13 +6,13 @@ import (
 	"fmt"
 	"iter"
 	"maps"
-	"path/filepath"
+	"slices"
 
 	"github.com/ringshard/ringshard/backend"
 	"github.com/ringshard/ringshard/internal/buckets/bucket"
 	"github.com/ringshard/ringshard/internal/format/layout"
 	"github.com/ringshard/ringshard/internal/format/manifest"
-	"github.com/ringshard/ringshard/internal/platform/locator"
+	"github.com/ringshard/ringshard/shard"
 )
 
 // A Writer is the state that the write lock guards.
@@ -21,6 +21,7 @@ type Writer struct {
 	*router
 	manifest *manifest.Manifest     // never changed once published
 	buckets  map[int]*bucket.Bucket // the open ones, by serial number
+	marked   map[string][]string    // what the marker at each place is known to list
 	term     uint64                 // what buckets on servers are fenced with, once there are any
 	unsaved  bool                   // a save failed, so the stored manifest may differ
 	amended  bool                   // a move has run since Open
@@ -28,7 +29,7 @@ type Writer struct {
 }
 
 func newWriter(config Config, m *manifest.Manifest) *Writer {
-	return &Writer{Config: config, router: &router{}, manifest: m, buckets: map[int]*bucket.Bucket{}}
+	return &Writer{Config: config, router: &router{}, manifest: m, buckets: map[int]*bucket.Bucket{}, marked: map[string][]string{}}
 }
 
 // Manifest returns the manifest in force, which the caller must not change.
@@ -63,14 +64,13 @@ func (w *Writer) Publish(cursors map[int][]byte) {
 func (w *Writer) Save(ctx context.Context, next *manifest.Manifest) error {
 	next = next.Clone()
 	next.Generation = w.manifest.Generation + 1
-	next.Home = ""
+	next.Home = w.homeFolder()
 	for i := range next.Buckets {
 		entry := &next.Buckets[i]
-		if outside := locator.IsURL(entry.Place) || filepath.IsAbs(entry.Place); outside && !locator.IsURL(w.Places.Home()) {
-			next.Home = w.Places.Home()
-		}
-		if b := w.buckets[entry.Serial]; b != nil {
-			entry.Commit = max(entry.Commit, b.Durable())
+		if b := w.buckets[entry.Serial]; b != nil && b.Lost() == nil {
+			w.note(entry, b, next.Move)
+		} else if entry.Lost && next.Move == nil && slices.Contains(next.Layout.Buckets, entry.Serial) {
+			entry.Commit, entry.Empty, entry.Lost = 0, false, false // it is outside the window again, where it need not exist
 		}
 	}
 	data, err := next.Encode()
@@ -81,6 +81,56 @@ func (w *Writer) Save(ctx context.Context, next *manifest.Manifest) error {
 		return fmt.Errorf("write the manifest: %w", err)
 	}
 	w.manifest = next
+	maps.DeleteFunc(w.buckets, func(serial int, b *bucket.Bucket) bool { return b.Lost() != nil && !next.Bucket(serial).Lost })
+	return nil
+}
+
+// note brings a bucket's entry up to date.
+func (w *Writer) note(entry *manifest.Bucket, b *bucket.Bucket, move *manifest.Move) {
+	meta := b.Meta()
+	entry.Commit = max(entry.Commit, b.Durable())
+	entry.Empty, entry.Lost, entry.Copies = move != nil && meta.Tally.Keys == 0, false, [2]shard.Label{}
+	if move != nil && w.stepOpen && meta.Copies.Move == move.Number {
+		entry.Copies = [2]shard.Label{meta.Copies.First, meta.Copies.Last + 1}
+	}
+}
+
+// homeFolder returns the store's folder, or "" if its home is on a server.
+func (config Config) homeFolder() string {
+	if dir, ok := config.folderOf(""); ok {
+		return dir
+	}
+	return ""
+}
+
+// noteFrozen comes before a checkpoint's first commit. Each bucket that it changes is
+// then newer than any manifest that does not demand the whole epoch of the journal.
+func (w *Writer) noteFrozen(ctx context.Context) error {
+	if w.manifest.Frozen == w.manifest.Epoch || w.homeFolder() == "" { // a server's journal is not copied by the file
+		return nil
+	}
+	next := w.manifest.Clone()
+	next.Frozen = next.Epoch
+	return w.Save(ctx, next)
+}
+
+// checkFiles finds what has been deleted or replaced under the open store.
+func (w *Writer) checkFiles(ctx context.Context) (err error) {
+	if folder, ok := w.Home.(interface{ CheckFiles(context.Context) error }); ok && !w.ReadOnly {
+		err = folder.CheckFiles(ctx)
+	}
+	return errors.Join(err, w.checkBuckets(ctx))
+}
+
+// checkBuckets passes over the stand-ins, which the store is known to do without.
+func (w *Writer) checkBuckets(ctx context.Context) error {
+	for _, serial := range slices.Sorted(maps.Keys(w.buckets)) {
+		if b := w.buckets[serial]; b.Lost() == nil {
+			if err := b.CheckFiles(ctx); err != nil {
+				return err
+			}
+		}
+	}
 	return nil
 }
 

@@ -7,18 +7,18 @@ import (
 	"io"
 	"io/fs"
 	"os"
+	"path/filepath"
 	"regexp"
 	"slices"
 
 	"github.com/ringshard/ringshard/backend"
 	"github.com/ringshard/ringshard/internal/format/journal"
-	"github.com/ringshard/ringshard/internal/format/manifest"
 	"github.com/ringshard/ringshard/internal/platform/disk"
 )
 
 const (
 	manifestName = "MANIFEST"
-	tempName     = "MANIFEST.new"
+	tempName     = manifestName + disk.TempSuffix
 	maxManifest  = 256 << 20
 )
 
@@ -35,21 +35,12 @@ func IsOwn(name string) bool {
 	return isData(name) || name == manifestName || name == tempName || name == disk.LockName
 }
 
-// IsCopy reports whether the store in dir is a copy of one that still stands at
-// m.Home, and so shares its outside buckets.
-func IsCopy(ctx context.Context, dir string, m *manifest.Manifest) bool {
-	here, _ := os.Stat(dir) // nil is the same file as none
-	if there, err := os.Stat(m.Home); err != nil || os.SameFile(here, there) {
-		return false
-	}
-	data, _ := (&folder{Folder: disk.Dir(m.Home)}).ReadManifest(ctx) // none fails to decode
-	original, err := manifest.Decode(data)
-	return err == nil && original.Shape.ID == m.Shape.ID && original.State == manifest.Ready
-}
+// OwnerOf returns who owns the store in a folder, or would own a new one.
+func OwnerOf(dir string) disk.Owner { return disk.OwnerOf(filepath.Join(dir, manifestName)) }
 
 type folder struct {
 	disk.Folder
-	lock io.Closer
+	guard *guard
 }
 
 func openFolder(c Config) (Home, error) {
@@ -72,11 +63,11 @@ func openFolder(c Config) (Home, error) {
 			return nil, errors.Join(err, lock.Close())
 		}
 	}
-	return &folder{c.Folder, lock}, nil
+	return &folder{c.Folder, &guard{folder: c.Folder, lock: lock}}, nil
 }
 
-func (f *folder) ReadManifest(context.Context) (data []byte, err error) {
-	file, err := f.Open(manifestName, os.O_RDONLY)
+func (f *folder) ReadManifest(context.Context) ([]byte, error) {
+	data, err := readFile(f.Folder, manifestName)
 	if errors.Is(err, fs.ErrNotExist) {
 		names, err := f.List()
 		if err != nil {
@@ -87,39 +78,47 @@ func (f *folder) ReadManifest(context.Context) (data []byte, err error) {
 		}
 		return nil, ErrNoStore
 	}
+	if err == nil {
+		f.guard.noteRead(data)
+	}
+	return data, err
+}
+
+func readFile(folder disk.Folder, name string) (data []byte, err error) {
+	file, err := folder.Open(name, os.O_RDONLY)
 	if err != nil {
 		return nil, err
 	}
 	defer func() { err = errors.Join(err, file.Close()) }()
-	return io.ReadAll(io.NewSectionReader(file, 0, maxManifest))
+	size, err := file.Size()
+	if err != nil {
+		return nil, err
+	}
+	data = make([]byte, min(size, maxManifest))
+	_, err = io.ReadFull(io.NewSectionReader(file, 0, size), data)
+	return data, err
 }
 
 func (f *folder) WriteManifest(_ context.Context, data []byte) error {
-	file, err := f.Open(tempName, os.O_RDWR|os.O_CREATE|os.O_TRUNC)
-	if err != nil {
-		return disk.Classify(err)
-	}
-	if _, err = file.WriteAt(data, 0); err == nil {
-		err = file.Sync()
-	}
-	if err = errors.Join(err, file.Close()); err == nil {
-		err = f.Rename(tempName, manifestName)
-	}
-	if err == nil {
-		err = f.Sync()
-	}
-	return disk.Classify(err)
+	return f.guard.writeManifest(data)
 }
+
+// CheckFiles puts back a manifest or journal that was deleted or replaced, and reports that once.
+func (f *folder) CheckFiles(context.Context) error { return f.guard.check() }
 
 func (f *folder) CreateJournal(_ context.Context, store [16]byte, epoch uint64) error {
 	return journal.CreateFiles(f.Folder, store, epoch)
 }
 
 func (f *folder) OpenJournal(_ context.Context, r journal.Replay) (journal.Journal, error) {
-	return journal.OpenFiles(f.Folder, r)
+	if r.ReadOnly {
+		return journal.OpenFiles(f.Folder, r)
+	}
+	return journal.OpenFiles(guardedFolder{f.Folder, f.guard}, r)
 }
 
 func (f *folder) Clear(context.Context) error {
+	f.guard.forget()
 	for _, name := range []string{journal.Names[0], journal.Names[1], tempName, manifestName} {
 		if err := f.Remove(name); err != nil && !errors.Is(err, fs.ErrNotExist) {
 			return err
@@ -132,4 +131,4 @@ func (f *folder) Clear(context.Context) error {
 }
 
 func (*folder) Owned() error   { return nil }
-func (f *folder) Close() error { return f.lock.Close() }
+func (f *folder) Close() error { return f.guard.lock.Close() }

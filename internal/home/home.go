@@ -40,6 +40,8 @@ type Config struct {
 	Lease   time.Duration
 	// Logger, if set, hears why a standby waits.
 	Logger *slog.Logger
+	// Owner gets the files that root makes in a folder.
+	Owner disk.Owner
 	// Folder, if set, stands in for the real one.
 	Folder disk.Folder
 }
@@ -53,7 +55,7 @@ func Open(ctx context.Context, places *locator.Resolver, c Config) (h Home, err 
 		take = func() (Home, error) { return claim.take(ctx) }
 	} else {
 		if c.Folder == nil {
-			c.Folder = disk.Dir(places.Home())
+			c.Folder = c.Owner.Dir(places.Home())
 		}
 		take = func() (Home, error) { return openFolder(c) }
 	}

@@ -43,6 +43,7 @@ func OpenSalvager(ctx context.Context, config buckets.Config, m *manifest.Manife
 	if err := config.FollowServers(ctx, m); err != nil {
 		return nil, err
 	}
+	m = config.FindMoved(ctx, m)
 	s := &Salvager{config: config, manifest: m, buckets: map[int]*bucket.Bucket{}, found: found}
 	for _, entry := range m.Buckets {
 		if entry.Commit == 0 || !slices.Contains(m.InUse(), entry.Serial) {

@@ -32,13 +32,17 @@ func (m *Mover) prepare(ctx context.Context, r Request) (move *manifest.Move, er
 	var next *manifest.Manifest
 	var cursors map[int][]byte
 	err = m.set.WithWriteLock(ctx, func(w *buckets.Writer) (err error) {
+		w.GiveUpLost(ctx)
 		if r.Kind == rebalance.Abort {
 			if err := w.Recover(ctx); err != nil {
 				return err
 			}
 		}
 		cursors = w.Cursors()
-		if what, next, err = design(m.set.Config().Places, w.Manifest(), cursors, m.writes.Next(), r); err != nil || what != begin {
+		if what, next, err = design(m.set.Config().Places, w.Manifest(), cursors, m.writes.Next(), r); err == nil && what != nothing {
+			err = w.CheckTarget(next)
+		}
+		if err != nil || what != begin {
 			return err
 		}
 		if cursors = nil; r.Kind == rebalance.Abort { // before another step can move a cursor

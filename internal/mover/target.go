@@ -207,6 +207,9 @@ func (d *designer) renew(slot int, old manifest.Bucket, force bool) error {
 		err = fmt.Errorf("engine %s cannot keep bucket %d at %s: give a folder as its location", d.Engine, old.ID, d.places.Resolve(stored))
 	}
 	if err == nil && (force || entry.Engine != old.Engine || entry.Place != old.Place) {
+		if d.Locations == nil && old.Commit != 0 { // the data stays on its disk
+			entry.Place = buckets.RealPlace(d.places, d.m.Shape.ID, old)
+		}
 		d.to.Buckets[slot] = buckets.AddBucket(d.m, old.ID, entry)
 	}
 	return err

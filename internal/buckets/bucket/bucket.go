@@ -12,12 +12,15 @@ import (
 
 	"github.com/ringshard/ringshard/backend"
 	"github.com/ringshard/ringshard/internal/format/record"
+	"github.com/ringshard/ringshard/shard"
 )
 
 // A Bucket is an open backend and its meta record.
 type Bucket struct {
 	ID       int
 	Location string
+	// Closed, if set, runs after the backend is closed.
+	Closed func() error
 
 	backend backend.Backend
 	meta    Meta
@@ -101,17 +104,46 @@ func (b *Bucket) Refresh(ctx context.Context) error {
 	return nil
 }
 
-// Init gives an empty backend its first meta record.
-func (b *Bucket) Init(ctx context.Context, h Header) error {
+// Empty reports whether the backend has no record but for a meta record.
+func (b *Bucket) Empty(ctx context.Context) (bool, error) {
 	empty := true
-	if err := b.Scan(ctx, backend.Range{}, func(_, _ []byte) bool { empty = false; return false }); err != nil {
+	err := b.Scan(ctx, backend.Range{}, func(_, _ []byte) bool { empty = false; return false })
+	return empty && err == nil, err
+}
+
+// Init gives an empty backend its first meta record, with a tag.
+func (b *Bucket) Init(ctx context.Context, h Header, tag string) error {
+	if empty, err := b.Empty(ctx); err != nil {
 		return err
-	}
-	if !empty {
+	} else if !empty {
 		return b.Wrap(fmt.Errorf("%w and holds data: move it away, or choose another location", backend.ErrExist))
 	}
-	b.meta, b.metaUnknown = Meta{Header: h}, false
+	b.meta, b.metaUnknown = Meta{Header: h, Cursor: []byte(tag)}, false
 	return b.Commit(ctx, h.Generation, nil, nil)
+}
+
+// Tag returns the tag that Init was given. It lies in the place of the cursor, so
+// it is known only until the bucket is first the source of a move.
+func (b *Bucket) Tag() (tag string, known bool) {
+	if b.meta.Move != 0 {
+		return "", false
+	}
+	return string(b.meta.Cursor), true
+}
+
+// WidenCopies makes the bounds of the latest step's copies cover more labels.
+func (b *Bucket) WidenCopies(first, last shard.Label) {
+	c := &b.meta.Copies
+	c.First, c.Last = min(c.First, first), max(c.Last, last)
+}
+
+// CheckFiles returns an error if the backend's files were deleted or replaced while it
+// was open. A backend that cannot tell passes.
+func (b *Bucket) CheckFiles(ctx context.Context) error {
+	if checker, ok := b.backend.(interface{ CheckFiles(context.Context) error }); ok {
+		return b.Wrap(checker.CheckFiles(ctx))
+	}
+	return nil
 }
 
 // Get returns a stored value that matches its checksum.
@@ -160,4 +192,10 @@ func present(value []byte) []byte {
 }
 
 // Close closes the backend.
-func (b *Bucket) Close() error { return b.Wrap(b.backend.Close()) }
+func (b *Bucket) Close() error {
+	err := b.backend.Close()
+	if b.Closed != nil {
+		err = errors.Join(err, b.Closed())
+	}
+	return b.Wrap(err)
+}

@@ -34,6 +34,10 @@ type Replay struct {
 	Store    [16]byte
 	Epoch    uint64 // the oldest live epoch; for a salvage, 0 if unknown
 	ReadOnly bool
+	// Frozen says that Epoch has ended, and that buckets may hold some of its writes.
+	// Files must then have all of it, and go on in the next, of which Frame gets at
+	// least an empty payload.
+	Frozen bool
 	// Frame receives the payloads in order, and may keep them. The journal
 	// goes on in the epoch of the last, or in Epoch if there is none.
 	Frame func(epoch uint64, payload []byte) error

@@ -59,10 +59,13 @@ func (j *files) open(folder disk.Folder, r Replay) (err error) {
 		return err
 	}
 	for _, f := range frames {
-		if f.at.index > 0 {
-			if err := r.report(r.Frame(f.at.epoch, f.payload)); err != nil {
-				return fmt.Errorf("%s, frame %d: %w", Names[f.at.epoch%2], f.at.index, err)
+		if f.at.index == 0 {
+			if f.payload = nil; !r.Frozen || f.at.epoch == r.Epoch {
+				continue
 			}
+		}
+		if err := r.report(r.Frame(f.at.epoch, f.payload)); err != nil {
+			return fmt.Errorf("%s, frame %d: %w", Names[f.at.epoch%2], f.at.index, err)
 		}
 	}
 	if r.ReadOnly {
@@ -119,6 +122,9 @@ func (j *files) live(r Replay) ([]frame, error) {
 		}
 	}
 	newer, err := j.read(r, r.Epoch+1)
+	if err == nil && len(newer) == 0 && r.Frozen {
+		err = r.report(damage(r.Epoch+1, "lacks epoch %d: it is damaged or an older copy", r.Epoch+1))
+	}
 	if err != nil || len(newer) == 0 {
 		return older, err
 	}
@@ -129,7 +135,7 @@ func (j *files) live(r Replay) ([]frame, error) {
 	if found := older[len(older)-1].at.index + 1; found < count {
 		return append(older, newer...), r.report(damage(r.Epoch, "has %d of its %d frames", found, count))
 	}
-	if len(newer) == 1 { // the rotation may have failed, and the older epoch gone on
+	if len(newer) == 1 && !r.Frozen { // the rotation may have failed, and the older epoch gone on
 		return older, nil
 	}
 	for len(older) > 0 && older[len(older)-1].at.index >= count { // an append that failed

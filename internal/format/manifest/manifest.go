@@ -86,7 +86,7 @@ type Manifest struct {
 	Shape   Shape  `json:"shape"`
 	State   State  `json:"state"`
 	MovedTo string `json:"moved_to,omitempty"`
-	// Home is the folder that last wrote the manifest, if some bucket lies outside it.
+	// Home is the folder that last wrote the manifest.
 	Home string `json:"home,omitempty"`
 	// Generation rises with each write, and Term with each owner of buckets on servers.
 	Generation uint64 `json:"generation"`
@@ -95,6 +95,12 @@ type Manifest struct {
 	// and Next the next ID of a record when that epoch began.
 	Epoch uint64      `json:"epoch"`
 	Next  shard.Label `json:"next"`
+	// Frozen equals Epoch once a checkpoint may have written some of that epoch to the buckets.
+	Frozen uint64 `json:"frozen,omitempty"`
+	// Folders are those of the store's places that have been seen to exist, and Mounts
+	// the mount points of all the other disks that it has had places on.
+	Folders []string `json:"folders,omitempty"`
+	Mounts  []string `json:"mounts,omitempty"`
 	// Buckets lists those of Layout and Move, and any that await removal.
 	Buckets []Bucket `json:"buckets"`
 	Serials int      `json:"serials"` // how many serial numbers have been used
@@ -126,6 +132,14 @@ type Bucket struct {
 	Place string `json:"place,omitempty"`
 	// Commit is a commit that the bucket is known to have, or 0 until it is created.
 	Commit uint64 `json:"commit"`
+	// Tag is random, and tells the bucket from one of the same name that a copy of the store made.
+	Tag string `json:"tag,omitempty"`
+	// The rest is set only during a move. Empty says that the bucket held no key, and
+	// Lost that the store has gone on without it. Copies is the half-open range of the labels
+	// that the step under way has written to it.
+	Empty  bool           `json:"empty,omitempty"`
+	Lost   bool           `json:"lost,omitempty"`
+	Copies [2]shard.Label `json:"copies,omitzero"`
 }
 
 // A Move is the way from the manifest's Layout to another. Each source keeps its

@@ -42,13 +42,16 @@ func MkdirAll(dir string) error {
 	return SyncDir(parent)
 }
 
+// TempSuffix ends the name of a file or folder that is not whole.
+const TempSuffix = ".new"
+
 // Create has build make a file or folder under a temporary name, and renames it
 // to path. So a crash leaves path whole or absent.
 func Create(path string, build func(temp string) error) error {
 	if _, err := os.Lstat(path); err == nil {
 		return backend.ErrExist
 	}
-	temp := path + ".new"
+	temp := path + TempSuffix
 	if err := os.RemoveAll(temp); err != nil {
 		return err
 	}
@@ -62,8 +65,21 @@ func Create(path string, build func(temp string) error) error {
 }
 
 // Remove undoes Create. It renames first, so a crash leaves path whole or absent.
+// If path is a link, what it leads to goes too.
 func Remove(path string) error {
-	temp := path + ".new"
+	if target, err := os.Readlink(path); err == nil {
+		if !filepath.IsAbs(target) {
+			target = filepath.Join(RealPath(filepath.Dir(path)), target)
+		}
+		if err := remove(RealPath(target)); err != nil {
+			return err
+		}
+	}
+	return remove(path)
+}
+
+func remove(path string) error {
+	temp := path + TempSuffix
 	if err := os.RemoveAll(temp); err != nil {
 		return err
 	}

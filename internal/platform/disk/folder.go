@@ -63,7 +63,34 @@ func (d Dir) Lock(create, readOnly bool) (io.Closer, error) {
 	if err == nil && !locked {
 		err = backend.ErrLocked
 	}
-	return lock, err
+	if err != nil {
+		return nil, err
+	}
+	info, err := os.Stat(lock.Path())
+	if err != nil {
+		return nil, errors.Join(err, lock.Close())
+	}
+	return heldLock{lock, identity{lock.Path(), info}}, nil
+}
+
+type heldLock struct {
+	io.Closer
+	identity
+}
+
+// An identity is the very file that a path led to when it was opened.
+type identity struct {
+	path string
+	info fs.FileInfo
+}
+
+// InPlace reports whether the path still leads to that file.
+func (id identity) InPlace() (bool, error) {
+	now, err := os.Stat(id.path)
+	if errors.Is(err, fs.ErrNotExist) {
+		return false, nil
+	}
+	return err == nil && os.SameFile(now, id.info), err
 }
 
 // List implements Folder.
@@ -82,7 +109,11 @@ func (d Dir) Open(name string, flag int) (File, error) {
 	if err != nil {
 		return nil, err
 	}
-	return file{f}, nil
+	info, err := f.Stat()
+	if err != nil {
+		return nil, errors.Join(err, f.Close())
+	}
+	return file{f, identity{f.Name(), info}}, nil
 }
 
 // Rename implements Folder.
@@ -94,7 +125,29 @@ func (d Dir) Remove(name string) error { return os.Remove(d.path(name)) }
 // Sync implements Folder.
 func (d Dir) Sync() error { return SyncDir(string(d)) }
 
-type file struct{ *os.File }
+// Replace writes a file of a folder durably, and whole or not at all.
+func Replace(folder Folder, name string, content io.Reader) error {
+	temp := name + TempSuffix
+	file, err := folder.Open(temp, os.O_RDWR|os.O_CREATE|os.O_TRUNC)
+	if err != nil {
+		return Classify(err)
+	}
+	if _, err = io.Copy(io.NewOffsetWriter(file, 0), content); err == nil {
+		err = file.Sync()
+	}
+	if err = errors.Join(err, file.Close()); err == nil {
+		err = folder.Rename(temp, name)
+	}
+	if err == nil {
+		err = folder.Sync()
+	}
+	return Classify(err)
+}
+
+type file struct {
+	*os.File
+	identity
+}
 
 func (f file) Sync() error { return SyncData(f.File) }
 

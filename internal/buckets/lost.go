@@ -1,0 +1,145 @@
+package buckets
+
+// A disk can die at either end of a move. If no key lives only in the buckets that it
+// takes along, each gets a stand-in, and the store works. The move can then go only
+// towards the end that is whole: on if a source is lost, and back if a destination is.
+//
+// A bucket held no key of its own if the manifest last saw it empty. What it received
+// after that is still in the journal, or in the source that it was copied from, since
+// both wait for a save of the manifest before they let go.
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"syscall"
+
+	"github.com/ringshard/ringshard/backend"
+	"github.com/ringshard/ringshard/internal/buckets/bucket"
+	"github.com/ringshard/ringshard/internal/format/layout"
+	"github.com/ringshard/ringshard/internal/format/manifest"
+	"github.com/ringshard/ringshard/internal/platform/disk"
+)
+
+// isLoss reports whether an error means that a bucket's disk or server is gone.
+func isLoss(err error) bool {
+	return slices.ContainsFunc([]error{backend.ErrCorrupt, backend.ErrUnavailable, syscall.EIO, syscall.ENODEV, syscall.ENXIO, syscall.ESTALE, syscall.ENOTCONN},
+		func(loss error) bool { return errors.Is(disk.Unflatten(err), loss) })
+}
+
+var errGivenUp = errors.New("it was lost during the move")
+
+// leaving reports whether the move under way ends without a bucket.
+func leaving(m *manifest.Manifest, serial int) bool { return !needs(m, &m.Move.To, serial) }
+
+// needs reports whether a layout sends any label to a bucket.
+func needs(m *manifest.Manifest, l *manifest.Layout, serial int) bool {
+	slot, shape := slices.Index(l.Buckets, serial), &m.Shape
+	return slot >= 0 && (l.Rule != layout.Window || (slot-shape.First+shape.Buckets)%shape.Buckets < shape.Window)
+}
+
+// dispensable reports whether a bucket holds no key of its own, and the move can end without it.
+func (w *Writer) dispensable(serial int) bool {
+	m := w.manifest
+	if m.Move == nil {
+		return false
+	}
+	entry, added := m.Bucket(serial), !needs(m, &m.Layout, serial)
+	if entry.Empty || entry.Lost {
+		return added || leaving(m, serial)
+	}
+	// Until a source lets go of a key, a new bucket has only copies, or records appended since.
+	return added && m.Move.Undone == nil && (!m.Shape.Records || m.Next <= m.Move.End) &&
+		!slices.ContainsFunc(m.Move.Sources, func(source int) bool {
+			b := w.buckets[source]
+			return b == nil || b.Lost() != nil || b.LastCommitFailed() || b.Meta().Move == m.Move.Number
+		})
+}
+
+// standIn replaces lost buckets, given with their causes. Unless the store can do
+// without all of them, it changes nothing and returns a cause.
+func (w *Writer) standIn(lost map[int]error) error {
+	m, serials := w.manifest, slices.Sorted(maps.Keys(lost))
+	for _, serial := range serials {
+		if !w.dispensable(serial) {
+			return lost[serial]
+		}
+	}
+	for _, serial := range serials {
+		// With a loss at both ends, the move could go neither way.
+		if slices.ContainsFunc(m.InUse(), func(other int) bool {
+			return (lost[other] != nil || m.Bucket(other).Lost && w.isStandIn(other)) && leaving(m, other) != leaving(m, serial)
+		}) {
+			return lost[serial]
+		}
+	}
+	next := m.Clone()
+	for _, serial := range serials {
+		entry := next.Bucket(serial)
+		meta := bucket.Meta{Header: bucket.Header{Store: m.Shape.ID, Serial: uint64(serial), Records: m.Shape.Records, Commit: entry.Commit}}
+		remedy := "abort the move, or bring it back and reopen the store"
+		if leaving(m, serial) {
+			meta.Move, meta.Cursor, remedy = m.Move.Number, layout.Done, "resume the move"
+		}
+		location, err := Locate(w.Places, m.Shape.ID, *entry)
+		if err != nil {
+			return err
+		}
+		cause := errors.Unwrap(lost[serial]) // without the bucket's name
+		if cause == nil {
+			cause = lost[serial]
+		}
+		b, err := bucket.StandIn(meta, entry.ID, location, fmt.Errorf("%w; no key was only there, so %s", cause, remedy))
+		if err != nil {
+			return err
+		}
+		if old := w.buckets[serial]; old != nil {
+			defer func() { _ = old.Close() }() // once readers are routed away; it holds nothing
+		}
+		w.buckets[serial], entry.Lost = b, true
+		w.Logger.Warn("ringshard: a bucket of the unfinished move is lost", "error", b.Lost())
+	}
+	if len(serials) > 0 {
+		w.manifest, w.unsaved = next, !w.ReadOnly
+		w.Publish(w.Cursors())
+	}
+	return nil
+}
+
+func (w *Writer) isStandIn(serial int) bool {
+	b := w.buckets[serial]
+	return b != nil && b.Lost() != nil
+}
+
+// takesBack reports whether a bucket that has had a stand-in can serve again. The
+// store has gone on without a source's cursor, and without a destination's copies.
+func takesBack(m *manifest.Manifest, b *bucket.Bucket, serial int) bool {
+	return !leaving(m, serial) && b.Meta().Tally.Keys == 0
+}
+
+// GiveUpLost replaces the buckets whose files have gone from under an unfinished move,
+// if the store can do without them.
+func (w *Writer) GiveUpLost(ctx context.Context) {
+	if w.manifest.Move == nil {
+		return
+	}
+	lost := map[int]error{}
+	for serial, b := range w.buckets {
+		if err := b.CheckFiles(ctx); b.Lost() == nil && isLoss(err) {
+			lost[serial] = err
+		}
+	}
+	_ = w.standIn(lost) // the move reports a bucket that it cannot do without
+}
+
+// CheckTarget refuses a move that would end in a lost bucket.
+func (w *Writer) CheckTarget(next *manifest.Manifest) error {
+	for _, serial := range next.Target().Buckets {
+		if w.isStandIn(serial) && needs(next, next.Target(), serial) {
+			return w.buckets[serial].Lost()
+		}
+	}
+	return nil
+}

@@ -1,0 +1,249 @@
+package buckets
+
+// A home that is not mounted looks like a place for a new store. So a store leaves a
+// marker that names its home wherever else it has buckets, and no new store is made at a
+// home that a marker names. Stores with other homes can share the place.
+//
+// In a folder the marker is a file. On a server it is a backend of one record.
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"github.com/cespare/xxhash/v2"
+
+	"github.com/ringshard/ringshard/backend"
+	"github.com/ringshard/ringshard/internal/format/manifest"
+	"github.com/ringshard/ringshard/internal/home"
+	"github.com/ringshard/ringshard/internal/platform/disk"
+	"github.com/ringshard/ringshard/internal/platform/locator"
+)
+
+const markerPrefix = "ringshard-home-"
+
+// A marker says at one place that some of the buckets there belong to one home.
+type marker interface {
+	// set lists the names of those buckets. With none, it removes the marker.
+	set(ctx context.Context, buckets []string) error
+	// find returns where one of them is, or "" if there is no marker or they are gone.
+	find(ctx context.Context) (string, error)
+}
+
+// marker returns the marker for a home at a stored place, or nil if it needs none.
+func (config Config) marker(place, homeAt string) marker {
+	switch {
+	case filepath.IsAbs(place):
+		return folderMarker{filepath.Join(place, fmt.Sprintf("%s%016x", markerPrefix, xxhash.Sum64String(homeAt))), homeAt, config.ownerAt(place)}
+	case locator.IsURL(place) && !locator.IsURL(homeAt):
+		host, _ := os.Hostname() // other machines may have stores at the same path
+		return serverMarker{config.Places, place, fmt.Sprintf("marker-%016x", xxhash.Sum64String(host+":"+homeAt))}
+	}
+	return nil
+}
+
+// CheckUnclaimed refuses a new store if one of some locations has buckets that belong to its home.
+func (config Config) CheckUnclaimed(ctx context.Context, locations []string) error {
+	places, err := config.Places.Stored(locations)
+	if err != nil {
+		return err
+	}
+	for _, place := range slices.Compact(slices.Sorted(slices.Values(places))) {
+		m := config.marker(place, config.Places.Home())
+		if m == nil {
+			continue
+		}
+		if found, err := m.find(ctx); err != nil {
+			return err
+		} else if found != "" {
+			return fmt.Errorf("there is no manifest here, but %s belongs to a store that was here: check that this location's disk is mounted; "+
+				"to start anew, remove that store's buckets or give other locations", found)
+		}
+	}
+	return nil
+}
+
+// MoveMarkers gives the markers of a closed store, which name the home former, its present home.
+func (config Config) MoveMarkers(ctx context.Context, m *manifest.Manifest, former string) {
+	w := newWriter(config, m.Clone())
+	w.manifest.State = manifest.Ready
+	w.dropMarkers(ctx, former)
+	w.mark(ctx)
+}
+
+// mark brings the markers up to date. The store works without them, so a failure
+// is only logged, and tried again at the next change of buckets.
+func (w *Writer) mark(ctx context.Context) {
+	wanted := map[string][]string{}
+	for place := range w.marked {
+		wanted[place] = nil
+	}
+	for _, entry := range w.manifest.Buckets {
+		if b := w.buckets[entry.Serial]; (entry.Commit != 0 || b != nil) && !entry.Lost && w.manifest.State == manifest.Ready {
+			wanted[entry.Place] = append(wanted[entry.Place], markedName(w.manifest.Shape.ID, entry))
+		}
+	}
+	for place, names := range wanted {
+		m := w.marker(place, w.Places.Home())
+		if m == nil || slices.Equal(names, w.marked[place]) {
+			continue
+		}
+		if err := m.set(ctx, names); err != nil {
+			w.Logger.Warn("ringshard: could not note the store's home beside its buckets", "location", w.Places.Resolve(place), "error", err)
+		} else {
+			w.marked[place] = names
+		}
+	}
+}
+
+func markedName(store manifest.ID, entry manifest.Bucket) string {
+	if locator.IsURL(entry.Place) {
+		return bucketName(store, entry.Serial)
+	}
+	return bucketName(store, entry.Serial) + "." + entry.Engine
+}
+
+// dropMarkers removes the markers that the store left while its home was at former,
+// unless another store has taken that home since.
+func (w *Writer) dropMarkers(ctx context.Context, former string) {
+	seen := map[string]bool{}
+	for _, entry := range w.manifest.Buckets {
+		if m := w.marker(entry.Place, former); m != nil && !seen[entry.Place] {
+			// A marker that stays only makes a new store at that home ask for other locations.
+			if found, _ := m.find(ctx); strings.Contains(found, bucketPrefix(w.manifest.Shape.ID)) {
+				_ = m.set(ctx, nil)
+			}
+		}
+		seen[entry.Place] = true
+	}
+}
+
+// A folderMarker is a file with a line for the home, then one for each bucket.
+type folderMarker struct {
+	path, home string
+	owner      disk.Owner
+}
+
+func (f folderMarker) set(_ context.Context, buckets []string) error {
+	if buckets == nil {
+		if err := os.Remove(f.path); !errors.Is(err, fs.ErrNotExist) {
+			return err
+		}
+		return nil
+	}
+	text := strings.Join(append([]string{f.home}, buckets...), "\n") + "\n"
+	if old, err := os.ReadFile(f.path); err == nil && string(old) == text {
+		return nil
+	}
+	return disk.Replace(f.owner.Dir(filepath.Dir(f.path)), filepath.Base(f.path), strings.NewReader(text))
+}
+
+func (f folderMarker) find(context.Context) (string, error) {
+	_, buckets := readMarker(f.path)
+	for _, name := range buckets {
+		if path := filepath.Join(filepath.Dir(f.path), name); !missing(path) {
+			return path, nil
+		}
+	}
+	return "", nil
+}
+
+// readMarker returns nothing for a marker that cannot be read.
+func readMarker(path string) (homeAt string, buckets []string) {
+	text, _ := os.ReadFile(path)
+	lines := strings.Split(string(text), "\n")
+	return lines[0], slices.DeleteFunc(lines[1:], func(name string) bool { return !home.BucketFile.MatchString(name) })
+}
+
+// markedHomes returns the homes that the markers in a folder give for a store.
+func markedHomes(dir string, store manifest.ID) (homes []string) {
+	names, _ := disk.Dir(dir).List() // a folder that cannot be listed claims nothing
+	for _, name := range names {
+		if !strings.HasPrefix(name, markerPrefix) {
+			continue
+		}
+		if at, buckets := readMarker(filepath.Join(dir, name)); len(buckets) > 0 && strings.HasPrefix(buckets[0], bucketPrefix(store)) && !locator.IsURL(at) {
+			homes = append(homes, at)
+		}
+	}
+	return homes
+}
+
+// A serverMarker is a backend whose one record holds the names of the buckets.
+type serverMarker struct {
+	places      *locator.Resolver
+	place, name string
+}
+
+var markerKey = []byte("buckets")
+
+// locate returns the server, and the location of a backend at the marker's place.
+func (s serverMarker) locate(name string) (backend.Server, string, error) {
+	at := s.places.Resolve(s.place)
+	server, err := locator.Server(at)
+	if err != nil {
+		return nil, "", err
+	}
+	location, err := server.Locate(at, name)
+	return server, location, err
+}
+
+func (s serverMarker) set(ctx context.Context, buckets []string) error {
+	server, location, err := s.locate(s.name)
+	if err != nil {
+		return err
+	}
+	if location = s.places.Unlock(location); buckets == nil {
+		return server.Remove(ctx, location)
+	}
+	b, err := server.Open(ctx, location, backend.Config{})
+	if errors.Is(err, backend.ErrNotExist) {
+		b, err = server.Create(ctx, location, backend.Config{})
+	}
+	if err != nil {
+		return err
+	}
+	text := strings.Join(buckets, "\n")
+	if old, failed := b.Get(ctx, markerKey); failed != nil || string(old) != text {
+		err = b.Apply(ctx, []backend.Op{{Key: markerKey, Value: []byte(text)}})
+	}
+	return errors.Join(err, b.Close())
+}
+
+func (s serverMarker) find(ctx context.Context) (string, error) {
+	var text []byte
+	if _, err := s.visit(ctx, s.name, func(b backend.Backend) (err error) {
+		if text, err = b.Get(ctx, markerKey); errors.Is(err, backend.ErrNotFound) {
+			return nil
+		}
+		return err
+	}); err != nil {
+		return "", err
+	}
+	for name := range strings.FieldsSeq(string(text)) {
+		if location, err := s.visit(ctx, name, func(backend.Backend) error { return nil }); err != nil || location != "" {
+			return location, err
+		}
+	}
+	return "", nil
+}
+
+// visit reads a backend at the marker's place and returns its location, or "" if there is none.
+func (s serverMarker) visit(ctx context.Context, name string, read func(backend.Backend) error) (string, error) {
+	server, location, err := s.locate(name)
+	if err != nil {
+		return "", err
+	}
+	b, err := server.Open(ctx, s.places.Unlock(location), backend.Config{ReadOnly: true})
+	if errors.Is(err, backend.ErrNotExist) {
+		return "", nil
+	} else if err != nil {
+		return "", err
+	}
+	return location, errors.Join(read(b), b.Close())
+}

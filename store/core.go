@@ -58,7 +58,7 @@ func newCore(o *opener, set *buckets.Set, log journal.Journal, replayed *write.R
 	}}
 	c.transactions = txn.NewManager(c.pipeline, c.reader)
 	c.mover = mover.New(set, writes{c})
-	c.verifier = integrity.NewVerifier(set, c.pipeline.Next)
+	c.verifier = integrity.NewVerifier(set, journaling{c.pipeline, c.checkpointer})
 	if !o.ReadOnly {
 		c.pipeline.Start()
 		c.checkpointer.Start()

@@ -2,10 +2,12 @@ package store
 
 import (
 	"context"
+	"errors"
 	"fmt"
 
 	"github.com/ringshard/ringshard/internal/format/record"
 	"github.com/ringshard/ringshard/internal/integrity"
+	"github.com/ringshard/ringshard/internal/write"
 	"github.com/ringshard/ringshard/shard"
 )
 
@@ -60,13 +62,25 @@ func (r *VerifyReport) add(f integrity.Finding) {
 func (r *VerifyReport) finish(ctx context.Context, c *core) error {
 	stats, err := c.Stats(ctx)
 	r.Keys, r.Bytes, r.Digest = stats.Keys, stats.Bytes, stats.Digest
+	for _, b := range stats.Buckets {
+		if b.Error != "" && len(r.Problems) == 0 && err == nil { // its keys are not in the count
+			err = errors.New(b.Error)
+		}
+	}
 	if r.Problems == nil {
 		r.Problems = []Problem{}
 	}
 	return err
 }
 
-// Verify reads the whole store while it serves. It checks every checksum, that
+// journaling is the write path as the verifier sees it.
+type journaling struct {
+	*write.Pipeline
+	*write.Checkpointer
+}
+
+// Verify reads the whole store while it serves. It checks that the manifest, the
+// journal and the buckets' files are as the next Open needs them, every checksum, that
 // each record is in the bucket that its label names and in no other, that each
 // bucket holds what its tally says, and that the labels are balanced. If anything
 // is wrong, the error wraps [ErrCorrupt] and the report lists it.
@@ -91,7 +105,8 @@ func (c *core) Verify(ctx context.Context) (report VerifyReport, err error) {
 }
 
 // Repair accepts the damage that Verify finds, so that the store is sound again
-// and a stopped move can go on. It deletes damaged records and duplicates for good,
+// and a stopped move can go on. It writes a damaged manifest or journal anew, which
+// loses nothing while the store is open. It deletes damaged records and duplicates for good,
 // puts misplaced records where they belong, and sets each tally to what its bucket
 // holds. The report lists what it did that to. If it cannot mend a bucket, the
 // error wraps [ErrCorrupt]; [Salvage] is then the way forward.

@@ -10,19 +10,31 @@ import (
 	"github.com/ringshard/ringshard/internal/format/record"
 )
 
-// Repair is Verify that also mends: it drops damaged records and duplicates, puts
-// misplaced ones where they belong, and sets each tally to what its bucket holds.
+// Repair is Verify that also mends: it writes the manifest, the journal and meta records
+// anew, drops damaged records and duplicates, puts misplaced ones where they belong, and
+// sets each tally to what its bucket holds. A bucket that is beyond repair does not keep
+// it from the others.
 func (v *Verifier) Repair(ctx context.Context, found func(Finding)) error {
+	if err := v.repairHome(ctx, found); err != nil {
+		return err
+	}
 	if err := v.set.WithWriteLock(ctx, func(w *buckets.Writer) error { return w.Recover(ctx) }); err != nil {
 		return err
 	}
-	return inspect(ctx, v.set, found, func(w *buckets.Writer, i *inspection) error {
-		for _, f := range i.wrong {
-			if err := mend(ctx, w, i, f); err != nil {
-				return err
-			}
+	var left error // the damage that stays
+	err := inspect(ctx, v.set, found, func(w *buckets.Writer, i *inspection) error {
+		var err error
+		if i.failed {
+			err = beyondRepair(i, i.wrong[len(i.wrong)-1].Detail)
 		}
-		return nil
+		for n := 0; n < len(i.wrong) && err == nil; n++ {
+			err = mend(ctx, w, i, i.wrong[n])
+		}
+		if isDamage(err) {
+			i.failed, left = true, errors.Join(left, err)
+			return nil
+		}
+		return err
 	}, func(w *buckets.Writer, all map[int]*inspection) error {
 		for serial, b := range w.Buckets() {
 			if f, differs := all[serial].tally(); differs {
@@ -32,19 +44,25 @@ func (v *Verifier) Repair(ctx context.Context, found func(Finding)) error {
 				}
 			}
 		}
+		checkBalance(w, v.writes.Next(), func(f Finding) {
+			found(f)
+			left = errors.Join(left, fmt.Errorf("%w: bucket %d %s; resize the store to deal the labels anew", backend.ErrCorrupt, f.Bucket, f.Detail))
+		})
 		return w.Save(ctx, w.Manifest())
 	})
+	return errors.Join(left, err)
+}
+
+func beyondRepair(i *inspection, what string) error {
+	return i.bucket.Wrap(fmt.Errorf("%w: it cannot be repaired in place, so salvage the store: %s", backend.ErrCorrupt, what))
 }
 
 func mend(ctx context.Context, w *buckets.Writer, i *inspection, f Finding) error {
-	beyond := func(what string) error {
-		return i.bucket.Wrap(fmt.Errorf("%w: %s; that cannot be repaired in place, so salvage the store", backend.ErrCorrupt, what))
-	}
-	if f.Kind == Unreadable {
-		return beyond("part of it cannot be read")
-	}
 	if err := w.Recover(ctx); err != nil {
 		return err
+	}
+	if f.Kind == BadTally { // any commit writes the meta record anew
+		return i.bucket.Commit(ctx, w.Manifest().Generation, nil, nil)
 	}
 	if f.Kind == Misplaced {
 		value, err := i.bucket.Get(ctx, f.Key)
@@ -56,8 +74,11 @@ func mend(ctx context.Context, w *buckets.Writer, i *inspection, f Finding) erro
 		}
 	}
 	changes, _, err := i.bucket.Changes(ctx, []backend.Op{{Key: f.Key}})
-	if err == nil && len(changes) == 0 {
-		return beyond(record.Describe(f.Key) + " is out of order")
+	if err != nil {
+		return err
 	}
-	return errors.Join(err, i.bucket.Commit(ctx, w.Manifest().Generation, changes, nil))
+	if len(changes) == 0 {
+		return beyondRepair(i, record.Describe(f.Key)+" is out of order")
+	}
+	return i.bucket.Commit(ctx, w.Manifest().Generation, changes, nil)
 }

@@ -4,11 +4,13 @@
 // sum of the checksums of its records, rewritten in each commit. A checksum shows a
 // record that has changed, and a tally one that has gone.
 //
-// Verify reads each bucket a piece at a time under the write lock, and lets checkpoints
-// and moves run between the pieces. Their commits adjust its running count (see
-// [bucket.Audit]), so it needs no snapshot. It writes nothing.
+// Verify first reads the manifest and the journal as the next Open would, and compares
+// them with what this process has written. Then it reads each bucket a piece at a time under
+// the write lock, and lets checkpoints and moves run between the pieces. Their commits adjust
+// its running count (see [bucket.Audit]), so it needs no snapshot. It changes no record.
 //
-// Repair is the same walk, and mends what each piece has found before it gives up the
+// Repair writes a damaged manifest or journal anew from memory. Then it makes the same
+// walk, and mends what each piece has found before it gives up the
 // lock. It writes a misplaced record to its right bucket before it deletes it, and sets
 // the tallies last. So a crash leaves a store that Verify still faults, with nothing
 // more lost, and Repair can run again.
@@ -21,11 +23,14 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"math"
+	"slices"
 
 	"github.com/ringshard/ringshard/backend"
 	"github.com/ringshard/ringshard/internal/buckets"
 	"github.com/ringshard/ringshard/internal/buckets/bucket"
+	"github.com/ringshard/ringshard/internal/format/journal"
 	"github.com/ringshard/ringshard/internal/format/layout"
 	"github.com/ringshard/ringshard/internal/platform/parallel"
 	"github.com/ringshard/ringshard/shard"
@@ -55,7 +60,7 @@ type inspection struct {
 	serial int
 	bucket *bucket.Bucket
 	audit  *bucket.Audit
-	failed bool
+	failed bool // part of it cannot be read
 	wrong  []Finding
 }
 
@@ -63,24 +68,37 @@ func (i *inspection) finding(kind string, key []byte, format string, args ...any
 	return Finding{kind, i.bucket.ID, i.bucket.Location, bytes.Clone(key), fmt.Sprintf(format, args...)}
 }
 
-// A Verifier checks and repairs the buckets of an open store.
-type Verifier struct {
-	set  *buckets.Set
-	next func() shard.Label
+// Writes is what a Verifier needs of the write path.
+type Writes interface {
+	// Next returns the next record ID.
+	Next() shard.Label
+	// WithJournal lends the journal to use, and appends nothing to it meanwhile.
+	WithJournal(ctx context.Context, use func(journal.Journal) error) error
+	// RenewJournal leaves no live byte of the journal as it was.
+	RenewJournal(ctx context.Context) error
 }
 
-// NewVerifier returns the verifier of a set. Next returns the next record ID.
-func NewVerifier(set *buckets.Set, next func() shard.Label) *Verifier { return &Verifier{set, next} }
+// A Verifier checks and repairs an open store.
+type Verifier struct {
+	set    *buckets.Set
+	writes Writes
+}
 
-// Verify reads every record, and passes on what is wrong.
+// NewVerifier returns the verifier of a store.
+func NewVerifier(set *buckets.Set, writes Writes) *Verifier { return &Verifier{set, writes} }
+
+// Verify reads all that the store has written, and passes on what is wrong.
 func (v *Verifier) Verify(ctx context.Context, found func(Finding)) error {
+	if _, _, err := v.checkHome(ctx, found); err != nil {
+		return err
+	}
 	return inspect(ctx, v.set, found, func(*buckets.Writer, *inspection) error { return nil }, func(w *buckets.Writer, all map[int]*inspection) error {
-		for _, i := range all {
-			if f, differs := i.tally(); differs {
+		for _, serial := range slices.Sorted(maps.Keys(all)) {
+			if f, differs := all[serial].tally(); differs {
 				found(f)
 			}
 		}
-		checkBalance(w, v.next(), found)
+		checkBalance(w, v.writes.Next(), found)
 		return nil
 	})
 }
@@ -111,7 +129,7 @@ func inspect(ctx context.Context, set *buckets.Set, found func(Finding), after f
 				if all[serial] == nil {
 					all[serial] = &inspection{serial: serial, bucket: b, audit: b.Audit()}
 				}
-				if err := b.Refresh(ctx); err != nil {
+				if err := b.Refresh(ctx); err != nil && !isDamage(err) { // its next piece reports damage
 					return err
 				}
 				if i := all[serial]; !i.audit.Done && !i.failed && len(due) < piecesPerTurn {
@@ -154,16 +172,32 @@ func inspectPiece(ctx context.Context, w *buckets.Writer, routing *layout.Routin
 	})
 	for n := range i.wrong {
 		if f := &i.wrong[n]; f.Kind == Misplaced {
+			// To take a copy for the only one would have Repair write it over a later value.
 			if _, err := w.Bucket(routing.Bucket(f.Key)).Get(ctx, f.Key); err == nil {
 				f.Kind, f.Detail = Duplicate, f.Detail+", which has it too"
+			} else if !errors.Is(err, backend.ErrNotFound) && !isDamage(err) {
+				return err
 			}
 		}
 	}
-	if errors.Is(err, backend.ErrCorrupt) {
+	if err == nil && i.audit.Done {
+		err = i.checkStored(ctx)
+	}
+	if isDamage(err) {
 		i.failed, i.wrong = true, append(i.wrong, i.finding(Unreadable, nil, "%v", errors.Unwrap(err)))
 		return nil
 	}
 	return err
+}
+
+// checkStored checks what the records do not show: that the next Open would find this bucket.
+func (i *inspection) checkStored(ctx context.Context) error {
+	err := i.bucket.CheckMeta(ctx)
+	if !isDamage(err) || errors.Is(err, bucket.ErrForeign) {
+		return err
+	}
+	i.wrong = append(i.wrong, i.finding(BadTally, nil, "%v", errors.Unwrap(err)))
+	return nil
 }
 
 // checkBalance checks that each bucket has its share of the labels, rounded up or down.

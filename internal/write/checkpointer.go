@@ -92,7 +92,7 @@ func (c *Checkpointer) checkpoint(ctx context.Context, all bool) error {
 	p := c.pipeline
 	err := c.writeFrozen(ctx)
 	if crowded, _ := p.pressure(); err == nil && (all || crowded) {
-		if err = p.freeze(ctx); err == nil {
+		if err = p.freeze(ctx, false); err == nil {
 			err = c.writeFrozen(ctx)
 		}
 	}

@@ -67,7 +67,7 @@ func (p *Pipeline) pressure() (crowded, urgent bool) {
 
 // freeze ends the journal's epoch, and sets its table aside. Writers wait for
 // that moment, so that the table holds exactly what the epoch does.
-func (p *Pipeline) freeze(ctx context.Context) error {
+func (p *Pipeline) freeze(ctx context.Context, evenEmpty bool) error {
 	if err := p.journalLock.Lock(ctx); err != nil {
 		return err
 	}
@@ -81,7 +81,7 @@ func (p *Pipeline) freeze(ctx context.Context) error {
 
 	err := p.flush()
 	active := p.Tables().Active
-	if err == nil && active.Size() > 0 {
+	if err == nil && (evenEmpty || active.Size() > 0) {
 		if err = p.journal.Rotate(context.WithoutCancel(ctx)); err == nil {
 			p.tables.Store(&Tables{Active: pending.New(), Frozen: active, frozenNext: p.Next()})
 		}

@@ -2,6 +2,7 @@ package journal
 
 import (
 	"bytes"
+	"cmp"
 	"encoding/binary"
 	"errors"
 	"fmt"
@@ -69,6 +70,10 @@ func (j *files) open(folder disk.Folder, r Replay) (err error) {
 		}
 	}
 	if r.ReadOnly {
+		if len(frames) > 0 {
+			j.at = frames[len(frames)-1].at
+			j.at.index++ // for Check; the offset is not used
+		}
 		return nil
 	}
 	// What is about to be served must be durable. The last frame is written
@@ -88,9 +93,9 @@ func (j *files) open(folder disk.Folder, r Replay) (err error) {
 	return nil
 }
 
-// firstEpoch checks r.Epoch against the files or, if it is 0, takes the oldest in them.
+// firstEpoch checks r.Epoch against the files or, if it is 0, takes the oldest in them that can be live.
 func (j *files) firstEpoch(r Replay) (uint64, error) {
-	oldest := uint64(math.MaxUint64)
+	var oldest, newest uint64
 	for which := range uint64(2) {
 		h, ok, err := j.headerAt(which, 0)
 		if err == nil && ok && r.Epoch != 0 && h.epoch > r.Epoch+1 {
@@ -101,13 +106,25 @@ func (j *files) firstEpoch(r Replay) (uint64, error) {
 			return 0, err
 		}
 		if ok {
-			oldest = min(oldest, h.epoch)
+			oldest, newest = min(cmp.Or(oldest, h.epoch), h.epoch), max(newest, h.epoch)
 		}
 	}
-	if r.Epoch == 0 {
+	switch {
+	case r.Epoch != 0:
+		return r.Epoch, nil
+	case newest == 0:
+		return math.MaxUint64 - 1, r.report(fmt.Errorf("%w: neither file of the journal has a start", backend.ErrCorrupt))
+	case oldest+1 < newest: // to replay it would undo later writes
+		return newest, r.report(damage(oldest, "is an older copy"))
+	case oldest < newest:
 		return oldest, nil
 	}
-	return r.Epoch, nil
+	// The other file is empty, or has lost its start.
+	_, found, err := j.search(position{epoch: newest - 1})
+	if found {
+		newest--
+	}
+	return newest, err
 }
 
 // live returns the frames of the two live epochs.

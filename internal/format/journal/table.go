@@ -149,6 +149,9 @@ func (t *Table) OpenJournal(ctx context.Context, r Replay) (Journal, error) {
 		return nil, err
 	}
 	for i, f := range frames {
+		if i == 0 && r.Epoch == 0 { // unknown, so the oldest counts
+			r.Epoch, j.at.epoch = f.at.epoch, f.at.epoch
+		}
 		follows := f.at == j.at
 		if f.at.index == 0 && i > 0 {
 			follows = f.at.epoch == r.Epoch+1 && len(f.payload) == 8 && binary.BigEndian.Uint64(f.payload) == j.at.index

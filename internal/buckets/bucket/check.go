@@ -1,0 +1,34 @@
+package bucket
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+
+	"github.com/ringshard/ringshard/backend"
+)
+
+// ErrForeign means that a bucket's meta record is sound, but that this opener never wrote it.
+var ErrForeign = errors.New("another store, bucket or process has taken its place")
+
+// CheckMeta reads the meta record anew. The error wraps [backend.ErrCorrupt] unless
+// that is the one which was last written. Any commit writes it again.
+func (b *Bucket) CheckMeta(ctx context.Context) error {
+	if err := b.Refresh(ctx); err != nil {
+		return err
+	}
+	var stored Meta
+	failed := ErrNoMeta
+	if err := b.GetMany(ctx, [][]byte{metaKey}, func(_ int, value []byte) { stored, failed = parseMeta(bytes.Clone(value)) }); err != nil {
+		return err
+	}
+	switch {
+	case failed != nil:
+	case stored.Store != b.meta.Store || stored.Serial != b.meta.Serial || stored.Commit > b.meta.Commit:
+		failed = fmt.Errorf("%w: %w", backend.ErrCorrupt, ErrForeign)
+	case stored.Header != b.meta.Header || !bytes.Equal(stored.Cursor, b.meta.Cursor):
+		failed = fmt.Errorf("%w: its meta record is an older copy, at commit %d of %d", backend.ErrCorrupt, stored.Commit, b.meta.Commit)
+	}
+	return b.Wrap(failed)
+}

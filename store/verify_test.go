@@ -1,0 +1,40 @@
+package store_test
+
+import (
+	"bytes"
+	"os"
+	"testing"
+
+	"github.com/ringshard/ringshard/store"
+)
+
+func TestVerifyFindsAndRepairRewritesWhatTheNextOpenWouldRefuse(t *testing.T) {
+	journals := func(change func([]byte) []byte) func(*testing.T, string) {
+		return func(t *testing.T, dir string) {
+			edit(t, dir+"/journal-0", change)
+			edit(t, dir+"/journal-1", change)
+		}
+	}
+	for name, harm := range map[string]func(*testing.T, string){
+		"deleted manifest": func(t *testing.T, dir string) { is(t, os.RemoveAll(dir+"/MANIFEST"), nil) },
+		"damaged manifest": func(t *testing.T, dir string) {
+			edit(t, dir+"/MANIFEST", func(b []byte) []byte { b[len(b)/2] = 0; return b })
+		},
+		"wiped journal":   journals(func(b []byte) []byte { return bytes.Repeat([]byte{7}, len(b)) }),
+		"emptied journal": journals(func([]byte) []byte { return nil }),
+	} {
+		t.Run(name, func(t *testing.T) {
+			s, dir, data := filled(t, store.Options{Buckets: 1}, 10)
+			harm(t, dir)
+			report, err := s.Verify(ctx)
+			is(t, err, store.ErrCorrupt)
+			equal(t, report.Problems[0].Bucket, -1)
+			harm(t, dir)
+			equal(t, must(s.Repair(ctx))(t).Problems[0].Bucket, -1)
+			holds(t, s, data)
+			data["late"] = "only in the journal"
+			is(t, s.Put(ctx, []byte("late"), []byte(data["late"])), nil)
+			holds(t, open(t, copyOf(t, dir), nil), data)
+		})
+	}
+}

@@ -44,7 +44,7 @@ func (d driver) Create(ctx context.Context, path string, c backend.Config) (back
 	return d.Open(ctx, path, c)
 }
 
-func (driver) Open(_ context.Context, path string, c backend.Config) (backend.Backend, error) {
+func (d driver) Open(ctx context.Context, path string, c backend.Config) (backend.Backend, error) {
 	info, err := os.Stat(path)
 	switch {
 	case errors.Is(err, fs.ErrNotExist):
@@ -59,17 +59,14 @@ func (driver) Open(_ context.Context, path string, c backend.Config) (backend.Ba
 	if err != nil {
 		return nil, err
 	}
-	err = closeguard.Faults(func() error {
-		return db.View(func(tx *bbolt.Tx) error {
-			if tx.Size() > info.Size() && !c.Salvage {
-				return fmt.Errorf("%w: the file is cut short, at %d of %d bytes", backend.ErrCorrupt, info.Size(), tx.Size())
-			}
-			if tx.Bucket(rootName) == nil {
-				return fmt.Errorf("%w: the file holds no ringshard bucket", backend.ErrCorrupt)
-			}
-			return nil
-		})
-	})
+	pages, err := inspect(db, handle, c.Salvage)
+	if err == nil && c.Salvage && len(pages.cycles) > 0 {
+		defer func() { _ = db.Close() }() // it was only read
+		return d.openWithoutCycles(ctx, pages, info.Size(), c)
+	}
+	if err == nil && !c.Salvage {
+		err = pages.verdict(c.ReadOnly)
+	}
 	if err != nil || !c.ReadOnly {
 		if err = errors.Join(err, db.Close()); err == nil {
 			db, handle, err = open(path, false)
@@ -83,6 +80,45 @@ func (driver) Open(_ context.Context, path string, c backend.Config) (backend.Ba
 		return nil, errors.Join(err, db.Close())
 	}
 	return &file{db: db, watch: watch, intact: c.Intact, readers: make([]reader, min(2*runtime.GOMAXPROCS(0), 16))}, nil
+}
+
+// inspect checks a file that is open read-only, and so cannot change.
+func inspect(db *bbolt.DB, handle *os.File, salvage bool) (pages *pageCheck, err error) {
+	info, err := handle.Stat()
+	if err != nil {
+		return nil, err
+	}
+	newest, err := newestMeta(handle)
+	if err != nil {
+		return nil, err
+	}
+	err = closeguard.Faults(func() error {
+		return db.View(func(tx *bbolt.Tx) error {
+			if tx.Size() > info.Size() && !salvage {
+				return fmt.Errorf("%w: the file is cut short, at %d of %d bytes", backend.ErrCorrupt, info.Size(), tx.Size())
+			}
+			root := tx.Bucket(rootName)
+			if root == nil {
+				return fmt.Errorf("%w: the file holds no ringshard bucket", backend.ErrCorrupt)
+			}
+			pages = checkPages(handle, info.Size(), newest, uint64(root.Root()))
+			return nil
+		})
+	})
+	return pages, err
+}
+
+func (d driver) openWithoutCycles(ctx context.Context, pages *pageCheck, size int64, c backend.Config) (backend.Backend, error) {
+	path, err := pages.copyWithoutCycles(size)
+	if err != nil {
+		return nil, disk.Classify(err)
+	}
+	copied, err := d.Open(ctx, path, c)
+	if err != nil {
+		return nil, errors.Join(err, os.Remove(path))
+	}
+	copied.(*file).temporary = path
+	return copied, nil
 }
 
 func open(path string, readOnly bool) (db *bbolt.DB, opened *os.File, err error) {

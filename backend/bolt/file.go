@@ -6,6 +6,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"os"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -25,6 +26,8 @@ type file struct {
 	db     *bbolt.DB
 	watch  *watch
 	intact func(key, value []byte) bool
+	// temporary is the path of a salvage's copy, which Close removes.
+	temporary string
 
 	// Beginning a transaction costs about as much as a lookup, so readers keep
 	// theirs between commits. None is kept while writing is set: it would go
@@ -67,7 +70,7 @@ func (f *file) read(ctx context.Context, call func(*bbolt.Cursor) error) error {
 // that is under way has just done so.
 func (f *file) begin(writable bool) (*bbolt.Tx, error) {
 	if !f.writing.Load() {
-		if _, err := f.watch.newestMeta(); err != nil {
+		if _, err := newestMeta(f.watch.handle); err != nil {
 			return nil, err
 		}
 	}
@@ -249,6 +252,6 @@ func (f *file) Limits() backend.Limits { return limits }
 func (f *file) Close() error {
 	return f.guard.Close(func() error {
 		f.releaseReaders()
-		return f.db.Close()
+		return errors.Join(f.db.Close(), os.RemoveAll(f.temporary))
 	})
 }

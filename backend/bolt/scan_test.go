@@ -31,7 +31,7 @@ func TestAPointerToTheWrongPageRepeatsNoKey(t *testing.T) {
 	}
 	assert.Is(t, os.WriteFile(path, data, 0o600), nil)
 
-	b = assert.Must(driver.Open(ctx, path, backend.Config{}))(t)
+	b = assert.Must(driver.Open(ctx, path, backend.Config{ReadOnly: true}))(t)
 	var last []byte
 	assert.Is(t, b.Scan(ctx, backend.Range{}, func(key, _ []byte) bool {
 		assert.Equal(t, bytes.Compare(key, last), 1)

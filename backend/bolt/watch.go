@@ -32,7 +32,7 @@ func newWatch(path string, handle *os.File) (*watch, error) {
 	if w.identity, err = embedded.Identify(path, info); err != nil {
 		return nil, err
 	}
-	newest, err := w.newestMeta()
+	newest, err := newestMeta(w.handle)
 	w.commit = newest.commit
 	return w, err
 }
@@ -40,7 +40,7 @@ func newWatch(path string, handle *os.File) (*watch, error) {
 func (w *watch) check() error {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	newest, err := w.newestMeta()
+	newest, err := newestMeta(w.handle)
 	if err != nil {
 		return err
 	}
@@ -52,14 +52,14 @@ func (w *watch) check() error {
 }
 
 // A meta is what one of the file's first two pages says of a commit.
-type meta struct{ pages, commit uint64 }
+type meta struct{ root, freeList, pages, commit uint64 }
 
 // newestMeta reads the meta pages from the file, where a failure is an error and not a fault.
-func (w *watch) newestMeta() (newest meta, err error) {
-	const header, pagesAt, commitAt, checksumAt = 16, 40, 48, 56
+func newestMeta(handle *os.File) (newest meta, err error) {
+	const rootAt, freeListAt, pagesAt, commitAt, checksumAt = 16, 32, 40, 48, 56
 	var raw [checksumAt + 8]byte
 	for page := range int64(2) {
-		if _, err := w.handle.ReadAt(raw[:], page*pageSize+header); errors.Is(err, io.EOF) {
+		if _, err := handle.ReadAt(raw[:], page*pageSize+pageHeaderSize); errors.Is(err, io.EOF) {
 			return meta{}, fmt.Errorf("%w: the file was cut short while it was open", backend.ErrCorrupt)
 		} else if err != nil {
 			return meta{}, err
@@ -68,7 +68,7 @@ func (w *watch) newestMeta() (newest meta, err error) {
 		sum := fnv.New64a()
 		sum.Write(raw[:checksumAt])
 		if sum.Sum64() == field(checksumAt) && field(commitAt) >= newest.commit {
-			newest = meta{pages: field(pagesAt), commit: field(commitAt)}
+			newest = meta{root: field(rootAt), freeList: field(freeListAt), pages: field(pagesAt), commit: field(commitAt)}
 		}
 	}
 	if newest.pages == 0 {

@@ -60,14 +60,19 @@ func (m Move) String() string {
 	return string(m.Kind)
 }
 
-// Options adjust a move. A nil pointer means the defaults. An unfinished move
-// remembers all but Rate and Progress.
+// Unlimited, as a Rate, lifts the limit that an unfinished move has kept.
+const Unlimited int64 = 1 << 53
+
+// Options adjust a move. A nil pointer means the defaults. An unfinished move keeps
+// all but Progress, through a stop, a crash and an abort. A call that continues or
+// aborts it may give another Rate, and is refused if any other option differs.
 type Options struct {
-	// Rate limits the move to this many bytes of keys and values a second, or
-	// not at all if 0. The store's SetMoveRate changes it mid-move.
+	// Rate limits the move to this many bytes of keys and values a second. With 0, a
+	// new move has no limit, and an unfinished one keeps its own; see [Unlimited].
+	// The store's SetMoveRate changes it mid-move.
 	Rate int64 `json:"rate,omitempty"`
 	// Progress is called when the move starts and after each step, in the
-	// goroutine that called the move. It may use the store.
+	// goroutine that called the move. It may block, panic or use the store.
 	Progress func(Progress) `json:"-"`
 	// Engine is the engine of new buckets in folders. The default is the store's.
 	Engine string `json:"engine,omitempty"`
@@ -98,8 +103,9 @@ type Progress struct {
 	TotalKeys  int64 `json:"total_keys"`
 	TotalBytes int64 `json:"total_bytes"`
 	// Running is false while the move waits to be resumed, and once it is done.
-	Running bool  `json:"running"`
-	Rate    int64 `json:"rate"`
+	Running bool `json:"running"`
+	// Rate is the limit that the move keeps, or 0 for none.
+	Rate int64 `json:"rate"`
 	// ETA is the time left at the recent speed, or 0 if that is not known.
 	ETA time.Duration `json:"eta_ns"`
 }

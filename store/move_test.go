@@ -233,7 +233,7 @@ func TestCloseEndsAMove(t *testing.T) {
 		}
 	}})), store.ErrClosed)
 	s = open(t, dir, nil)
-	must(s.Resume(ctx, nil))(t)
+	must(s.Resume(ctx, &rebalance.Options{Rate: rebalance.Unlimited}))(t)
 	holds(t, s, data)
 }
 

@@ -88,20 +88,22 @@ func (c *core) Compact(ctx context.Context, ids []int, options *rebalance.Option
 	return c.Rebalance(ctx, rebalance.Move{Kind: rebalance.Compact, IDs: ids}, options)
 }
 
-// Resume goes on with the unfinished move, if there is one.
+// Resume goes on with the unfinished move, if there is one. That keeps its rate,
+// unless the options give another or [rebalance.Unlimited].
 func (c *core) Resume(ctx context.Context, options *rebalance.Options) (rebalance.Report, error) {
 	return c.Rebalance(ctx, rebalance.Move{Kind: rebalance.Resume}, options)
 }
 
 // Abort takes the unfinished move, if there is one, back to the layout that it
 // started from, and keeps the writes made meanwhile. An abort is a move too, and
-// can be resumed.
+// can be resumed. It keeps the rate of the move, unless the options give another.
 func (c *core) Abort(ctx context.Context, options *rebalance.Options) (rebalance.Report, error) {
 	return c.Rebalance(ctx, rebalance.Move{Kind: rebalance.Abort}, options)
 }
 
 // SetMoveRate changes the limit of the running move, in bytes a second; 0 or less
-// lifts it. It reports whether a move is running.
+// lifts it. The move keeps that limit when it is resumed or aborted. It reports
+// whether a move is running; if none is, it changes nothing.
 func (c *core) SetMoveRate(bytesPerSecond int64) bool {
 	return c.mover.SetRate(max(bytesPerSecond, 0))
 }

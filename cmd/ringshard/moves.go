@@ -57,7 +57,7 @@ func (a *app) move(use, short, long, example string) *cobra.Command {
 	})
 	flags := c.Flags()
 	flags.BoolVar(&dryRun, "dry-run", false, "print the plan, and change nothing")
-	flags.Var((*size)(&o.Rate), "rate", "move at most this much a second, such as 50MB")
+	flags.Var(rate{(*size)(&o.Rate)}, "rate", "move at most this much a second, such as 50MB; an unfinished move keeps its rate, and 0 lifts it")
 	flags.BoolVar(&detach, "detach", false, "in a service, start the move and return")
 	switch kind {
 	case rebalance.Expand:
@@ -70,6 +70,17 @@ func (a *app) move(use, short, long, example string) *cobra.Command {
 	}
 	placeFlags(c, &o.Engine, &o.Locations)
 	return c
+}
+
+// A rate is the flag --rate. Left out, it lets an unfinished move keep its own, so 0 must say more.
+type rate struct{ *size }
+
+func (r rate) Set(text string) error {
+	err := r.size.Set(text)
+	if err == nil && *r.size == 0 {
+		*r.size = size(rebalance.Unlimited)
+	}
+	return err
 }
 
 func parseMove(kind rebalance.Kind, args []string) (rebalance.Move, error) {

@@ -26,6 +26,9 @@ func finish(ctx context.Context, w *buckets.Writer) error {
 		return slices.Compact(slices.Sorted(slices.Values(slices.Concat(list, values))))
 	}
 	m.Counts = remember(m.Counts, len(m.Layout.Buckets))
+	if m.Expanded != len(m.Layout.Buckets) {
+		m.Expanded = 0
+	}
 	switch move.Request.Kind {
 	case rebalance.Expand:
 		m.Expanded = move.Request.Buckets
@@ -39,7 +42,6 @@ func finish(ctx context.Context, w *buckets.Writer) error {
 		return err
 	}
 	w.Publish(nil)
-	w.Logger.Info("ringshard: move finished", "move", move.Request.String(), "keys", move.Moved.Keys, "bytes", move.Moved.Bytes)
 	w.RemoveRetired(ctx)
 	return nil
 }

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"sync/atomic"
 	"time"
 
 	"github.com/ringshard/ringshard/internal/buckets"
@@ -31,8 +32,8 @@ type Mover struct {
 	set       *buckets.Set
 	writes    Writes
 	preparing ctxmutex.Mutex // held while buckets are made for a move
-	pace      pacer
-	aborted   uint64 // the number of the last move that was aborted; guarded by the write lock
+	calls     calls
+	current   atomic.Pointer[job] // of the manifest's move, or nil; replaced under the write lock
 }
 
 // New returns the mover of a set of buckets.
@@ -40,93 +41,126 @@ func New(set *buckets.Set, writes Writes) *Mover {
 	return &Mover{set: set, writes: writes, preparing: ctxmutex.New()}
 }
 
+var errAborted = fmt.Errorf("%w: it was aborted", rebalance.ErrStopped)
+
 // Move begins or continues a move, and runs it to its end. Several calls for the
-// same move share its steps.
+// same move share its steps. It holds no lock while it calls r.Progress or logs.
 func (m *Mover) Move(ctx context.Context, r Request) (report rebalance.Report, err error) {
 	if r, err = r.normalize(m.set.Config().Places); err != nil {
 		return report, err
 	}
-	ctx, stop := m.pace.stoppable(ctx)
-	defer stop()
+	ctx, leave := m.calls.enter(ctx)
+	defer leave()
 	defer func() {
 		if errors.Is(err, context.Canceled) && errors.Is(context.Cause(ctx), rebalance.ErrStopped) {
 			err = rebalance.ErrStopped
 		}
 	}()
-	move, err := m.prepare(ctx, r)
-	if err != nil || move == nil {
+	job, begun, err := m.prepare(ctx, r)
+	log := m.set.Config().Logger
+	if begun {
+		log.Info("ringshard: move started", "move", job.progress().Move.String())
+	}
+	if err != nil || job == nil {
 		return report, err
 	}
-	defer m.pace.run(r.Rate)()
+	defer job.pace.join()()
 	var space workspace
-	for progress := m.Progress(move); ; {
-		if r.Progress != nil {
-			r.Progress(progress)
+	for {
+		fate := job.fate()
+		if fate == aborted {
+			return report, errAborted
 		}
-		if !progress.Running {
+		if r.Progress != nil {
+			r.Progress(job.progressAs(fate))
+		}
+		if fate == finished {
 			return report, nil
 		}
-		if err := m.pace.wait(ctx, m.set.Closing()); err != nil {
+		if err := job.pace.wait(ctx, job.ended, m.set.Closing()); err != nil {
 			return report, err
 		}
-		err := m.set.WithWriteLock(ctx, func(w *buckets.Writer) error {
+		var last bool
+		err := m.set.WithWriteLock(ctx, func(w *buckets.Writer) (err error) {
 			// A step is short, and stopping halfway would only make work.
-			moved, finished, err := m.advance(context.WithoutCancel(ctx), w, move, &space)
+			var moved record.Tally
+			moved, last, err = m.advance(context.WithoutCancel(ctx), w, job, &space)
 			report.Keys, report.Bytes = report.Keys+moved.Keys, report.Bytes+moved.Bytes
-			if current := w.Manifest().Move; current != nil && current.Number == move.Number {
-				move = current
-			}
-			if progress = m.Progress(move); finished {
-				progress.TotalKeys, progress.TotalBytes, progress.Running, progress.ETA = progress.Keys, progress.Bytes, false, 0
-			}
 			return err
 		})
 		if err != nil {
 			return report, err
 		}
+		if last {
+			p := job.progress()
+			log.Info("ringshard: move finished", "move", p.Move.String(), "keys", p.Keys, "bytes", p.Bytes)
+		}
 	}
 }
 
-// advance takes one step of a move or, if none is left, ends it.
-func (m *Mover) advance(ctx context.Context, w *buckets.Writer, move *manifest.Move, space *workspace) (moved record.Tally, finished bool, err error) {
-	if current := w.Manifest().Move; current == nil || current.Number != move.Number {
-		if m.aborted == move.Number {
-			return moved, false, fmt.Errorf("%w: it was aborted", rebalance.ErrStopped)
-		}
-		return moved, true, nil
+// advance takes one step of a move or, if none is left, ends it and reports that.
+func (m *Mover) advance(ctx context.Context, w *buckets.Writer, job *job, space *workspace) (moved record.Tally, last bool, err error) {
+	if job.fate() != unfinished {
+		return moved, false, nil
 	}
-	moved, more, err := step(ctx, w, m.pace.next(int(min(w.Memory/16, 32<<20))), space)
+	moved, more, err := step(ctx, w, job.pace.next(int(min(w.Memory/16, 32<<20))), space)
 	if err != nil {
 		_ = w.Recover(ctx) // frees the space of any copies early; the next writer tries again
 		return moved, false, err
 	}
 	if !more {
-		err := finish(ctx, w)
-		return moved, err == nil, err
+		if err := finish(ctx, w); err != nil {
+			return moved, false, err
+		}
+		m.current.Store(nil)
+		job.end(finished)
+		return moved, true, nil
 	}
-	m.pace.spend(moved.Bytes)
-	w.AmendMove(func(move *manifest.Move) {
+	job.pace.spend(moved.Bytes)
+	job.amend(w, func(move *manifest.Move) {
 		move.Moved.Keys, move.Moved.Bytes = move.Moved.Keys+moved.Keys, move.Moved.Bytes+moved.Bytes
 	})
 	return moved, false, nil
 }
 
-// Progress returns how far a move has got.
-func (m *Mover) Progress(move *manifest.Move) rebalance.Progress {
-	p := rebalance.Progress{
-		Move: move.Request, Keys: move.Moved.Keys, Bytes: move.Moved.Bytes,
-		TotalKeys: max(move.Total.Keys, move.Moved.Keys), TotalBytes: max(move.Total.Bytes, move.Moved.Bytes),
+// jobOf returns the job of the manifest's move, which must exist.
+func (m *Mover) jobOf(w *buckets.Writer) *job {
+	if m.current.Load() == nil {
+		m.current.Store(newJob(w.Manifest().Move))
 	}
-	p.Move.IDs = slices.Clone(p.Move.IDs)
-	var speed float64
-	if p.Running, p.Rate, speed = m.pace.state(); p.Running && speed > 0 {
-		p.ETA = time.Duration(min(float64(p.TotalBytes-p.Bytes)/speed, 1e9) * float64(time.Second))
-	}
-	return p
+	return m.current.Load()
 }
 
-// SetRate changes the rate limit of the running move, and reports whether there is one.
-func (m *Mover) SetRate(bytesPerSecond int64) bool { return m.pace.setRate(bytesPerSecond) }
+// Progress returns how far the manifest's move has got.
+func (m *Mover) Progress(move *manifest.Move) rebalance.Progress {
+	if job := m.current.Load(); job != nil && job.move.Load().Number == move.Number {
+		return job.progress()
+	}
+	return newJob(move).progress()
+}
+
+// SetRate changes the rate limit of the running move, and reports whether there is
+// one. The limit holds at once. It is stored before SetRate returns, unless the
+// buckets are stuck or failing; then the move's next step stores it.
+func (m *Mover) SetRate(bytesPerSecond int64) bool {
+	job := m.current.Load()
+	if job == nil || !job.pace.running() {
+		return false
+	}
+	if job.pace.setRate(bytesPerSecond) {
+		const patience = 2 * time.Second
+		ctx, cancel := context.WithTimeout(context.Background(), patience)
+		defer cancel()
+		_ = m.set.WithWriteLock(ctx, func(w *buckets.Writer) error { return job.storeRate(context.WithoutCancel(ctx), w) })
+	}
+	return true
+}
 
 // Stop ends the calls that are running a move, and reports whether there were any.
-func (m *Mover) Stop() bool { return m.pace.stop() }
+func (m *Mover) Stop() bool { return m.calls.stop() }
+
+// cloneMove returns a copy that shares no memory with move.
+func cloneMove(move rebalance.Move) rebalance.Move {
+	move.IDs = slices.Clone(move.IDs)
+	return move
+}

@@ -10,86 +10,72 @@ import (
 	"github.com/ringshard/ringshard/rebalance"
 )
 
-// A pacer holds the calls that run a move to its rate, measures their speed, and stops them.
+// A pacer holds the calls that run one move to its rate, and measures their speed.
 type pacer struct {
-	mu      sync.Mutex
-	calls   map[*context.CancelCauseFunc]bool
-	running int
-	hasRun  bool
-	rate    int64
-	debt    float64 // bytes moved that the rate has not yet allowed
-	paid    time.Time
+	mu    sync.Mutex
+	calls int
+	rate  int64   // 0 for no limit
+	debt  float64 // bytes moved that the rate has not yet allowed
+	grace int64   // bytes that may still move without debt
+	paid  time.Time
 	// The recent bytes and seconds, both fading, whose ratio is the speed.
 	bytes, seconds float64
 	stepped        time.Time
 }
 
-// stoppable returns a context that stop cancels.
-func (p *pacer) stoppable(ctx context.Context) (context.Context, func()) {
-	ctx, cancel := context.WithCancelCause(ctx)
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	if p.calls == nil {
-		p.calls = map[*context.CancelCauseFunc]bool{}
+// limitOf returns a rate as a pacer and a manifest hold it.
+func limitOf(rate int64) int64 {
+	if rate >= rebalance.Unlimited {
+		return 0
 	}
-	p.calls[&cancel] = true
-	return ctx, func() {
-		p.mu.Lock()
-		defer p.mu.Unlock()
-		delete(p.calls, &cancel)
-		cancel(nil)
-	}
+	return rate
 }
 
-func (p *pacer) stop() bool {
+// join counts a call as running until the result is called.
+func (p *pacer) join() (leave func()) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	for cancel := range p.calls {
-		(*cancel)(rebalance.ErrStopped)
+	if p.calls++; p.calls == 1 {
+		now := time.Now()
+		p.debt, p.paid, p.bytes, p.seconds, p.stepped = 0, now, 0, 0, now
 	}
-	return len(p.calls) > 0
-}
-
-// run counts a call as running, at its rate, until the result is called.
-func (p *pacer) run(rate int64) (end func()) {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	now := time.Now()
-	p.running++
-	p.hasRun, p.rate, p.debt, p.paid, p.bytes, p.seconds, p.stepped = true, rate, 0, now, 0, 0, now
 	return func() {
 		p.mu.Lock()
 		defer p.mu.Unlock()
-		p.running--
+		p.calls--
 	}
 }
 
-func (p *pacer) ran() bool {
+func (p *pacer) running() bool {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	return p.hasRun
+	return p.calls > 0
 }
 
-func (p *pacer) setRate(rate int64) bool {
+func (p *pacer) limit() int64 {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	p.rate = rate
-	return p.running > 0
+	return p.rate
 }
 
-func (p *pacer) state() (running bool, rate int64, speed float64) {
+func (p *pacer) setRate(rate int64) (changed bool) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if p.running == 0 {
-		return false, 0, 0
-	}
+	changed, p.rate = p.rate != limitOf(rate), limitOf(rate)
+	return changed
+}
+
+// speed returns the bytes a second to expect, or 0 if that is not known.
+func (p *pacer) speed() (speed float64) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
 	if p.seconds > 0 {
 		speed = p.bytes / p.seconds
 	}
 	if p.rate > 0 && (speed == 0 || speed > float64(p.rate)) {
 		speed = float64(p.rate)
 	}
-	return true, p.rate, speed
+	return speed
 }
 
 // A pace is the size of one step.
@@ -115,13 +101,13 @@ func (p *pacer) spend(bytes int64) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	now := time.Now()
-	p.debt += float64(bytes)
+	p.debt, p.grace = p.debt+float64(max(bytes-p.grace, 0)), max(p.grace-bytes, 0)
 	p.bytes, p.seconds, p.stepped = p.bytes*memory+float64(bytes), p.seconds*memory+now.Sub(p.stepped).Seconds(), now
 }
 
-// wait returns once the rate allows what has been spent. It looks at the rate
-// often, since that can change.
-func (p *pacer) wait(ctx context.Context, closing <-chan struct{}) error {
+// wait returns once the rate allows what has been spent, or the move has ended. It
+// looks at the rate often, since that can change.
+func (p *pacer) wait(ctx context.Context, ended, closing <-chan struct{}) error {
 	for {
 		pause := p.pay()
 		if pause <= 0 {
@@ -130,6 +116,8 @@ func (p *pacer) wait(ctx context.Context, closing <-chan struct{}) error {
 		select {
 		case <-ctx.Done():
 			return ctx.Err()
+		case <-ended:
+			return nil
 		case <-closing:
 			return backend.ErrClosed
 		case <-time.After(min(pause, 50*time.Millisecond)):

@@ -11,9 +11,11 @@ import (
 
 	"github.com/ringshard/ringshard/backend"
 	"github.com/ringshard/ringshard/internal/buckets"
+	"github.com/ringshard/ringshard/internal/buckets/bucket"
 	"github.com/ringshard/ringshard/internal/format/layout"
 	"github.com/ringshard/ringshard/internal/format/manifest"
 	"github.com/ringshard/ringshard/internal/format/record"
+	"github.com/ringshard/ringshard/internal/pending"
 	"github.com/ringshard/ringshard/internal/platform/disk"
 	"github.com/ringshard/ringshard/internal/platform/locator"
 	"github.com/ringshard/ringshard/internal/platform/parallel"
@@ -37,10 +39,6 @@ func (m *Mover) survey(ctx context.Context, next *manifest.Manifest, cursors map
 		return s, nil
 	}
 	routing, open := next.Routing(cursors), m.set.View().Buckets
-	limits := map[int]backend.Limits{}
-	for serial, b := range open {
-		limits[serial] = b.Limits()
-	}
 	smallest := m.set.View().Limits
 	var mu sync.Mutex
 	err := parallel.EachBy(parallel.Workers(hurry), next.Move.Sources, func(source int) (err error) {
@@ -60,10 +58,7 @@ func (m *Mover) survey(ctx context.Context, next *manifest.Manifest, cursors map
 				run.Keys++
 				run.Bytes += int64(len(key) - record.LabelSize + len(value) - record.SumSize)
 				if len(key) > smallest.Key || len(value) > smallest.Value {
-					if l, exists := limits[target]; exists && (len(key) > l.Key || len(value) > l.Value) {
-						tooLarge = open[target].Wrap(fmt.Errorf("%s is %w for it: it takes keys up to %d bytes and values up to %d; shrink the record or choose another engine",
-							record.Describe(key), backend.ErrTooLarge, l.Key-record.LabelSize, l.Value-record.SumSize))
-					}
+					tooLarge = cmp.Or(tooLarge, checkFit(open[target], key, value))
 				}
 				return true
 			})
@@ -84,8 +79,30 @@ func (m *Mover) survey(ctx context.Context, next *manifest.Manifest, cursors map
 	return s, err
 }
 
-// admit refuses a move that could not finish.
-func (m *Mover) admit(s *survey) error {
+// checkFit returns an error if a record is too large for a bucket, which may not exist yet.
+func checkFit(b *bucket.Bucket, key, value []byte) error {
+	if b == nil {
+		return nil
+	}
+	if l := b.Limits(); len(key) > l.Key || len(value) > l.Value {
+		return b.Wrap(fmt.Errorf("%s is %w for it: it takes keys up to %d bytes and values up to %d; shrink the record or choose another engine",
+			record.Describe(key), backend.ErrTooLarge, l.Key-record.LabelSize, l.Value-record.SumSize))
+	}
+	return nil
+}
+
+// admit refuses a move that could not finish. The backlog holds the writes that a
+// checkpoint has failed to put in the buckets, and which the survey has not seen.
+func (m *Mover) admit(s *survey, backlog []*pending.Table) error {
+	routing, open := s.manifest.Routing(nil), m.set.View().Buckets
+	for _, table := range backlog {
+		for _, op := range table.Ops() {
+			if pair := [2]int{routing.Origin(op.Key), routing.Target(record.Label(op.Key))}; op.Value != nil && pair[0] != pair[1] {
+				s.transfers[pair] = s.transfers[pair].Plus(record.TallyOf(op.Key, op.Value))
+				s.tooLarge = cmp.Or(s.tooLarge, checkFit(open[pair[1]], op.Key, op.Value))
+			}
+		}
+	}
 	for _, space := range m.space(s) {
 		if space.Free >= 0 && space.Free < space.Needed {
 			return fmt.Errorf("%w: the move needs about %d MiB at %s, which has %d MiB free; free some, or give other locations",
@@ -146,7 +163,7 @@ func (m *Mover) Plan(ctx context.Context, r Request) (plan rebalance.Plan, err e
 		next = next.Clone()
 		next.Move = nil
 	} else if what == carryOn {
-		plan.Move = next.Move.Request
+		plan.Move = cloneMove(next.Move.Request)
 	}
 	s, err := m.survey(ctx, next, cursors, false)
 	if err != nil {

@@ -2,23 +2,29 @@ package mover
 
 import (
 	"context"
+	"errors"
 	"slices"
 
+	"github.com/ringshard/ringshard/backend"
 	"github.com/ringshard/ringshard/internal/buckets"
-	"github.com/ringshard/ringshard/internal/format/layout"
 	"github.com/ringshard/ringshard/internal/format/manifest"
+	"github.com/ringshard/ringshard/internal/pending"
 	"github.com/ringshard/ringshard/rebalance"
 )
 
-// prepare returns the move that r asks for, having begun it if it is new, or nil
-// if there is nothing to do.
-func (m *Mover) prepare(ctx context.Context, r Request) (move *manifest.Move, err error) {
+// abortGrace is what an abort moves before its rate applies, so that taking back a
+// move that has hardly begun is immediate, however low its rate.
+const abortGrace = 4 << 10
+
+// prepare returns the job of the move that r asks for, or nil if there is nothing to
+// do. It reports whether it has begun that move, even if it then fails.
+func (m *Mover) prepare(ctx context.Context, r Request) (job *job, begun bool, err error) {
 	if err := m.preparing.Lock(ctx); err != nil {
-		return nil, err
+		return nil, false, err
 	}
 	defer m.preparing.Unlock()
 	defer func() {
-		if move == nil { // take back any bucket that was made for it
+		if job == nil { // take back any bucket that was made for it
 			_ = m.set.WithWriteLock(context.Background(), func(w *buckets.Writer) error { // fails only once closed
 				w.RemoveRetired(context.WithoutCancel(ctx))
 				return nil
@@ -31,55 +37,70 @@ func (m *Mover) prepare(ctx context.Context, r Request) (move *manifest.Move, er
 	var what intent
 	var next *manifest.Manifest
 	var cursors map[int][]byte
+	var before rebalance.Report // what had moved at those cursors
 	err = m.set.WithWriteLock(ctx, func(w *buckets.Writer) (err error) {
 		w.GiveUpLost(ctx)
-		if r.Kind == rebalance.Abort {
+		if r.Kind == rebalance.Abort && w.Manifest().Move != nil {
 			if err := w.Recover(ctx); err != nil {
 				return err
 			}
+			m.jobOf(w).amend(w, func(*manifest.Move) {}) // the abort inherits the latest rate
 		}
-		cursors = w.Cursors()
-		if what, next, err = design(m.set.Config().Places, w.Manifest(), cursors, m.writes.Next(), r); err == nil && what != nothing {
+		if what, next, err = design(m.set.Config().Places, w.Manifest(), w.Cursors(), m.writes.Next(), r); err == nil && what != nothing {
 			err = w.CheckTarget(next)
 		}
-		if err != nil || what != begin {
+		switch {
+		case err != nil || what == nothing:
 			return err
-		}
-		if cursors = nil; r.Kind == rebalance.Abort { // before another step can move a cursor
-			return m.begin(ctx, w, next)
+		case what == carryOn:
+			job, cursors, before = m.jobOf(w), w.Cursors(), next.Move.Moved
+			if r.Rate != 0 && job.pace.setRate(r.Rate) {
+				return job.storeRate(ctx, w)
+			}
+			return nil
+		case r.Kind == rebalance.Abort: // before another step can move a cursor
+			job, err = m.begin(ctx, w, next)
+			begun = err == nil
+			return err
 		}
 		return createTargets(ctx, w, next)
 	})
 	if err != nil || what == nothing {
-		return nil, err
+		return job, begun, err
 	}
-	// A move that has begun goes on even if checkpoints fail: it may be the way
-	// off a full disk.
-	fresh := what == begin && r.Kind != rebalance.Abort
-	if err := m.writes.CatchUp(ctx, r.Rate == 0); err != nil && (fresh || ctx.Err() != nil) {
-		return nil, err
+	fresh, hurry := job == nil, next.Move.Options.Rate == 0
+	if !fresh {
+		hurry = job.pace.limit() == 0
 	}
-	s, err := m.survey(ctx, next, cursors, r.Rate == 0)
+	// A move can be the way off a full disk, so it does not need the checkpoint that
+	// such a disk refuses. One that has begun goes on whatever checkpoints do.
+	behind := m.writes.CatchUp(ctx, hurry)
+	if behind != nil && (ctx.Err() != nil || fresh && !errors.Is(behind, backend.ErrNoSpace)) {
+		return job, begun, behind
+	}
+	var backlog []*pending.Table
+	if behind != nil {
+		backlog = m.writes.Pending() // before the survey, which could miss what a checkpoint takes from it
+	}
+	s, err := m.survey(ctx, next, cursors, hurry)
 	if err == nil && fresh {
-		err = m.admit(s)
+		err = m.admit(s, backlog)
 	}
 	if err != nil {
-		return nil, err
+		return job, begun, err
 	}
-	err = m.set.WithWriteLock(ctx, func(w *buckets.Writer) error {
+	total := rebalance.Report{Keys: before.Keys + s.total.Keys, Bytes: before.Bytes + s.total.Bytes}
+	err = m.set.WithWriteLock(ctx, func(w *buckets.Writer) (err error) {
 		if fresh {
-			if err := m.begin(ctx, w, next); err != nil {
-				return err
-			}
+			next.Move.Total = total
+			job, err = m.begin(ctx, w, next)
+			begun = err == nil
+		} else if job.fate() == unfinished {
+			job.amend(w, func(move *manifest.Move) { move.Total = total })
 		}
-		if move = next.Move; w.Manifest().Move != nil && w.Manifest().Move.Number == move.Number {
-			total := rebalance.Report{Keys: move.Moved.Keys + s.total.Keys, Bytes: move.Moved.Bytes + s.total.Bytes}
-			w.AmendMove(func(move *manifest.Move) { move.Total = total })
-			move = w.Manifest().Move
-		}
-		return nil
+		return err
 	})
-	return move, err
+	return job, begun, err
 }
 
 // createTargets lists and creates the buckets that next's move needs.
@@ -89,22 +110,19 @@ func createTargets(ctx context.Context, w *buckets.Writer, next *manifest.Manife
 	if err := w.Save(ctx, listed); err != nil {
 		return err
 	}
-	to, shape := &next.Move.To, &next.Shape
 	var needed []int
-	for slot, serial := range to.Buckets {
-		if to.Rule != layout.Window || (slot-shape.First+shape.Buckets)%shape.Buckets < shape.Window {
-			needed = append(needed, serial)
-		}
+	for _, entry := range holders(next, &next.Move.To.Layout) {
+		needed = append(needed, entry.Serial)
 	}
 	err := w.Create(ctx, needed)
 	w.Publish(nil)
 	return err
 }
 
-// begin puts next's move in force.
-func (m *Mover) begin(ctx context.Context, w *buckets.Writer, next *manifest.Manifest) error {
+// begin puts next's move in force, in place of any that it aborts.
+func (m *Mover) begin(ctx context.Context, w *buckets.Writer, next *manifest.Manifest) (*job, error) {
 	if err := w.Recover(ctx); err != nil {
-		return err
+		return nil, err
 	}
 	was, begun := w.Manifest().Move, w.Manifest().Clone()
 	begun.Move, begun.Moves, begun.Engines = new(*next.Move), next.Moves, next.Engines
@@ -114,12 +132,15 @@ func (m *Mover) begin(ctx context.Context, w *buckets.Writer, next *manifest.Man
 			func(serial int) bool { return w.Bucket(serial) == nil })
 	}
 	if err := w.Save(ctx, begun); err != nil {
-		return err
-	}
-	if was != nil {
-		m.aborted = was.Number
+		return nil, err
 	}
 	w.Publish(nil)
-	w.Logger.Info("ringshard: move started", "move", begun.Move.Request.String())
-	return nil
+	job := newJob(begun.Move)
+	if was != nil {
+		job.pace.grace = abortGrace
+	}
+	if undone := m.current.Swap(job); undone != nil {
+		undone.end(aborted)
+	}
+	return job, nil
 }

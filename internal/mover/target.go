@@ -38,7 +38,7 @@ func (r Request) normalize(places *locator.Resolver) (_ Request, err error) {
 	named := r.Kind == rebalance.Drain || r.Kind == rebalance.Relocate || r.Kind == rebalance.Compact
 	switch {
 	case r.Rate < 0:
-		return r, fmt.Errorf("a rate of %d: give bytes a second, or 0 for no limit", r.Rate)
+		return r, fmt.Errorf("a rate of %d: give bytes a second, or rebalance.Unlimited for no limit", r.Rate)
 	case len(r.Weights) > 0 && r.Kind != rebalance.Resize:
 		return r, errors.New("only a resize takes weights")
 	case r.Fresh && r.Kind != rebalance.Expand:
@@ -56,10 +56,15 @@ func (r Request) normalize(places *locator.Resolver) (_ Request, err error) {
 
 // continues reports whether r asks for the move under way. Options left out match any.
 func (r Request) continues(move *manifest.Move) bool {
-	was, o := move.Request, move.Options
-	return r.Kind == rebalance.Resume || (r.Kind == was.Kind && r.Buckets == was.Buckets && slices.Equal(r.IDs, was.IDs) &&
-		(r.Engine == "" || r.Engine == o.Engine) && (r.Locations == nil || slices.Equal(r.Locations, o.Locations)) &&
-		(!r.Fresh || o.Fresh) && (r.Weights == nil || slices.Equal(r.Weights, o.Weights)))
+	was := move.Request
+	return r.Kind == rebalance.Resume || (r.Kind == was.Kind && r.Buckets == was.Buckets && slices.Equal(r.IDs, was.IDs) && r.agrees(move))
+}
+
+// agrees reports whether a move has all the options that r gives, apart from the rate.
+func (r Request) agrees(move *manifest.Move) bool {
+	o := move.Options
+	return (r.Engine == "" || r.Engine == o.Engine) && (r.Locations == nil || slices.Equal(r.Locations, o.Locations)) &&
+		(!r.Fresh || o.Fresh) && (r.Weights == nil || slices.Equal(r.Weights, o.Weights))
 }
 
 // done reports whether a move that can happen only once has happened.
@@ -68,9 +73,11 @@ func (r Request) done(m *manifest.Manifest) bool {
 	case rebalance.Spread:
 		return m.Layout.Rule != layout.Window
 	case rebalance.Expand:
-		return r.Buckets == m.Expanded && r.Buckets == len(m.Layout.Buckets)
+		return r.Buckets == m.Expanded && r.Buckets == len(m.Target().Buckets)
 	case rebalance.Drain:
-		return len(r.IDs) > 0 && !slices.ContainsFunc(r.IDs, func(id int) bool { return !slices.Contains(m.Drained, id) })
+		// An unfinished move may be giving the ID to a new bucket.
+		reused := slices.ContainsFunc(m.InUse(), func(serial int) bool { return slices.Contains(r.IDs, m.Bucket(serial).ID) })
+		return len(r.IDs) > 0 && !reused && !slices.ContainsFunc(r.IDs, func(id int) bool { return !slices.Contains(m.Drained, id) })
 	default:
 		return false
 	}
@@ -83,13 +90,16 @@ type designer struct {
 	m      *manifest.Manifest // a clone, which gains the new buckets and the move
 	span   layout.Span
 	to     manifest.Layout
-	made   int // new buckets so far
+	made   int      // new buckets so far
+	left   []string // places that the store has left
 }
 
 // design returns what r means for m and, unless that is nothing, the manifest with
 // the move in it. Cursors are those of m's move, and next is the next record ID.
 func design(places *locator.Resolver, m *manifest.Manifest, cursors map[int][]byte, next shard.Label, r Request) (intent, *manifest.Manifest, error) {
 	switch {
+	case m.Move != nil && (r.Kind == rebalance.Resume || r.Kind == rebalance.Abort) && !r.agrees(m.Move):
+		return nothing, nil, fmt.Errorf("the unfinished move (%s) keeps the engine and locations that it began with: leave them out; to change them, abort it and begin again", m.Move.Request)
 	case m.Move != nil && r.continues(m.Move):
 		return carryOn, m, nil
 	case r.done(m), m.Move == nil && (r.Kind == rebalance.Resume || r.Kind == rebalance.Abort):
@@ -100,11 +110,13 @@ func design(places *locator.Resolver, m *manifest.Manifest, cursors map[int][]by
 	d := &designer{Request: r, places: places, m: m.Clone(), span: m.Shape.Span(next), to: m.Layout}
 	d.to.Buckets = slices.Clone(d.to.Buckets)
 	move := &manifest.Move{Number: m.Moves + 1, Request: r.Move, Options: r.Options, End: record.EndLabel}
-	move.Options.Rate, move.Options.Progress = 0, nil
+	move.Options.Rate, move.Options.Progress = limitOf(r.Rate), nil
 	if m.Shape.Records {
 		move.End = next
 	}
 	if was := m.Move; was != nil {
+		move.Options = was.Options
+		move.Options.Rate = limitOf(cmp.Or(r.Rate, was.Options.Rate))
 		move.Undone = &manifest.Undone{To: was.To.Layout, End: was.End, Cursors: cursors}
 		move.Sources = was.To.Sources(d.span, &d.to.Layout)
 	} else if changed, err := d.layOut(); err != nil || !changed {
@@ -120,6 +132,15 @@ func design(places *locator.Resolver, m *manifest.Manifest, cursors map[int][]by
 
 // layOut sets d.to, and reports whether that differs from the present layout.
 func (d *designer) layOut() (changed bool, err error) {
+	d.avoid(leftEarlier(d.m))
+	if changed, err = d.deal(); err != nil || !changed {
+		return false, err
+	}
+	return true, d.leaveBehind()
+}
+
+// deal gives the target its buckets, and deals the labels to them.
+func (d *designer) deal() (changed bool, err error) {
 	count, most := len(d.to.Buckets), manifest.MaxBuckets
 	if !d.m.Shape.Records {
 		most = min(most, d.m.Shape.Tokens)
@@ -149,7 +170,7 @@ func (d *designer) layOut() (changed bool, err error) {
 		}
 		// Buckets outside the window go first, then the last.
 		for slot := count - 1; slot >= 0 && len(d.to.Buckets) > d.Buckets; slot-- {
-			if d.to.Rule == layout.Window && (slot-d.m.Shape.First+count)%count >= d.m.Shape.Window {
+			if !inUse(&d.m.Shape, &d.to.Layout, slot) {
 				d.to.Buckets = slices.Delete(d.to.Buckets, slot, slot+1)
 			}
 		}
@@ -171,8 +192,8 @@ func (d *designer) adoptDefaults() {
 	}
 }
 
-// fill grows the target to n slots. It also places anew, if asked to, those whose
-// bucket does not exist yet.
+// fill grows the target to n slots. It also places anew the buckets outside the window.
+// They hold nothing, although an aborted move may have created them.
 func (d *designer) fill(n int) error {
 	id := 0
 	for _, serial := range d.to.Buckets {
@@ -184,7 +205,7 @@ func (d *designer) fill(n int) error {
 			d.to.Buckets = append(d.to.Buckets, -1)
 			err = d.renew(slot, manifest.Bucket{ID: id, Engine: d.to.Engine, Place: buckets.RoundRobin(d.to.Places, slot)}, true)
 			id++
-		} else if entry := *d.m.Bucket(d.to.Buckets[slot]); entry.Commit == 0 {
+		} else if entry := *d.m.Bucket(d.to.Buckets[slot]); d.outsideWindow(entry.Serial) {
 			err = d.renew(slot, entry, false)
 		}
 		if err != nil {
@@ -194,12 +215,19 @@ func (d *designer) fill(n int) error {
 	return nil
 }
 
+func (d *designer) outsideWindow(serial int) bool {
+	from := &d.m.Layout.Layout
+	return from.Rule == layout.Window && !inUse(&d.m.Shape, from, slices.Index(from.Buckets, serial))
+}
+
 // renew gives a slot a new bucket like old, but for the engine and locations asked
 // for. If they make no difference, it does so only when forced.
 func (d *designer) renew(slot int, old manifest.Bucket, force bool) error {
 	stored := old.Place
 	if d.Locations != nil {
 		stored = buckets.RoundRobin(d.Locations, d.made)
+	} else if slices.Contains(d.left, stored) {
+		stored = buckets.RoundRobin(d.to.Places, slot)
 	}
 	d.made++
 	entry, err := buckets.Place(d.places, stored, d.Engine, buckets.FolderEngine(old.Engine, d.to.Engine))
@@ -207,7 +235,7 @@ func (d *designer) renew(slot int, old manifest.Bucket, force bool) error {
 		err = fmt.Errorf("engine %s cannot keep bucket %d at %s: give a folder as its location", d.Engine, old.ID, d.places.Resolve(stored))
 	}
 	if err == nil && (force || entry.Engine != old.Engine || entry.Place != old.Place) {
-		if d.Locations == nil && old.Commit != 0 { // the data stays on its disk
+		if d.Locations == nil && old.Commit != 0 && stored == old.Place { // the data stays on its disk
 			entry.Place = buckets.RealPlace(d.places, d.m.Shape.ID, old)
 		}
 		d.to.Buckets[slot] = buckets.AddBucket(d.m, old.ID, entry)

@@ -144,7 +144,8 @@ func TestAMoveCanBeThrottledStoppedAbortedAndFinished(t *testing.T) {
 	_, err := c.Rebalance(interrupted, resize, &rebalance.Options{Rate: 1000, Progress: func(rebalance.Progress) { cancel() }})
 	assert.Is(t, err, context.Canceled)
 	assert.Equal(t, assert.Must(c.Stats(ctx))(t).Move.Running, false)
-	assert.Must(c.Rebalance(ctx, resize, nil))(t)
+	assert.Equal(t, assert.Must(c.Stats(ctx))(t).Move.Rate, 1000)
+	assert.Must(c.Rebalance(ctx, resize, &rebalance.Options{Rate: rebalance.Unlimited}))(t)
 	assert.Equal(t, len(assert.Must(c.Stats(ctx))(t).Buckets), 5)
 
 	assert.Equal(t, assert.Must(c.Verify(ctx))(t).Digest, before.Digest)

@@ -181,7 +181,7 @@ var foreign = []struct{ magic, advice string }{
 
 var (
 	// A table may start with a bracket too, as in {GUID} or [Name].
-	startsAsJSON   = regexp.MustCompile("^(\\s*(```|//|#).*\n)*[\\s\x1e]*(\\[\\s*)?(\\{\\s*[\"'}]|\\]\\s*$)")
+	startsAsJSON   = regexp.MustCompile("^(\\s*(```|//|#).*\n)*[\\s\x1e]*(\\[\\s*([\"\\[{]|\\]\\s*$)|\\{\\s*([\"'}]|\\w+\\s*:))")
 	startsAsMarkup = regexp.MustCompile(`(?i)^\s*<(\?xml|!doctype|html|table)`)
 )
 

@@ -3,6 +3,7 @@ package transfer
 import (
 	"bufio"
 	"cmp"
+	"errors"
 	"fmt"
 	"regexp"
 	"slices"
@@ -24,7 +25,7 @@ type header struct {
 	preamble  bool // the line is Excel's hint at the delimiter, or starts a block of Markdown
 	quoted    bool // a cell is in quotes
 	spaced    bool // a space follows each delimiter
-	given     bool // the names are not the file's
+	tooWide   bool // cells has only the first of more than maxColumns
 	absent    bool // the file has none, and line is that of the first row
 }
 
@@ -107,9 +108,12 @@ func (t *table) candidates() (all []header, err error) {
 		for _, d := range delimiters {
 			rows := rowReader{dialect: t.dialect, in: bufio.NewReader(strings.NewReader(rest)), width: maxColumns, line: first + i}
 			rows.delimiter = string(d)
-			if r, err := rows.next(); err == nil && !r.wide && !blank(r.cells...) {
+			if r, err := rows.next(); err == nil && !blank(r.cells...) {
+				if r.wide { // it is refused if it is chosen, so its first cells are enough
+					r.cells = slices.Clone(r.cells[:100])
+				}
 				all = append(all, header{
-					line: r.line, delimiter: d, cells: r.cells, quoted: r.quoted, spaced: r.spaced > 0 && r.unspaced == 0,
+					line: r.line, delimiter: d, cells: r.cells, tooWide: r.wide, quoted: r.quoted, spaced: r.spaced > 0 && r.unspaced == 0,
 					bare: blank(strings.Trim(line, ",;|\t ")), preamble: i == 0 && hint != nil || codeFence.MatchString(line),
 				})
 			}
@@ -149,7 +153,7 @@ func (t *table) findHeader() (header, error) {
 	case err != nil:
 		return header{}, err
 	case len(all) == 0:
-		return header{}, fmt.Errorf("found no header row: the file is empty or not a table of up to %d columns, or --header-line is not one of its rows", maxColumns)
+		return header{}, errors.New("found no header row: the file is empty or not a table, or --header-line is not one of its rows")
 	case o.Table.NoHeader || o.Table.Columns != "":
 		return t.givenHeader(all)
 	case len(o.Key) == 0:

@@ -25,7 +25,7 @@ func (t *table) givenHeader(all []header) (header, error) {
 			width = max(width, len(other.cells))
 		}
 	}
-	h.given, h.absent, h.quoted = true, o.HeaderLine == 0, false
+	h.absent, h.quoted = o.HeaderLine == 0, false
 	if h.cells = strings.Split(o.Columns, ","); o.Columns == "" {
 		h.cells = make([]string, width)
 		for i := range h.cells {

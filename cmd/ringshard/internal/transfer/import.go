@@ -94,7 +94,9 @@ type importer struct {
 // each visits the entries that the store can take, and leaves their hash in im.hash.
 func (im *importer) each(ctx context.Context, n *notes, visit visitor) error {
 	im.hash.Reset()
-	return im.from.each(n, func(e entry) error {
+	var skipped error // the first problem
+	anyGood := false
+	err := im.from.each(n, func(e entry) error {
 		problem := im.problem(e)
 		switch {
 		case ctx.Err() != nil:
@@ -103,13 +105,21 @@ func (im *importer) each(ctx context.Context, n *notes, visit visitor) error {
 			maphash.WriteComparable(&im.hash, [2]int{len(e.key), len(e.value)})
 			_, _ = im.hash.Write(e.key) // a hash cannot fail
 			_, _ = im.hash.Write(e.value)
+			anyGood = true
 			return visit(e)
 		case im.options.SkipBad:
+			if skipped == nil {
+				skipped = fmt.Errorf("every entry is bad; %s: %w", e.place(), problem)
+			}
 			n.count("bad entries: %s; they were left out", e.place())
 			return nil
 		}
 		return fmt.Errorf("%s: %w; --skip-bad leaves such entries out", e.place(), problem)
 	})
+	if err == nil && !anyGood {
+		return skipped
+	}
+	return err
 }
 
 func (im *importer) problem(e entry) error {

@@ -97,6 +97,7 @@ func TestARefusalNamesTheWayIn(t *testing.T) {
 	refused(t, path, o, "line 2", "--skip-bad")
 	o.SkipBad = true
 	notes(t, gives(t, path, o, contents{"1": "a"}), "bad entries: 2, the first line 2")
+	refused(t, file(t, "a.jsonl", `{"name":1}`), o, "every entry is bad", "--key")
 
 	o = transfer.Options{Key: []string{"2"}, Table: tableOptions{NoHeader: true}}
 	gives(t, file(t, "a", "\na, b\tk\nc, d\tl\n"), o, contents{"k": `{"1":"a, b","2":"k"}`, "l": `{"1":"c, d","2":"l"}`})

@@ -35,6 +35,9 @@ func openTable(path string, o Options) (*table, error) {
 	if t.header, err = t.findHeader(); err != nil {
 		return nil, err
 	}
+	if t.header.tooWide {
+		return nil, atLine(t.header.line, fmt.Errorf("it has more cells than the %d that a table may have", maxColumns))
+	}
 	t.delimiter = string(t.header.delimiter)
 	for _, name := range o.Key {
 		t.key = append(t.key, t.header.columns(name)[0])
@@ -44,10 +47,11 @@ func openTable(path string, o Options) (*table, error) {
 	} else if err := t.nameFields(o.Table.KeepHeader); err != nil {
 		return nil, err
 	}
-	if t.header.line > 1 && !t.header.absent {
+	detected := o.Table.HeaderLine == 0 && !t.header.absent
+	if detected && t.header.line > 1 {
 		t.assume("the header is on line %d; what is above it was left out", t.header.line)
 	}
-	if !t.header.given && slices.ContainsFunc(t.header.cells, looksLikeData.MatchString) {
+	if detected && slices.ContainsFunc(t.header.cells, looksLikeData.MatchString) {
 		t.assume("line %d was taken for the header, though it looks like data; if it is, use --no-header", t.header.line)
 	}
 	if err := t.findQuoting(); err != nil {
@@ -168,6 +172,8 @@ func (t *table) entry(r *row) entry {
 		}
 		if short {
 			advice = "--short-rows takes the missing cells as empty"
+		} else if !r.quoted && strings.Contains(strings.Join(r.cells, ""), "\r") {
+			advice = "some of the file's lines end in CR alone, so save it with one kind of line end"
 		}
 		e.problem = fmt.Errorf("it has %d cells, but %s has %d: correct or remove it; %s", r.count, model, width, advice)
 		return e

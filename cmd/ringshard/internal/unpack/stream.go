@@ -42,7 +42,7 @@ func magic(prefix string) func(string) bool {
 }
 
 var codecs = []codec{
-	{"gzip", magic("\x1f\x8b"), func(r io.Reader) (io.Reader, error) { return gzip.NewReader(r) }},
+	{"gzip", magic("\x1f\x8b"), openGzip},
 	{"xz", magic("\xfd7zXZ\x00"), func(r io.Reader) (io.Reader, error) { return xz.NewReader(&xzInput{r: r}) }},
 	{"lz4", magic("\x04\x22\x4d\x18"), func(r io.Reader) (io.Reader, error) { return lz4.NewReader(r), nil }},
 	// Text may start with "BZh", so the mark of the first block, or of the end, must follow.
@@ -51,6 +51,39 @@ var codecs = []codec{
 		// Without concurrency the decoder starts no goroutine, and needs no Close.
 		return zstd.NewReader(r, zstd.WithDecoderConcurrency(1))
 	}},
+}
+
+// A gzipReader reads joined gzip streams. As the tool does, it allows zeros after
+// them, with which a tape or dd fills the last block.
+type gzipReader struct {
+	in     *bufio.Reader
+	stream gzip.Reader
+}
+
+func openGzip(r io.Reader) (io.Reader, error) {
+	g := &gzipReader{in: bufio.NewReader(r)}
+	return g, g.nextStream()
+}
+
+func (g *gzipReader) nextStream() error {
+	for {
+		if b, err := g.in.ReadByte(); err != nil {
+			return err
+		} else if b != 0 {
+			_ = g.in.UnreadByte() // it follows a ReadByte
+			err := g.stream.Reset(g.in)
+			g.stream.Multistream(false)
+			return err
+		}
+	}
+}
+
+func (g *gzipReader) Read(p []byte) (int, error) {
+	n, err := g.stream.Read(p)
+	if errors.Is(err, io.EOF) {
+		err = g.nextStream()
+	}
+	return n, err
 }
 
 // An xzInput fails unless it ends as an xz stream does, with the footer's magic and
@@ -148,8 +181,9 @@ func (d *decoder) explain(err error) error {
 	switch {
 	case d.packed.failure != nil:
 		return d.packed.failure
-	case errors.Is(err, zstd.ErrWindowSizeExceeded), errors.Is(err, zstd.ErrDecoderSizeExceeded), errors.Is(err, zstd.ErrUnknownDictionary),
-		strings.Contains(err.Error(), "filter"):
+	case errors.Is(err, zstd.ErrWindowSizeExceeded), errors.Is(err, zstd.ErrDecoderSizeExceeded):
+		return errors.New("it is compressed with a window that needs too much memory: pipe it in through zstd -dc --long=31")
+	case errors.Is(err, zstd.ErrUnknownDictionary), strings.Contains(err.Error(), "filter"):
 		return fmt.Errorf("it is compressed with a setting that only %[1]s itself reads (%[2]s): pipe it in through %[1]s -dc", d.tool, err.Error())
 	}
 	return broken(d.tool+"-compressed data", err)

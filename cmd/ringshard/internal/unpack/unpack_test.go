@@ -77,6 +77,7 @@ func TestEachFormGivesItsData(t *testing.T) {
 			}
 		})
 	}
+	assert.Equal(t, assert.Must(read(t, bytes.NewReader(append(packed(t)["gzip"], 0, 0, 0))))(t), text)
 	assert.Equal(t, assert.Must(read(t, strings.NewReader("BZh9,v\n")))(t), "BZh9,v\n")
 }
 

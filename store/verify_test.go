@@ -20,8 +20,10 @@ func TestVerifyFindsAndRepairRewritesWhatTheNextOpenWouldRefuse(t *testing.T) {
 		"damaged manifest": func(t *testing.T, dir string) {
 			edit(t, dir+"/MANIFEST", func(b []byte) []byte { b[len(b)/2] = 0; return b })
 		},
-		"wiped journal":   journals(func(b []byte) []byte { return bytes.Repeat([]byte{7}, len(b)) }),
-		"emptied journal": journals(func([]byte) []byte { return nil }),
+		"deleted journal":  func(t *testing.T, dir string) { is(t, os.Remove(dir+"/journal-1"), nil) },
+		"replaced journal": func(t *testing.T, dir string) { replace(t, dir+"/journal-0", copyOf(t, dir)+"/journal-0") },
+		"wiped journal":    journals(func(b []byte) []byte { return bytes.Repeat([]byte{7}, len(b)) }),
+		"emptied journal":  journals(func([]byte) []byte { return nil }),
 	} {
 		t.Run(name, func(t *testing.T) {
 			s, dir, data := filled(t, store.Options{Buckets: 1}, 10)
@@ -37,4 +39,17 @@ func TestVerifyFindsAndRepairRewritesWhatTheNextOpenWouldRefuse(t *testing.T) {
 			holds(t, open(t, copyOf(t, dir), nil), data)
 		})
 	}
+}
+
+func TestVerifyFindsABucketWhoseFilesAreGone(t *testing.T) {
+	onEngines(t, func(t *testing.T, engine string) {
+		s, _, _ := filled(t, store.Options{Buckets: 1, Engine: engine}, 10)
+		location := must(s.Stats(ctx))(t).Buckets[0].Location
+		is(t, os.Rename(location, location+"-aside"), nil)
+		report, err := s.Verify(ctx)
+		is(t, err, store.ErrCorrupt)
+		equal(t, kinds(report), "unreadable0")
+		is(t, errorOf(s.Repair(ctx)), store.ErrCorrupt, "salvage")
+		is(t, os.Rename(location+"-aside", location), nil)
+	})
 }

@@ -36,11 +36,14 @@ func (v *Verifier) checkHome(ctx context.Context, found func(Finding)) (inManife
 		m := w.Manifest() // whose epoch stays live while the lock is held
 		inManifest = checkManifest(ctx, w.Home, m)
 		inJournal = v.writes.WithJournal(ctx, func(live journal.Journal) error {
-			return journal.Check(ctx, live, w.Home.OpenJournal, journal.Replay{Store: m.Shape.ID, Epoch: m.Epoch, Frame: func(_ uint64, payload []byte) error {
-				_, err := record.ParseOps(payload)
-				return err
-			}})
+			return journal.Check(ctx, live, w.Home.OpenJournal, journal.Replay{Store: m.Shape.ID, Epoch: m.Epoch, Frozen: m.Frozen == m.Epoch, Frame: parseFrame})
 		})
+		// A folder puts back a file that was deleted or replaced, even by an equal one, and says so once.
+		if folder, ok := w.Home.(interface{ CheckFiles(context.Context) error }); ok && !w.ReadOnly {
+			if err := folder.CheckFiles(ctx); err != nil && (inManifest != nil || inJournal == nil) {
+				inManifest = err
+			}
+		}
 		for _, err := range []error{inManifest, inJournal} {
 			if isDamage(err) {
 				found(homeFinding(w.Config, "%v", err))
@@ -51,6 +54,11 @@ func (v *Verifier) checkHome(ctx context.Context, found func(Finding)) (inManife
 		return nil
 	})
 	return inManifest, inJournal, err
+}
+
+func parseFrame(_ uint64, payload []byte) error {
+	_, err := record.ParseOps(payload)
+	return err
 }
 
 func checkManifest(ctx context.Context, h home.Home, want *manifest.Manifest) error {
@@ -80,7 +88,7 @@ func (v *Verifier) repairHome(ctx context.Context, found func(Finding)) error {
 	case err != nil || (inManifest == nil && inJournal == nil):
 		return err
 	case errors.Is(inManifest, errForeignManifest):
-		return fmt.Errorf("%w; move it away and run repair again, or back the store up before you close it", inManifest)
+		return fmt.Errorf("%w; back the store up before you close it", inManifest)
 	}
 	err = v.set.WithWriteLock(ctx, func(w *buckets.Writer) error { return w.Save(ctx, w.Manifest()) })
 	if err == nil && inJournal != nil {

@@ -1,247 +1,248 @@
 package integrity
 
 import (
-	"bytes"
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"maps"
-	"os"
 	"slices"
-	"strconv"
 	"strings"
-	"syscall"
 
 	"github.com/ringshard/ringshard/backend"
 	"github.com/ringshard/ringshard/internal/buckets"
 	"github.com/ringshard/ringshard/internal/buckets/bucket"
+	"github.com/ringshard/ringshard/internal/format/journal"
 	"github.com/ringshard/ringshard/internal/format/layout"
 	"github.com/ringshard/ringshard/internal/format/manifest"
 	"github.com/ringshard/ringshard/internal/format/record"
-	"github.com/ringshard/ringshard/internal/home"
 	"github.com/ringshard/ringshard/shard"
 )
 
-// A Salvager holds what can be opened of a damaged store's buckets. It only reads.
-type Salvager struct {
-	config   buckets.Config
-	manifest *manifest.Manifest
-	buckets  map[int]*bucket.Bucket
-	routing  *layout.Routing // nil without a manifest
-	found    func(Finding)
+// SalvageConfig says where a damaged store is.
+type SalvageConfig struct {
+	buckets.Config
+	// Refuse explains why a store in a state other than Ready cannot be salvaged.
+	Refuse func(*manifest.Manifest) error
+	// Found receives each loss, and each doubt.
+	Found func(Finding)
 }
 
-// OpenSalvager opens the buckets of m or, if that is nil, those that it finds in the
-// home and in folders. It passes on what is wrong with them.
-func OpenSalvager(ctx context.Context, config buckets.Config, m *manifest.Manifest, folders []string, found func(Finding)) (_ *Salvager, err error) {
-	guessed := m == nil
-	if guessed {
-		if m, err = discover(config, folders); err != nil {
-			return nil, err
-		}
-	}
-	if err := config.FollowServers(ctx, m); err != nil {
+// A Salvager holds what can be opened of a damaged store. It only reads.
+//
+// It does not trust the manifest to be the latest. It looks for buckets itself
+// (discover.go), opens the newest copy of each (remains.go), reads each around its
+// holes (holes.go), and then replays the journal. A tally shows what a bucket has lost.
+// Only a current manifest shows that a bucket is missing, so without one it goes by the
+// buckets' numbers and by the labels that it has met (census.go).
+type Salvager struct {
+	remains
+	found    func(Finding)
+	directed bool // the user has said where to look
+	// The manifest is stale if it is lost or older than a bucket, and its layout has moved
+	// if it is lost or a move has begun since.
+	stale, moved bool
+	routing      *layout.Routing // nil if it is unknown
+}
+
+// OpenSalvager opens a store's buckets, and passes on what is wrong with them.
+func OpenSalvager(ctx context.Context, c SalvageConfig) (*Salvager, error) {
+	s := &Salvager{found: c.Found, directed: len(c.Search) > 0, remains: remains{
+		config: c.Config, buckets: map[int]*bucket.Bucket{}, tried: map[string]bool{}, problems: map[int]Finding{},
+	}}
+	places, err := c.Places.Stored(c.Search)
+	if err != nil {
 		return nil, err
 	}
-	m = config.FindMoved(ctx, m)
-	s := &Salvager{config: config, manifest: m, buckets: map[int]*bucket.Bucket{}, found: found}
-	for _, entry := range m.Buckets {
-		if entry.Commit == 0 || !slices.Contains(m.InUse(), entry.Serial) {
-			continue
-		}
-		if err := s.open(ctx, entry, guessed); err != nil {
-			return nil, errors.Join(err, s.Close())
-		}
+	data, lost := c.Home.ReadManifest(ctx)
+	if lost == nil {
+		s.manifest, lost = manifest.Decode(data)
 	}
-	if !guessed {
-		s.routing = m.Routing(buckets.Cursors(m, s.buckets))
+	var scraps scraps
+	switch {
+	case isDamage(lost):
+		scraps = scrapsOf(data)
+		places = append(places, scraps.folders...)
+	case lost != nil:
+		return nil, lost
+	case s.manifest.State != manifest.Ready:
+		return nil, c.Refuse(s.manifest)
+	default:
+		if err := c.FollowServers(ctx, s.manifest); err != nil {
+			return nil, err
+		}
+		s.manifest = c.FindMoved(ctx, s.manifest)
+		places = append(places, placesOf(s.manifest)...)
 	}
+	sightings, unsearched := discover(ctx, c.Places, places)
+	if lost == nil && s.isForeign(ctx, sightings) {
+		lost = fmt.Errorf("%w: the manifest is another store's", backend.ErrCorrupt)
+	}
+	if lost != nil {
+		if err := s.guessManifest(sightings, scraps); err != nil {
+			return nil, errors.Join(err, unsearched)
+		}
+		s.report("%v; without it, buckets in other places are missing unless those are given as locations", lost)
+	}
+	if err := s.openAll(ctx, sightings); err != nil {
+		return nil, errors.Join(err, s.Close())
+	}
+	s.assess(unsearched)
 	return s, nil
 }
 
-// discover makes up a manifest from the names of the buckets in some folders.
-func discover(config buckets.Config, folders []string) (*manifest.Manifest, error) {
-	stored, err := config.Places.Stored(folders)
-	if err != nil {
-		return nil, err
-	}
-	m := &manifest.Manifest{Generation: 1<<64 - 1}
-	for _, at := range slices.Compact(slices.Sorted(slices.Values(append(stored, "")))) {
-		entries, _ := os.ReadDir(config.Places.Resolve(at)) // it may be a server, or only meant for the new store
-		for _, file := range entries {
-			match := home.BucketFile.FindStringSubmatch(file.Name())
-			if match == nil {
-				continue
-			}
-			var id manifest.ID
-			serial, err := strconv.Atoi(match[2])
-			if err != nil || id.UnmarshalText([]byte(match[1]+strings.Repeat("0", 24))) != nil {
-				continue
-			}
-			if len(m.Buckets) == 0 {
-				m.Shape.ID = id
-			}
-			if id == m.Shape.ID {
-				m.Buckets = append(m.Buckets, manifest.Bucket{Serial: serial, ID: serial, Engine: match[3], Place: at, Commit: 1})
-				m.Layout.Buckets = append(m.Layout.Buckets, serial)
-			} else if m.Buckets[0].Place != "" || at == "" {
-				return nil, errors.New("the manifest is lost, and there are buckets of several stores: put the one store's in a folder of their own")
-			}
-		}
-	}
-	if len(m.Buckets) == 0 {
-		return nil, fmt.Errorf("%s: the manifest is lost and no bucket was found; give the folders that hold them as locations", backend.ErrCorrupt)
-	}
-	slices.SortFunc(m.Buckets, func(a, b manifest.Bucket) int { return a.Serial - b.Serial })
-	return m, nil
+func (s *Salvager) report(format string, args ...any) {
+	s.found(homeFinding(s.config, format, args...))
 }
 
-// open fails only for reasons other than damage, such as an engine that is not linked.
-func (s *Salvager) open(ctx context.Context, entry manifest.Bucket, guessed bool) error {
-	driver, location, err := s.config.Driver(s.manifest, entry)
-	if err != nil {
-		return err
+// isForeign reports whether the home has another store's buckets, and nothing of the manifest's store.
+func (s *Salvager) isForeign(ctx context.Context, sightings []sighting) bool {
+	id := s.manifest.Shape.ID
+	if slices.ContainsFunc(sightings, func(b sighting) bool { return b.of(id) }) || !slices.ContainsFunc(sightings, func(b sighting) bool { return b.entry.Place == "" }) {
+		return false
 	}
-	report := func(format string, args ...any) {
-		s.found(Finding{Unreadable, entry.ID, location, nil, fmt.Sprintf(format, args...)})
+	log, err := s.config.Home.OpenJournal(ctx, journal.Replay{Store: id, ReadOnly: true, Frame: func(uint64, []byte) error { return nil }})
+	if err == nil {
+		err = log.Close(false)
 	}
-	config := s.config.BackendConfig(s.manifest, true)
-	config.Salvage = true
-	opened, err := driver.Open(ctx, s.config.Places.Unlock(location), config)
-	b := bucket.New(opened, entry.ID, location)
-	if errors.Is(err, backend.ErrCorrupt) || errors.Is(err, backend.ErrNotExist) || errors.Is(err, syscall.EIO) {
-		report("all of it is lost: %v", err)
-		return nil
-	} else if err != nil {
-		return b.Wrap(err)
-	}
-	if err := b.Refresh(ctx); err != nil {
-		report("what it should hold is unknown: %v", errors.Unwrap(err))
-	} else {
-		meta, shape := b.Meta(), &s.manifest.Shape
-		if guessed && bytes.Equal(meta.Store[:4], shape.ID[:4]) {
-			shape.ID, shape.Records = meta.Store, meta.Records
-		}
-		if meta.Store != shape.ID {
-			report("all of it is lost: another store's bucket is in its place")
-			return b.Close()
-		}
-		if swapped := s.manifest.Bucket(int(meta.Serial)); swapped != nil {
-			entry = *swapped
-		}
-		if err := buckets.Check(s.manifest, b, entry); err != nil {
-			report("%v", errors.Unwrap(err))
-		}
-	}
-	if s.buckets[entry.Serial] != nil {
-		report("all of it is lost: a second copy of another bucket is in its place")
-		return b.Close()
-	}
-	s.buckets[entry.Serial] = b
-	return nil
+	return isDamage(err)
 }
 
-// Manifest returns the store's manifest, or the little that is known without one.
-func (s *Salvager) Manifest() *manifest.Manifest { return s.manifest }
+// guessManifest makes up one that lists no bucket, so that all that are found count.
+func (s *Salvager) guessManifest(sightings []sighting, scraps scraps) (err error) {
+	m := &manifest.Manifest{Shape: manifest.Shape{ID: scraps.store, Separator: scraps.separator}}
+	if !slices.ContainsFunc(sightings, func(b sighting) bool { return b.of(scraps.store) }) {
+		m.Shape.ID, err = storeOf(sightings)
+	}
+	if i := slices.IndexFunc(sightings, func(b sighting) bool { return b.of(m.Shape.ID) }); i >= 0 {
+		m.Layout.Engine = sightings[i].entry.Engine
+	}
+	s.manifest, s.guessed = m, true
+	return err
+}
+
+// assess works out how far the manifest holds, and reports on it and on the buckets.
+func (s *Salvager) assess(unsearched error) {
+	m := s.manifest
+	if s.stale, s.moved = s.age(); s.guessed {
+		s.stale, s.moved = true, true
+	} else if s.stale {
+		s.report("%v: the manifest is an older copy; if the journal is one too, keys may have older values", backend.ErrCorrupt)
+	}
+	if s.stale && unsearched != nil {
+		s.report("buckets may be missing, since a place could not be searched: %v", unsearched)
+	}
+	for _, serial := range slices.Sorted(maps.Keys(s.problems)) {
+		f := s.problems[serial]
+		if s.stale && !s.guessed && s.buckets[serial] == nil {
+			f.Detail += "; unless a later move has emptied it"
+		}
+		s.found(f)
+	}
+	unknown := func(source int) bool { _, troubled := s.problems[source]; return troubled }
+	if !s.moved && (m.Move == nil || !slices.ContainsFunc(m.Move.Sources, unknown)) {
+		s.routing = m.Routing(buckets.Cursors(m, s.buckets))
+	}
+}
+
+// Manifest describes the store as far as that is known. It serves only to shape the new one.
+func (s *Salvager) Manifest() *manifest.Manifest {
+	if !s.moved {
+		return s.manifest
+	}
+	m := s.manifest.Clone()
+	m.Move, m.Inherited = nil, &manifest.History{Lost: true}
+	m.Layout.Buckets = make([]int, min(max(len(s.buckets), 1), manifest.MaxBuckets))
+	return m
+}
 
 // Close closes the buckets.
 func (s *Salvager) Close() error { return buckets.CloseAll(s.buckets) }
 
-// Each visits every intact record. Of two copies it takes the one in the right bucket.
-func (s *Salvager) Each(ctx context.Context, visit func(backend.Op) error) error {
-	for _, serial := range slices.Sorted(maps.Keys(s.buckets)) {
-		d := &bucketSalvage{Salvager: s, serial: serial, bucket: s.buckets[serial], visit: visit}
-		if err := d.all(ctx); err != nil {
-			return err
+// Each visits every intact record, and then the journal's ops. It returns the next record
+// ID. Of two copies of a record it takes the one in the right bucket or, if it cannot tell
+// which that is, visits last the one whose bucket was written last.
+func (s *Salvager) Each(ctx context.Context, visit func(backend.Op) error) (shard.Label, error) {
+	serials := slices.Sorted(maps.Keys(s.buckets))
+	slices.SortStableFunc(serials, func(a, b int) int { return cmp.Compare(s.buckets[a].Meta().Generation, s.buckets[b].Meta().Generation) })
+	met := newCensus(&s.manifest.Shape)
+	for _, serial := range serials {
+		b := &bucketSalvage{Salvager: s, serial: serial, bucket: s.buckets[serial], damaged: map[uint64]bool{}, visit: func(op backend.Op) error {
+			met.add(op.Key)
+			return visit(op)
+		}}
+		if err := b.all(ctx); err != nil {
+			return 0, err
 		}
-		if tally := d.bucket.Meta().Tally; tally.Keys > d.held.Keys {
-			d.report(BadTally, nil, fmt.Sprintf("%d of its %d keys are lost", tally.Keys-d.held.Keys, tally.Keys))
+	}
+	if err := s.checkComplete(met); err != nil {
+		return 0, err
+	}
+	next := max(s.manifest.Next, met.next)
+	whole, err := s.replay(ctx, func(op backend.Op) error {
+		next = max(next, record.Label(op.Key)+1)
+		return visit(op)
+	})
+	if err != nil || !s.manifest.Shape.Records {
+		return s.manifest.Next, err
+	}
+	if s.stale || !whole {
+		s.report("the next record ID is unknown: IDs from %d on may have been given out before, and will be again", next)
+	}
+	return next, nil
+}
+
+// checkComplete looks for signs of buckets that a later move has made, and that were not
+// found. A store that still has a manifest is refused then, until the user says where to look.
+func (s *Salvager) checkComplete(met *census) error {
+	if !s.moved {
+		return nil
+	}
+	var signs []string
+	if serials := s.unaccounted(); serials != "" {
+		signs = append(signs, "none has the number "+serials+", which a move or a window may also explain")
+	}
+	if !s.guessed && len(s.problems) == 0 && !slices.ContainsFunc(slices.Collect(maps.Keys(s.buckets)), func(serial int) bool { return !s.needed(serial) }) {
+		signs = append(signs, "keys have moved since the manifest, and no new bucket was found")
+	}
+	refuse := len(signs) > 0
+	if shortfall := met.shortfall(); shortfall != "" {
+		if s.guessed && !s.manifest.Shape.Records {
+			shortfall += ", which a separator may also explain"
 		}
+		signs, refuse = append(signs, shortfall), refuse || !s.manifest.Shape.Records
+	}
+	switch doubt := "buckets and their keys may be missing: " + strings.Join(signs, "; "); {
+	case refuse && !s.guessed && !s.directed:
+		return fmt.Errorf("%w: the manifest is an older copy, and %s; give the folders or servers that later moves used as locations or, to do without, the new store's own", backend.ErrCorrupt, doubt)
+	case len(signs) > 0:
+		s.report("%s", doubt)
 	}
 	return nil
 }
 
-// A bucketSalvage reads one bucket, around the parts that cannot be read.
-type bucketSalvage struct {
-	*Salvager
-	serial  int
-	bucket  *bucket.Bucket
-	visit   func(backend.Op) error
-	held    record.Tally
-	damaged []byte // the last damaged key, which a scan may give twice
-}
-
-func (d *bucketSalvage) report(kind string, key []byte, detail string) {
-	d.found(Finding{kind, d.bucket.ID, d.bucket.Location, bytes.Clone(key), detail})
-}
-
-func (d *bucketSalvage) all(ctx context.Context) error {
-	for rest := (backend.Range{}); ; {
-		broken, err := d.scan(ctx, &rest)
-		if err != nil || broken == nil {
+// replay visits the journal's ops, and reports whether that was all of them.
+func (s *Salvager) replay(ctx context.Context, visit func(backend.Op) error) (whole bool, failure error) {
+	whole = true
+	lost := func(err error) {
+		whole = false
+		s.report("%v", err)
+	}
+	log, err := s.config.Home.OpenJournal(ctx, journal.Replay{
+		Store: s.manifest.Shape.ID, Epoch: s.manifest.Epoch, Frozen: !s.stale && s.manifest.Frozen == s.manifest.Epoch, ReadOnly: true, Damage: lost,
+		Frame: func(_ uint64, payload []byte) error {
+			ops, err := record.ParseOps(payload)
+			for i := 0; i < len(ops) && failure == nil; i++ {
+				failure = visit(ops[i])
+			}
 			return err
-		}
-		label := record.Label(rest.Start)
-		d.report(Unreadable, nil, fmt.Sprintf("a part from label %d on cannot be read: %v", label, errors.Unwrap(broken)))
-		// Find a later label at which reading works, and read back from there to the damage.
-		var anchor []byte
-		for tries, step := 0, shard.Label(1); anchor == nil && label < record.EndLabel/2; tries++ {
-			if label += step; tries > manifest.MaxTokens {
-				step *= 2
-			}
-			if d.bucket.Scan(ctx, backend.Range{Start: record.Key(label, nil)}, func(_, _ []byte) bool { return false }) == nil {
-				anchor = record.Key(label, nil)
-			}
-		}
-		if _, err := d.scan(ctx, &backend.Range{Start: rest.Start, End: anchor, Reverse: true}); err != nil || anchor == nil {
-			return err
-		}
-		rest.Start = anchor
+		},
+	})
+	if err == nil {
+		err = log.Close(false)
+	} else if isDamage(err) {
+		lost(fmt.Errorf("the journal cannot be read, so the latest writes may be lost: %w", err))
+		err = nil
 	}
-}
-
-// scan copies a range, which it shrinks as it goes. Broken says why it could not finish.
-func (d *bucketSalvage) scan(ctx context.Context, rest *backend.Range) (broken, err error) {
-	for more := true; more && broken == nil; {
-		var ops []backend.Op
-		size := 0
-		broken = d.bucket.Scan(ctx, *rest, func(key, value []byte) bool {
-			if record.Intact(key, value) {
-				ops, size = append(ops, backend.Op{Key: bytes.Clone(key), Value: bytes.Clone(value)}), size+len(key)+len(value)
-			} else if !bytes.Equal(key, d.damaged) {
-				d.damaged = bytes.Clone(key)
-				d.report(BadChecksum, key, "fails its checksum")
-			}
-			return size < 1<<20
-		})
-		if more = size >= 1<<20; len(ops) > 0 {
-			*rest = rest.After(ops[len(ops)-1].Key)
-		}
-		for _, op := range ops {
-			if d.held = d.held.Plus(record.TallyOf(op.Key, op.Value)); d.wanted(ctx, op.Key) {
-				if err := d.visit(op); err != nil {
-					return nil, err
-				}
-			}
-		}
-	}
-	if errors.Is(broken, backend.ErrUnavailable) {
-		return nil, broken
-	}
-	return broken, ctx.Err()
-}
-
-func (d *bucketSalvage) wanted(ctx context.Context, key []byte) bool {
-	if d.routing == nil || d.routing.Bucket(key) == d.serial {
-		return true
-	}
-	right := d.buckets[d.routing.Bucket(key)]
-	if right == nil {
-		return true
-	}
-	_, err := right.Get(ctx, key)
-	if errors.Is(err, backend.ErrNotFound) {
-		d.report(Misplaced, key, "was in the wrong bucket, and is copied; it may be a key that was deleted")
-	}
-	return err != nil
+	return whole, errors.Join(failure, err)
 }

@@ -192,6 +192,9 @@ func inspectPiece(ctx context.Context, w *buckets.Writer, routing *layout.Routin
 
 // checkStored checks what the records do not show: that the next Open would find this bucket.
 func (i *inspection) checkStored(ctx context.Context) error {
+	if err := i.bucket.CheckFiles(ctx); err != nil {
+		return err
+	}
 	err := i.bucket.CheckMeta(ctx)
 	if !isDamage(err) || errors.Is(err, bucket.ErrForeign) {
 		return err

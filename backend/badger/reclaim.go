@@ -57,14 +57,14 @@ func estimateFreed(txn *badger.Txn, ops []backend.Op) int64 {
 }
 
 func (r *reclaimer) due() bool {
-	if !embedded.WorthReclaiming(r.garbage, r.used) {
+	if !embedded.WorthReclaiming(r.folder.Dir(), reserve, r.garbage, r.used) {
 		return false
 	}
 	r.used = 0
 	for _, t := range r.db.Tables() {
 		r.used += int64(t.OnDiskSize) // which counts the values that it points to
 	}
-	return embedded.WorthReclaiming(r.garbage, r.used)
+	return embedded.WorthReclaiming(r.folder.Dir(), reserve, r.garbage, r.used)
 }
 
 // reclaim merges all tables into one level, and collects the value logs. An error

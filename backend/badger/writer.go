@@ -115,7 +115,7 @@ func (w *writer) apply(ctx context.Context, ops []backend.Op) error {
 		return err
 	}
 	if err := cmp.Or(disk.NeedToApply(w.folder.Dir(), reserve, ops), needToMap()); err != nil {
-		reclaim = errors.Is(err, backend.ErrNoSpace) && w.reclaimer.garbage >= embedded.MinGarbage
+		reclaim = errors.Is(err, backend.ErrNoSpace) && w.reclaimer.due()
 		return err
 	}
 	if err := w.awaitLogs(ctx, maxLogs); err != nil {

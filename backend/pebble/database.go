@@ -105,6 +105,7 @@ func (d *database) ApplyRanges(ctx context.Context, ranges []backend.Range, ops 
 			return err
 		}
 		if err := disk.NeedToApply(d.files.folder.Dir(), reserve, ops); err != nil {
+			d.reclaimer.add(0) // what was not worth reclaiming may be so now
 			return err
 		}
 		if err := d.awaitRoom(ctx); err != nil {

@@ -72,7 +72,7 @@ func (r *reclaimer) add(freed int64) {
 
 func (r *reclaimer) due() bool {
 	garbage := r.garbage.Load()
-	return garbage >= embedded.MinGarbage && embedded.WorthReclaiming(garbage, r.db.Metrics().Total().TablesSize)
+	return garbage >= embedded.MinGarbage && embedded.WorthReclaiming(r.dir, reserve, garbage, r.db.Metrics().Total().TablesSize)
 }
 
 // compact works through the keys a slice at a time, so that it needs little spare

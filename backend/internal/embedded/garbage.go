@@ -1,13 +1,17 @@
 package embedded
 
-import "math/rand/v2"
+import (
+	"math/rand/v2"
+
+	"github.com/ringshard/ringshard/internal/platform/disk"
+)
 
 // A log-structured engine compacts as new data pushes on old. A delete, or a pointer
 // to a large value, hardly pushes, so the room that it frees can stay taken for good.
 // The engines therefore estimate that room, and compact once it is worth the work.
 
-// MinGarbage is the least room that is worth a compaction.
-const MinGarbage = 4 << 20
+// MinGarbage is the least room that is ever worth a compaction.
+const MinGarbage = 1 << 20
 
 // EstimateFreed estimates the sum of freed over items from a few of them.
 func EstimateFreed[T any](items []T, freed func(T) int64) (sum int64) {
@@ -20,5 +24,8 @@ func EstimateFreed[T any](items []T, freed func(T) int64) (sum int64) {
 }
 
 // WorthReclaiming reports whether garbage is so large a part of the bytes in use that
-// rewriting them all costs no more than a few times the writes that made it.
-func WorthReclaiming(garbage, used int64) bool { return garbage >= max(MinGarbage, used/3) }
+// rewriting them all costs no more than a few times the writes that made it. On a disk
+// that is down to twice the engine's reserve, room is worth more work.
+func WorthReclaiming(dir string, reserve, garbage, used int64) bool {
+	return garbage >= max(4*MinGarbage, used/3) || garbage >= max(MinGarbage, used/32) && disk.Need(dir, 2*reserve) != nil
+}

@@ -7,6 +7,8 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"sync/atomic"
+	"time"
 
 	"github.com/dgraph-io/badger/v4"
 	"github.com/dgraph-io/badger/v4/skl"
@@ -31,6 +33,9 @@ type database struct {
 	limits      backend.Limits
 	checksummed bool   // the caller checks its records
 	shadow      string // a folder to remove at Close
+
+	// valueLogLocked is set by a fault in a read of a value log, which leaves that log locked.
+	valueLogLocked atomic.Bool
 }
 
 func (d *database) Get(ctx context.Context, key []byte) (value []byte, err error) {
@@ -49,11 +54,18 @@ func (d *database) view(ctx context.Context, call func(*badger.Txn) error) error
 	return err
 }
 
-var errValueLost = fmt.Errorf("%w: a value log is missing or cut short", backend.ErrCorrupt)
+var errValueLost = fmt.Errorf("%w: the value fails its checksum, or its log is missing or cut short", backend.ErrCorrupt)
 
 // readValue gives an error where Badger gives an empty value for one that it cannot read.
-func readValue(item *badger.Item, use func([]byte)) error {
+func (d *database) readValue(item *badger.Item, use func([]byte)) error {
+	read := false
+	defer func() {
+		if !read {
+			d.valueLogLocked.Store(true)
+		}
+	}()
 	return item.Value(func(v []byte) error {
+		read = true
 		if len(v) == 0 && item.ValueSize() > 0 {
 			return errValueLost
 		}
@@ -70,7 +82,7 @@ func (d *database) GetMany(ctx context.Context, keys [][]byte, visit func(int, [
 				if err != nil {
 					return err
 				}
-				return readValue(item, func(v []byte) { visit(i, v) })
+				return d.readValue(item, func(v []byte) { visit(i, v) })
 			}
 			err := get()
 			if errors.Is(err, errValueLost) { // its log may have been collected just after the lookup
@@ -110,7 +122,7 @@ func (d *database) Scan(ctx context.Context, r backend.Range, visit func(key, va
 			if last = append(last[:0], key...); item.IsDeletedOrExpired() {
 				continue
 			}
-			err := readValue(item, func(v []byte) { more = visit(key, v) })
+			err := d.readValue(item, func(v []byte) { more = visit(key, v) })
 			if errors.Is(err, errValueLost) && d.checksummed { // the caller sees the damage, and can go on
 				more = visit(key, []byte{})
 			} else if err != nil {
@@ -158,9 +170,23 @@ func limitsFor(memTableSize int64) backend.Limits {
 
 func (d *database) Close() error {
 	return d.guard.Close(func() error {
-		if d.writer != nil {
-			return d.writer.close()
+		if !d.valueLogLocked.Load() {
+			return d.release()
 		}
-		return errors.Join(d.db.Close(), os.RemoveAll(d.shadow), d.folder.Unlock())
+		released := make(chan error, 1)
+		go func() { released <- closeguard.Faults(d.release) }()
+		select {
+		case err := <-released:
+			return err
+		case <-time.After(time.Second):
+			return fmt.Errorf("%w: Badger cannot close a value log that it failed to read; the bucket stays locked until the process ends", backend.ErrCorrupt)
+		}
 	})
+}
+
+func (d *database) release() error {
+	if d.writer != nil {
+		return d.writer.close()
+	}
+	return errors.Join(d.db.Close(), os.RemoveAll(d.shadow), d.folder.Unlock())
 }

@@ -156,6 +156,7 @@ func settings(dir string, memTableSize int64) badger.Options {
 	o.NumMemtables = 64
 	o.NumCompactors = 2
 	o.BaseTableSize = 1 << 20
+	o.VerifyValueChecksum = true // without it, a damaged length leaves the log locked, and Close waits for ever
 	o.ValueThreshold = valueThreshold
 	o.ValueLogFileSize = valueLogSize
 	return o

@@ -130,7 +130,8 @@ func TestOneDamagedLargeValueCostsNoOther(t *testing.T) {
 	b.is(db.Close(), nil)
 	for _, c := range []*bucket{b, killed} {
 		c.flipValue("*.vlog", 0)
-		db = c.open(backend.Config{})
+		checksummed := backend.Config{Intact: salvage.Intact}
+		db = c.open(checksummed)
 		c.holds(db, 1)
 		// Most of the log dies, and the rest must survive its collection.
 		c.is(c.put(db, 1, 40, -1), nil)
@@ -138,17 +139,36 @@ func TestOneDamagedLargeValueCostsNoOther(t *testing.T) {
 			c.is(c.put(db, 100, 1, 3<<20), nil)
 		}
 		c.is(db.Close(), nil)
-		c.holds(c.open(backend.Config{}), 1)
+		c.holds(c.open(checksummed), 1)
 	}
 }
 
-func TestAValueInAMissingLogReadsAsDamaged(t *testing.T) {
+func TestAValueThatItsLogHasLostReadsAsDamagedAndLetsCloseEnd(t *testing.T) {
 	b, db := newBucket(t, "badger")
 	b.is(b.put(db, 0, 1, 20_000), nil)
 	b.is(db.Close(), nil)
-	b.is(os.Remove(b.newest("*.vlog")), nil)
-	_, err := b.open(backend.Config{ReadOnly: true}).Get(t.Context(), key(0))
-	b.is(err, backend.ErrCorrupt)
+	for name, open := range map[string]func(c *bucket, log string) backend.Backend{
+		"log missing": func(c *bucket, log string) backend.Backend {
+			c.is(os.Remove(log), nil)
+			return c.open(backend.Config{})
+		},
+		"length flipped": func(c *bucket, log string) backend.Backend {
+			c.edit(log, func(data []byte) []byte { data[25] ^= 0x40; return data })
+			return c.open(backend.Config{})
+		},
+		"log cut short while open": func(c *bucket, log string) backend.Backend {
+			defer func() { c.is(os.Truncate(log, 0), nil) }()
+			return c.open(backend.Config{ReadOnly: true})
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			c := b.copied(t)
+			db := open(c, filepath.Join(c.path, "000002.vlog"))
+			_, err := db.Get(t.Context(), key(0))
+			c.is(err, backend.ErrCorrupt)
+			_ = db.Close() // it may report the damage too
+		})
+	}
 }
 
 func TestADamagedTableEndsCommitsWithAnErrorAndNoHang(t *testing.T) {

@@ -8,13 +8,21 @@ import (
 	"github.com/ringshard/ringshard/internal/backup"
 )
 
-// Backup writes the store to w, as it is at one instant just before Backup
-// returns. Reads, writes and moves go on meanwhile. See [Restore].
+// Backup writes the store to w, as it is at one instant just after the call. Reads,
+// writes and moves go on meanwhile, however slow w is. See [Restore].
 //
-// Writes made during a backup are copied too. If w falls behind them by a quarter
-// of the memory budget, the backup fails rather than hold them up.
-func (c *core) Backup(ctx context.Context, w io.Writer) error {
-	if err := backup.Write(ctx, w, c.reader, c.pipeline); err != nil {
+// It compares what it has read with the buckets' tallies. If a record is damaged or
+// missing, the error wraps [ErrCorrupt], and what was written restores to nothing.
+func (c *core) Backup(ctx context.Context, w io.Writer) (err error) {
+	var at *backup.Instant
+	if err = c.usable(ctx); err == nil {
+		at, err = backup.Take(ctx, c.buckets, c.pipeline, c.snapshots)
+	}
+	if err == nil {
+		defer at.Close()
+		err = at.Write(ctx, w)
+	}
+	if err != nil {
 		return fmt.Errorf("backup: %w", c.countDamage(err))
 	}
 	return nil

@@ -3,6 +3,8 @@ package store
 import (
 	"context"
 	"fmt"
+	"sync"
+	"time"
 
 	"github.com/ringshard/ringshard/backend"
 	"github.com/ringshard/ringshard/internal/format/record"
@@ -12,29 +14,53 @@ import (
 // A Batch is a list of puts and deletes for [Store.Write]. The zero value is
 // empty. It copies the bytes that it is given, and is not safe for concurrent use.
 type Batch struct {
-	entries []Entry // a nil value is a delete
+	entries []batchEntry
 	arena   record.Arena
 	size    int64
 }
 
+type batchKind uint8
+
+const (
+	batchPut batchKind = iota
+	batchPutTTL
+	batchDelete
+	batchDeleteRange // from key up to value
+	batchDeleteAfter // a range with a cursor, which Write refuses
+)
+
+type batchEntry struct {
+	key, value []byte
+	ttl        time.Duration
+	kind       batchKind
+}
+
 // Put adds a put. Write reports a key, value or batch that is too large.
-func (b *Batch) Put(key, value []byte) {
-	if b.grow(key, value) {
-		b.entries = append(b.entries, Entry{b.arena.Copy(key), b.arena.Copy(value)})
-	}
+func (b *Batch) Put(key, value []byte) { b.add(batchEntry{key: key, value: value}) }
+
+// PutTTL adds a put with a time to live, which counts from the call of Write. See [Store.PutTTL].
+func (b *Batch) PutTTL(key, value []byte, ttl time.Duration) {
+	b.add(batchEntry{key: key, value: value, ttl: ttl, kind: batchPutTTL})
 }
 
 // Delete adds a delete.
-func (b *Batch) Delete(key []byte) {
-	if b.grow(key, nil) {
-		b.entries = append(b.entries, Entry{Key: b.arena.Copy(key)})
+func (b *Batch) Delete(key []byte) { b.add(batchEntry{key: key, kind: batchDelete}) }
+
+// DeleteRange adds a delete of a range, which also covers the batch's earlier puts. See [Store.DeleteRange].
+func (b *Batch) DeleteRange(r Range) {
+	if bounds := r.bounds(); r.After == "" {
+		b.add(batchEntry{key: bounds.Start, value: bounds.End, kind: batchDeleteRange})
+	} else {
+		b.add(batchEntry{kind: batchDeleteAfter})
 	}
 }
 
-// grow reports whether there is room. A batch past its limit takes no more memory.
-func (b *Batch) grow(key, value []byte) bool {
-	b.size += write.EntrySize(key, value)
-	return b.size <= MaxBatchSize
+// add keeps a copy of an entry. A batch past its limit takes no more memory.
+func (b *Batch) add(e batchEntry) {
+	if b.size += write.EntrySize(e.key, e.value); b.size <= MaxBatchSize {
+		e.key, e.value = b.arena.Copy(e.key), b.arena.Copy(e.value)
+		b.entries = append(b.entries, e)
+	}
 }
 
 // Write applies a batch, in order, all or nothing. It leaves the batch as it is.
@@ -46,12 +72,22 @@ func (s *Store) Write(ctx context.Context, b *Batch) (err error) {
 	if err := write.CheckBatchSize(b.size); err != nil {
 		return err
 	}
+	// Keys with the same time to live expire together.
+	encoder := s.encoder
+	encoder.Now = sync.OnceValue(encoder.Now)
 	ops := make([]backend.Op, len(b.entries))
 	for i, e := range b.entries {
-		if e.Value == nil {
-			ops[i], err = s.encoder.Delete(e.Key)
-		} else {
-			ops[i], err = s.encoder.Put(e.Key, e.Value)
+		switch e.kind {
+		case batchPut:
+			ops[i], err = encoder.Put(e.key, e.value)
+		case batchPutTTL:
+			ops[i], err = encoder.PutTTL(e.key, e.value, e.ttl)
+		case batchDelete:
+			ops[i], err = encoder.Delete(e.key)
+		case batchDeleteRange:
+			ops[i], err = s.rangeDelete(Range{Start: e.key, End: e.value})
+		case batchDeleteAfter:
+			err = errDeleteAfter
 		}
 		if err != nil {
 			return fmt.Errorf("entry %d of the batch: %w", i, err)

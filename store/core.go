@@ -3,11 +3,13 @@ package store
 import (
 	"context"
 	"errors"
+	"os"
 	"sync"
 	"sync/atomic"
 
 	"github.com/ringshard/ringshard/backend"
 	"github.com/ringshard/ringshard/internal/buckets"
+	"github.com/ringshard/ringshard/internal/expiry"
 	"github.com/ringshard/ringshard/internal/format/journal"
 	"github.com/ringshard/ringshard/internal/format/manifest"
 	"github.com/ringshard/ringshard/internal/integrity"
@@ -24,7 +26,7 @@ import (
 //
 // The lock order is: the priority of a transaction, the mover's preparing lock, the
 // checkpointer's lock, the buckets' write lock, the journal's lock, the queue's mutex,
-// the routing, and last a pending table.
+// the list of snapshots, the routing, the before-images, and last a pending table.
 type core struct {
 	opener *opener
 	shape  manifest.Shape
@@ -35,42 +37,59 @@ type core struct {
 	pipeline     *write.Pipeline
 	checkpointer *write.Checkpointer
 	reader       *read.Reader
+	live         read.Source
+	snapshots    *read.Snapshots
+	sweeper      *expiry.Sweeper
 	transactions *txn.Manager
 	mover        *mover.Mover
 	verifier     *integrity.Verifier
 	*observer
 
-	closeOnce sync.Once
+	background *background
+	closeOnce  sync.Once
 }
 
 func newCore(o *opener, set *buckets.Set, log journal.Journal, replayed *write.Replayed) *core {
-	c := &core{opener: o, shape: set.View().Manifest.Shape, buckets: set, observer: &observer{owned: o.Home.Owned}}
-	c.encoder = write.Encoder{Keyspace: c.shape.Keyspace(), Limits: func() backend.Limits { return set.View().Limits }}
-	c.pipeline = write.New(write.Config{
-		Room: min(o.Memory/2, journal.MaxFrame), Relaxed: o.options.Relaxed, Logger: o.Logger.With("store", o.Places.Home()),
-		Limits: c.encoder.Limits, Writable: c.writable,
-	}, log, replayed)
-	c.checkpointer = write.NewCheckpointer(c.pipeline, func(ctx context.Context, frozen *pending.Table, next shard.Label, urgent func() bool) error {
-		return c.countDamage(set.Checkpoint(ctx, frozen.Ops(), next, urgent))
-	})
-	c.reader = &read.Reader{Config: read.Config{
-		Buckets: set, Tables: c.pipeline.Tables, Keyspace: c.encoder.Keyspace, Memory: o.Memory, Usable: c.usable, Owned: o.Home.Owned,
-	}}
-	c.transactions = txn.NewManager(c.pipeline, c.reader)
+	c := &core{opener: o, shape: set.View().Manifest.Shape, buckets: set, background: newBackground(), observer: &observer{owned: o.Home.Owned}}
+	c.encoder = write.Encoder{Keyspace: c.shape.Keyspace(), Limits: func() backend.Limits { return set.View().Limits }, Now: o.options.now}
+	logger := o.Logger.With("store", o.Places.Home())
+	writing := write.Config{Room: min(o.Memory/2, journal.MaxFrame), Relaxed: o.options.Relaxed, Logger: logger, Limits: c.encoder.Limits, Writable: c.writable}
+	// On a full disk the upgrade can wait until it is needed.
+	if !o.ReadOnly && set.Upgrade(context.Background()) != nil {
+		writing.Upgrade = set.Upgrade
+	}
+	c.pipeline = write.New(writing, log, replayed)
+	c.checkpointer = write.NewCheckpointer(c.pipeline, c.checkpoint)
+	c.reader = &read.Reader{
+		Buckets: set, Tables: c.pipeline.Tables, Keyspace: c.encoder.Keyspace, Memory: o.Memory, Usable: c.usable, Owned: o.Home.Owned, Now: o.options.now,
+	}
+	c.live, c.snapshots = c.reader.Published(), read.NewSnapshots(c.reader, o.Places.Home(), os.TempDir())
+	c.transactions = txn.NewManager(c.pipeline, c.reader, c.snapshots)
+	c.sweeper = expiry.New(expiry.Config{Reader: c.reader, Transactions: c.transactions, Sync: c.pipeline.Sync, Logger: logger}, set.View().Manifest.Expiry)
 	c.mover = mover.New(set, writes{c})
 	c.verifier = integrity.NewVerifier(set, journaling{c.pipeline, c.checkpointer})
 	if !o.ReadOnly {
 		c.pipeline.Start()
 		c.checkpointer.Start()
+		c.background.Go(c.sweeper.Run)
 	}
 	return c
+}
+
+// checkpoint writes a frozen table to the buckets, and keeps what it replaces for the snapshots.
+func (c *core) checkpoint(ctx context.Context, frozen *pending.Table, next shard.Label, urgent func() bool) error {
+	epoch := buckets.Epoch{Writes: frozen.View(pending.Latest), Next: next, Expiry: c.sweeper.Checkpointing(frozen.Expiry()), Urgent: urgent}
+	return c.countDamage(c.snapshots.Preserve(frozen, func(replaced func(key, old []byte)) error {
+		epoch.Replaced = replaced
+		return c.buckets.Checkpoint(ctx, epoch)
+	}))
 }
 
 // writes is the write path as the mover sees it.
 type writes struct{ *core }
 
-func (w writes) Next() shard.Label         { return w.pipeline.Next() }
-func (w writes) Pending() []*pending.Table { return w.pipeline.Tables().List() }
+func (w writes) Next() shard.Label       { return w.pipeline.Next() }
+func (w writes) Pending() []pending.View { return w.pipeline.Tables().Views(pending.Published) }
 
 func (w writes) CatchUp(ctx context.Context, hurry bool) error {
 	if err := w.writable(ctx); err != nil {
@@ -108,6 +127,7 @@ func (c *core) Sync(ctx context.Context) error {
 // does that by itself, when its memory for pending writes fills, every 10 seconds
 // and at Close. This call goes at full speed, which delays other reads and writes.
 func (c *core) Checkpoint(ctx context.Context) error {
+	defer c.opener.log.Flush()
 	if err := (writes{c}).CatchUp(ctx, true); err != nil {
 		return err
 	}
@@ -117,13 +137,16 @@ func (c *core) Checkpoint(ctx context.Context) error {
 // Close checkpoints and closes the store, and stops any move. If it fails, all
 // durable writes are still in the journal. A second call does nothing.
 func (c *core) Close() (err error) {
+	defer c.opener.log.Flush()
 	c.closeOnce.Do(func() { err = failed("close", c.opener.Places.Home(), c.opener.release(c.shutDown())) })
 	return err
 }
 
 // shutDown closes all but the home.
 func (c *core) shutDown() (err error) {
+	c.background.stop()
 	c.closed.Store(true)
+	c.snapshots.Close()
 	c.pipeline.Stop()
 	c.checkpointer.Wait()
 	if ctx := context.Background(); !c.opener.ReadOnly {

@@ -5,6 +5,7 @@ import (
 
 	"github.com/ringshard/ringshard/backend"
 	"github.com/ringshard/ringshard/internal/home"
+	"github.com/ringshard/ringshard/internal/write"
 )
 
 // Test for these with [errors.Is].
@@ -27,6 +28,9 @@ var (
 	ErrNotOwner = backend.ErrNotOwner
 	// ErrUnavailable means that a server did not answer in time.
 	ErrUnavailable = backend.ErrUnavailable
+	// ErrConflict means that a transaction has read what another write has since
+	// changed. Nothing of it was written, and it may be run again.
+	ErrConflict = write.ErrConflict
 	// ErrNoStore means that there is no store to open, and the options forbid creating one.
 	ErrNoStore = home.ErrNoStore
 	// ErrWrongKind means that Open was called on records, or OpenRecords on keys.

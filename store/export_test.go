@@ -1,10 +1,20 @@
 package store
 
-import "github.com/ringshard/ringshard/internal/platform/disk"
+import (
+	"time"
+
+	"github.com/ringshard/ringshard/internal/platform/disk"
+)
 
 // InFolder keeps the manifest and journal in a stand-in for the real folder.
 func (o Options) InFolder(folder disk.Folder) *Options {
 	o.folder = folder
+	return &o
+}
+
+// WithClock makes keys expire by a stand-in for the real clock.
+func (o Options) WithClock(now func() time.Time) *Options {
+	o.now = now
 	return &o
 }
 

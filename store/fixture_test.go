@@ -6,9 +6,11 @@ import (
 	"errors"
 	"flag"
 	"fmt"
+	"maps"
 	"os"
 	"path/filepath"
 	"testing"
+	"time"
 
 	"github.com/ringshard/ringshard/internal/format/manifest"
 	"github.com/ringshard/ringshard/rebalance"
@@ -18,7 +20,8 @@ import (
 
 // Each file in testdata holds what one format version wrote, and is never written
 // again: keys and records, both with a move half done and a journal to replay, a
-// closed store on each other engine, and a backup.
+// closed store on each other engine, and a backup. From format 2 on there is also an
+// ordered store, with keys that expire and a range delete to replay, and its backup.
 
 var writeFixture = flag.Bool("write-fixture", false, "add the fixture of the present format version")
 
@@ -51,6 +54,9 @@ func TestEveryFormatStillOpens(t *testing.T) {
 				equal(t, string(must(s.Get(ctx, []byte(k)))(t)), v)
 			}
 			equal(t, must(s.Verify(ctx))(t).Digest, stats.Digest)
+		}
+		if format >= 2 {
+			checkOrderedFixture(t, dir)
 		}
 		r := openRecords(t, filepath.Join(dir, "records"), &store.Options{MustExist: true})
 		equal(t, must(r.Append(ctx, []byte(key(fixtureSize+1))))(t), fixtureFirst+fixtureSize+1)
@@ -88,8 +94,46 @@ func addFixture(t *testing.T) {
 	}
 	is(t, os.CopyFS(filepath.Join(dir, "records"), os.DirFS(must(r.Stats(ctx))(t).Location)), nil)
 
+	addOrderedFixture(t, dir)
 	var packed bytes.Buffer
 	w := zip.NewWriter(&packed)
 	is(t, errors.Join(w.AddFS(os.DirFS(dir)), w.Close(), os.MkdirAll("testdata", 0o750)), nil)
 	is(t, os.WriteFile(fixturePath(manifest.Format), packed.Bytes(), 0o600), nil)
+}
+
+var fixtureExpiry = time.Date(2200, 1, 2, 3, 4, 5, 6, time.UTC)
+
+func addOrderedFixture(t *testing.T, dir string) {
+	s, _, _ := filled(t, store.Options{Buckets: 2, Tokens: 30, Ordered: true}, fixtureSize)
+	expire := func(i int, at time.Time) {
+		must(s.LoadItems(ctx, func(yield func(store.Item, error) bool) {
+			yield(store.Item{Entry: store.Entry{Key: []byte(key(i)), Value: []byte("timed")}, Expires: at}, nil)
+		}))(t)
+	}
+	expire(0, fixtureExpiry)
+	halfway(t, s.Core(), rebalance.Move{Kind: rebalance.Resize, Buckets: 3}, rebalance.Options{})
+	expire(1, fixtureExpiry)
+	expire(2, time.Unix(1, 0))
+	is(t, s.DeleteRange(ctx, store.Range{Start: []byte(key(10)), End: []byte(key(20))}), nil)
+	is(t, os.CopyFS(filepath.Join(dir, "ordered"), os.DirFS(must(s.Stats(ctx))(t).Location)), nil)
+	var backup bytes.Buffer
+	is(t, s.Backup(ctx, &backup), nil)
+	is(t, os.WriteFile(filepath.Join(dir, "ordered.backup"), backup.Bytes(), 0o600), nil)
+}
+
+func checkOrderedFixture(t *testing.T, dir string) {
+	want := sample(fixtureSize)
+	want[key(0)], want[key(1)] = "timed", "timed"
+	maps.DeleteFunc(want, func(k, _ string) bool { return k == key(2) || (k >= key(10) && k < key(20)) })
+	is(t, store.Restore(ctx, filepath.Join(dir, "ordered-restored"), bytes.NewReader(must(os.ReadFile(filepath.Join(dir, "ordered.backup")))(t)), nil), nil)
+	for _, name := range []string{"ordered", "ordered-restored"} {
+		s := open(t, filepath.Join(dir, name), &store.Options{MustExist: true, Ordered: true})
+		same(t, must(dump(s))(t), want)
+		must(s.Resume(ctx, nil))(t)
+		must(s.Compact(ctx, nil, nil))(t)
+		holds(t, s, want)
+		for i := range 2 {
+			equal(t, must(s.GetItem(ctx, []byte(key(i))))(t).Expires.UTC(), fixtureExpiry)
+		}
+	}
 }

@@ -4,6 +4,7 @@ import (
 	"context"
 	"flag"
 	"fmt"
+	"iter"
 	"maps"
 	"os"
 	"path/filepath"
@@ -111,9 +112,11 @@ func filled(t *testing.T, o store.Options, n int) (*store.Store, string, content
 	return s, dir, data
 }
 
-func dump(s *store.Store) (contents, error) {
+func dump(s *store.Store) (contents, error) { return collect(s.Scan(ctx, store.Range{})) }
+
+func collect(scan iter.Seq2[store.Entry, error]) (contents, error) {
 	data := contents{}
-	for e, err := range s.Scan(ctx, store.Range{}) {
+	for e, err := range scan {
 		if err != nil {
 			return nil, err
 		}

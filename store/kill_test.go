@@ -18,7 +18,7 @@ func TestSIGKILLLosesNothing(t *testing.T) {
 			kills = map[string]int{"bolt": 500, "badger": 500, "pebble": 100}[engine]
 		}
 		dir, random := t.TempDir(), rand.New(rand.NewPCG(1, 1))
-		s := open(t, dir, &store.Options{Engine: engine, Buckets: 3, Window: 1, Tokens: 64})
+		s := open(t, dir, &store.Options{Engine: engine, Buckets: 3, Window: 1, Tokens: 64, Ordered: engine == "pebble"})
 		is(t, storetest.Fill(ctx, s, fixed), nil)
 		is(t, s.Close(), nil)
 		var acknowledged [storetest.Writers]int

@@ -7,6 +7,7 @@ import (
 	"iter"
 
 	"github.com/ringshard/ringshard/backend"
+	"github.com/ringshard/ringshard/internal/write"
 )
 
 // Load puts entries, in any key order and in bounded memory, and returns how many
@@ -16,19 +17,27 @@ import (
 // Load is not atomic. An error from the iterator, or an entry that is too large,
 // ends it with all earlier entries stored. A crash leaves some first part of them.
 func (s *Store) Load(ctx context.Context, entries iter.Seq2[Entry, error]) (int64, error) {
+	return s.LoadItems(ctx, func(yield func(Item, error) bool) {
+		entries(func(entry Entry, err error) bool { return yield(Item{Entry: entry}, err) })
+	})
+}
+
+// LoadItems is [Store.Load] for entries that may expire. One whose time has passed is
+// stored too, and hidden, so it replaces an earlier value of its key.
+func (s *Store) LoadItems(ctx context.Context, items iter.Seq2[Item, error]) (int64, error) {
 	if err := s.writable(ctx); err != nil {
 		return 0, err
 	}
 	l := s.pipeline.NewLoader()
 	var err error
 	var n int64
-	for entry, failure := range entries {
+	for item, failure := range items {
 		if err = failure; err != nil {
 			break
 		}
 		n++
 		var op backend.Op
-		if op, err = s.encoder.Put(entry.Key, entry.Value); err != nil {
+		if op, err = s.itemOp(item); err != nil {
 			err = fmt.Errorf("entry %d: %w", n, err)
 			break
 		}
@@ -38,4 +47,12 @@ func (s *Store) Load(ctx context.Context, entries iter.Seq2[Entry, error]) (int6
 	}
 	err = cmp.Or(l.Flush(ctx), err)
 	return l.Stored, err
+}
+
+func (s *Store) itemOp(item Item) (backend.Op, error) {
+	expires, err := write.ExpiryAt(item.Expires)
+	if err != nil {
+		return backend.Op{}, err
+	}
+	return s.encoder.PutUntil(item.Key, item.Value, expires)
 }

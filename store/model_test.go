@@ -43,7 +43,7 @@ func (m *machine) open(t *rapid.T) {
 	m.options.Relaxed = rapid.Bool().Draw(t, "relaxed")
 	m.options.Memory = rapid.SampledFrom([]int64{64 << 10, 64 << 20}).Draw(t, "memory") // small steps, or several sources in one
 	m.keys = must(store.Open(ctx, m.dir+"/keys", &m.options))(t)
-	m.records = must(store.OpenRecords(ctx, m.dir+"/records", &m.options))(t)
+	m.records = must(store.OpenRecords(ctx, m.dir+"/records", forRecords(m.options)))(t)
 }
 
 func (m *machine) Reopen(t *rapid.T) {
@@ -212,7 +212,7 @@ func (m *machine) Restore(t *rapid.T) {
 	m.dir += "/restored"
 	m.options = anyShape(t)
 	is(t, store.Restore(ctx, m.dir+"/keys", &keys, &m.options), nil)
-	is(t, store.Restore(ctx, m.dir+"/records", &records, &m.options), nil)
+	is(t, store.Restore(ctx, m.dir+"/records", &records, forRecords(m.options)), nil)
 	m.open(t)
 }
 
@@ -237,7 +237,15 @@ func anyShape(t *rapid.T) store.Options {
 	o := store.Options{Buckets: rapid.IntRange(1, 4).Draw(t, "buckets"), Tokens: rapid.IntRange(6, 30).Draw(t, "tokens")}
 	o.Window, o.First = rapid.IntRange(1, o.Buckets).Draw(t, "window"), rapid.IntRange(0, o.Buckets-1).Draw(t, "first")
 	o.Engine, o.Separator = anyEngine.Draw(t, "engine"), rapid.SampledFrom([]string{"", "/", "a/"}).Draw(t, "separator")
+	o.Ordered = rapid.Bool().Draw(t, "ordered")
+	o.Unordered = !o.Ordered
 	return o
+}
+
+// forRecords returns the options without those that only keys take.
+func forRecords(o store.Options) *store.Options {
+	o.Ordered = false
+	return &o
 }
 
 func init() {

@@ -23,7 +23,11 @@ func request(move rebalance.Move, options *rebalance.Options) mover.Request {
 // call it again, or Resume, to go on. Until then any other move is refused with
 // [rebalance.ErrUnfinished]. Once the move is done, repeating it does nothing.
 func (c *core) Rebalance(ctx context.Context, move rebalance.Move, options *rebalance.Options) (report rebalance.Report, err error) {
-	if err = c.writable(ctx); err == nil {
+	defer c.opener.log.Flush()
+	if err = c.writable(ctx); err == nil && move.Kind == rebalance.Compact {
+		err = c.sweeper.Sweep(ctx)
+	}
+	if err == nil {
 		report, err = c.mover.Move(ctx, request(move, options))
 	}
 	if err != nil {
@@ -82,7 +86,8 @@ func (c *core) Relocate(ctx context.Context, ids []int, options *rebalance.Optio
 }
 
 // Compact rewrites the buckets with these IDs, or all if there are none, to give
-// back the space that moves and deletes have freed. It needs room for a copy of
+// back the space that moves and deletes have freed. First it deletes the keys that
+// have expired. It needs room for a copy of
 // their data, and it rewrites them each time that it is called.
 func (c *core) Compact(ctx context.Context, ids []int, options *rebalance.Options) (rebalance.Report, error) {
 	return c.Rebalance(ctx, rebalance.Move{Kind: rebalance.Compact, IDs: ids}, options)

@@ -14,6 +14,7 @@ import (
 	"github.com/ringshard/ringshard/internal/format/manifest"
 	"github.com/ringshard/ringshard/internal/home"
 	"github.com/ringshard/ringshard/internal/platform/locator"
+	"github.com/ringshard/ringshard/internal/platform/logqueue"
 	"github.com/ringshard/ringshard/internal/write"
 )
 
@@ -42,6 +43,7 @@ func OpenRecords(ctx context.Context, location string, options *Options) (*Recor
 type opener struct {
 	buckets.Config
 	options Options
+	log     *logqueue.Queue // what Config.Logger writes to
 }
 
 func newOpener(location string, options *Options) (*opener, error) {
@@ -56,8 +58,9 @@ func newOpener(location string, options *Options) (*opener, error) {
 	if err != nil {
 		return nil, err
 	}
-	config := buckets.Config{Places: places, Logger: opts.Logger, Memory: opts.Memory, ReadOnly: opts.ReadOnly, Search: slices.Concat(opts.Locations, opts.Servers)}
-	return &opener{config, opts}, nil
+	log := new(logqueue.Queue)
+	config := buckets.Config{Places: places, Logger: log.Logger(opts.Logger), Memory: opts.Memory, ReadOnly: opts.ReadOnly, Search: slices.Concat(opts.Locations, opts.Servers)}
+	return &opener{config, opts, log}, nil
 }
 
 // claim takes the home. It must be followed by release, or by the Close of a started store.

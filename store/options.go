@@ -2,6 +2,7 @@ package store
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
 	"log/slog"
 	"slices"
@@ -27,7 +28,7 @@ const (
 
 // Options adjust a store. A nil pointer, or a zero field, means the default.
 //
-// The fields up to Separator apply at creation. On reopening, zero means "as
+// The fields up to Unordered apply at creation. On reopening, zero means "as
 // stored", and so does any value that the store has had: the call that created a
 // store still opens it after a resize or a restore. Any other value is refused.
 type Options struct {
@@ -44,6 +45,13 @@ type Options struct {
 	// Separator, if set, co-locates keys: only the part of a key before the first
 	// separator is hashed. Records ignore it.
 	Separator string
+	// Ordered keeps each bucket in plain key order, so that a scan from any key costs
+	// one seek in each bucket, not one for each token. A move then has to read all of
+	// its sources, not only what leaves them. Records refuse it.
+	Ordered bool
+	// Unordered asks for the default layout in so many words. It makes [Restore] and
+	// [Salvage] turn an ordered store into one of those.
+	Unordered bool
 
 	// Locations are the folders or server URLs that the buckets go to, in turn;
 	// by default the store's own location. Passwords are never stored, so give
@@ -71,11 +79,14 @@ type Options struct {
 	// standby: 10 seconds by default, and at least 2.
 	Lease time.Duration
 	// Logger receives failures in the background, the start and end of each move,
-	// and why a standby waits. By default nothing is logged.
+	// and why a standby waits. By default nothing is logged. Its handler runs in a
+	// goroutine of its own, and may block or call the store; past 1,024 waiting
+	// lines, further ones are dropped.
 	Logger *slog.Logger
 
-	owner  disk.Owner  // of the store that this one is made from
-	folder disk.Folder // tests replace the folder of the manifest and journal
+	owner  disk.Owner       // of the store that this one is made from
+	now    func() time.Time // tests replace the clock by which keys expire
+	folder disk.Folder      // tests replace the folder of the manifest and journal
 }
 
 func (o *Options) withDefaults() (Options, error) {
@@ -85,6 +96,12 @@ func (o *Options) withDefaults() (Options, error) {
 	}
 	opts.Memory, opts.Lease = cmp.Or(opts.Memory, 256<<20), cmp.Or(opts.Lease, 10*time.Second)
 	opts.Logger = cmp.Or(opts.Logger, slog.New(slog.DiscardHandler))
+	if opts.now == nil {
+		opts.now = time.Now
+	}
+	if opts.Ordered && opts.Unordered {
+		return opts, errors.New("the options ask for Ordered and Unordered: set one")
+	}
 	if opts.Memory < 64<<10 {
 		return opts, fmt.Errorf("a memory budget of %d bytes: use 65536 or more", opts.Memory)
 	}
@@ -100,6 +117,9 @@ func (o *Options) shape(records bool) (manifest.Shape, error) {
 	s.Window = cmp.Or(o.Window, s.Buckets)
 	if s.Buckets < 1 || s.Buckets > MaxBuckets {
 		return s, fmt.Errorf("%d buckets: use 1 to %d", s.Buckets, MaxBuckets)
+	}
+	if s.Ordered = o.Ordered; records && o.Ordered {
+		return s, errors.New("records are always in ID order: leave Ordered unset")
 	}
 	if !records {
 		if o.Tokens < 0 || o.Tokens > MaxTokens {
@@ -131,6 +151,8 @@ func (o *Options) match(m *manifest.Manifest) error {
 		asked, has = fmt.Sprint(o.Tokens, " tokens"), fmt.Sprint(s.Tokens)
 	case !s.Records && o.Separator != "" && o.Separator != string(s.Separator):
 		asked, has = fmt.Sprintf("the separator %q", o.Separator), fmt.Sprintf("%q", s.Separator)
+	case (o.Ordered && !s.Ordered) || (o.Unordered && s.Ordered):
+		return fmt.Errorf("the store was created with Ordered %t, and the options ask for the other layout: leave Ordered and Unordered unset, or convert it by backup and restore", s.Ordered)
 	case o.Engine != "" && !past.Lost && !slices.Contains(past.Engines, o.Engine):
 		return fmt.Errorf("the options ask for engine %s, but the store uses %s: leave Engine empty, and use Relocate to change it",
 			o.Engine, m.Bucket(m.Layout.Buckets[0]).Engine)

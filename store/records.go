@@ -50,7 +50,8 @@ func idKey(id shard.Label) []byte { return record.Key(min(id, record.EndLabel), 
 // Get returns a record's value, or [ErrNotFound].
 func (r *Records) Get(ctx context.Context, id shard.Label) (value []byte, err error) {
 	defer r.observe("get", r.now(), &err)
-	return r.reader.Get(ctx, idKey(id))
+	value, _, err = r.live.Get(ctx, idKey(id))
+	return value, err
 }
 
 // Put overwrites a record. It returns [ErrNotFound] for an ID that was deleted or never given out.
@@ -59,12 +60,12 @@ func (r *Records) Put(ctx context.Context, id shard.Label, value []byte) (err er
 	if err := errors.Join(r.writable(ctx), write.CheckSizes(r.encoder.Limits(), 0, len(value))); err != nil {
 		return err
 	}
-	return r.transactions.Run(ctx, false, func(tx *txn.Tx) error {
+	return r.transactions.Update(ctx, func(tx *txn.Tx) error {
 		if id < r.shape.Base || id >= r.Next() {
 			return ErrNotFound
 		}
 		// Overwriting is one way to be rid of a damaged record.
-		if _, err := tx.Get(idKey(id)); err != nil && !errors.Is(err, ErrCorrupt) {
+		if _, _, err := tx.Get(idKey(id)); err != nil && !errors.Is(err, ErrCorrupt) {
 			return err
 		}
 		return tx.Add(record.Put(id, nil, value), nil)
@@ -85,7 +86,7 @@ func (r *Records) Delete(ctx context.Context, id shard.Label) (err error) {
 // the loop began. Otherwise it behaves as [Store.Scan] does.
 func (r *Records) Scan(ctx context.Context, from shard.Label) iter.Seq2[Record, error] {
 	return func(yield func(Record, error) bool) {
-		_, err := r.reader.Stream(ctx, backend.Range{Start: idKey(from), End: idKey(r.Next())}, false, func(it read.Item) bool {
+		_, err := r.live.Stream(ctx, read.Query{Range: backend.Range{Start: idKey(from), End: idKey(r.Next())}, MaxValue: MaxValueSize}, func(it read.Item) bool {
 			return yield(Record{record.Label(it.Key), it.Value}, nil)
 		})
 		if err != nil {

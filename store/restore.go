@@ -106,6 +106,7 @@ func (s *opener) designLike(like backupfile.Header) (*manifest.Manifest, error) 
 	if o.Window == 0 && o.First == 0 && like.Base < shard.Label(max(o.Buckets, 0)) {
 		o.First = int(like.Base)
 	}
+	o.Ordered = o.Ordered || (like.Ordered && !o.Unordered)
 	shape, err := o.shape(like.Records)
 	if err != nil {
 		return nil, err

@@ -19,10 +19,10 @@ type Order int
 
 const (
 	// StorageOrder is by label, then by key. It is the fastest, looks random,
-	// and is the same for the life of the store.
+	// and is the same for the life of the store. In an Ordered store it is KeyOrder.
 	StorageOrder Order = iota
-	// KeyOrder is by [bytes.Compare]. It merges all labels, so it starts with a
-	// lookup in each, unless the range lies within one co-located part.
+	// KeyOrder is by [bytes.Compare]. It starts with a lookup in each label, or in
+	// each bucket of an Ordered store, unless the range lies within one co-located part.
 	KeyOrder
 	// ReverseKeyOrder is KeyOrder backwards.
 	ReverseKeyOrder
@@ -51,35 +51,43 @@ func (r Range) bounds() backend.Range {
 
 // Scan returns the entries in a range. After an error it ends.
 //
-// It is not a snapshot: a key that exists throughout comes exactly once, whatever
+// It is not a [Snapshot]: a key that exists throughout comes exactly once, whatever
 // moves meanwhile, with a value that it had during the scan; a key written or
 // deleted meanwhile comes at most once. Nothing is locked while the loop's body
 // runs, so that may use the store in any way.
 func (s *Store) Scan(ctx context.Context, r Range) iter.Seq2[Entry, error] {
-	bounds := r.bounds()
-	r.Prefix, r.Start, r.End = nil, nil, nil
-	return func(yield func(Entry, error) bool) {
-		err := s.scan(ctx, r, bounds, func(it read.Item) bool {
-			if r.KeysOnly {
-				it.Value = nil
-			}
-			return yield(Entry{record.UserKey(it.Key), it.Value}, nil)
-		})
+	return entries(s.ScanItems(ctx, r))
+}
+
+// ScanItems is [Store.Scan] that also says when each key expires.
+func (s *Store) ScanItems(ctx context.Context, r Range) iter.Seq2[Item, error] {
+	return s.scan(r, func(selection read.Selection, visit func(read.Item) bool) error {
+		return s.live.Scan(ctx, selection, visit)
+	})
+}
+
+// scan checks a range, and returns what a scanner finds in it.
+func (s *Store) scan(r Range, scanner func(read.Selection, func(read.Item) bool) error) iter.Seq2[Item, error] {
+	selection := read.Selection{Bounds: r.bounds(), KeyOrder: r.Order != StorageOrder, KeysOnly: r.KeysOnly}
+	var refused error
+	if r.Order < StorageOrder || r.Order > ReverseKeyOrder {
+		refused = fmt.Errorf("unknown order %d: use StorageOrder, KeyOrder or ReverseKeyOrder", r.Order)
+	} else if r.After != "" {
+		selection.After, refused = s.parseCursor(r.After)
+	}
+	return func(yield func(Item, error) bool) {
+		err := refused
+		if err == nil {
+			err = scanner(selection, func(it read.Item) bool { return yield(itemOf(record.UserKey(it.Key), it.Value, it.Expires), nil) })
+		}
 		if err != nil {
-			yield(Entry{}, s.countDamage(err))
+			yield(Item{}, s.countDamage(err))
 		}
 	}
 }
 
-func (s *Store) scan(ctx context.Context, r Range, bounds backend.Range, visit func(read.Item) bool) (err error) {
-	if r.Order < StorageOrder || r.Order > ReverseKeyOrder {
-		return fmt.Errorf("unknown order %d: use StorageOrder, KeyOrder or ReverseKeyOrder", r.Order)
+func entries(items iter.Seq2[Item, error]) iter.Seq2[Entry, error] {
+	return func(yield func(Entry, error) bool) {
+		items(func(item Item, err error) bool { return yield(item.Entry, err) })
 	}
-	selection := read.Selection{Bounds: bounds, KeyOrder: r.Order != StorageOrder, KeysOnly: r.KeysOnly}
-	if r.After != "" {
-		if selection.After, err = s.parseCursor(r.After); err != nil {
-			return err
-		}
-	}
-	return s.reader.Scan(ctx, selection, visit)
 }

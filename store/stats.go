@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"time"
 
 	"github.com/ringshard/ringshard/internal/buckets"
 	"github.com/ringshard/ringshard/internal/format/layout"
@@ -13,13 +14,15 @@ import (
 	"github.com/ringshard/ringshard/rebalance"
 )
 
-// Stats describes a store. It counts every acknowledged write.
+// Stats describes a store. It counts every acknowledged write, and a key that has
+// expired until it is deleted.
 type Stats struct {
 	Location string `json:"location"`
 	Records  bool   `json:"records"`
 	// Tokens is the number of labels: for records, the IDs given out so far.
 	Tokens    int64  `json:"tokens"`
 	Separator string `json:"separator,omitempty"`
+	Ordered   bool   `json:"ordered,omitempty"`
 	// Spread is false while only the window's buckets are in use.
 	Spread bool  `json:"spread"`
 	Keys   int64 `json:"keys"`
@@ -36,6 +39,10 @@ type Stats struct {
 	// CheckpointError why the last one failed, if it did.
 	Backlog         int64  `json:"backlog"`
 	CheckpointError string `json:"checkpoint_error,omitempty"`
+	// Snapshots counts the open ones, those of View and Backup too, and
+	// OldestSnapshot is the age of the oldest.
+	Snapshots      int           `json:"snapshots"`
+	OldestSnapshot time.Duration `json:"oldest_snapshot_ns"`
 	// Damage counts the times that damage has been met since Open.
 	Damage       int64 `json:"damage"`
 	MaxKeySize   int   `json:"max_key_size"`
@@ -52,7 +59,7 @@ func (c *core) Stats(ctx context.Context) (Stats, error) {
 	var total record.Tally
 	err := c.buckets.WithWriteLock(ctx, func(w *buckets.Writer) error {
 		m := w.Manifest()
-		tallies, failures := w.Tallies(ctx, c.pipeline.Tables().List())
+		tallies, failures := w.Tallies(ctx, writes{c}.Pending())
 		s.Spread, s.Buckets = m.Layout.Rule != layout.Window, w.Describe(m, c.pipeline.Next(), tallies, failures)
 		for _, t := range tallies {
 			total = total.Plus(t)
@@ -69,9 +76,8 @@ func (c *core) Stats(ctx context.Context) (Stats, error) {
 	for _, b := range s.Buckets {
 		s.Tokens += b.Labels
 	}
-	for _, t := range c.pipeline.Tables().List() {
-		s.Backlog += t.Size()
-	}
+	s.Backlog, s.Ordered = c.pipeline.Tables().Size(), c.shape.Ordered
+	s.Snapshots, s.OldestSnapshot = c.snapshots.Open()
 	s.MaxKeySize, s.MaxValueSize = write.UserLimits(c.encoder.Limits())
 	if err := c.checkpointer.Err(); err != nil {
 		s.CheckpointError = err.Error()

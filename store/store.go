@@ -2,6 +2,7 @@ package store
 
 import (
 	"context"
+	"errors"
 
 	"github.com/ringshard/ringshard/backend"
 	"github.com/ringshard/ringshard/internal/write"
@@ -18,10 +19,11 @@ func (s *Store) Get(ctx context.Context, key []byte) (value []byte, err error) {
 	if err != nil {
 		return nil, err
 	}
-	return s.reader.Get(ctx, stored)
+	value, _, err = s.live.Get(ctx, stored)
+	return value, err
 }
 
-// Put sets a key's value.
+// Put sets a key's value, and clears any time to live.
 func (s *Store) Put(ctx context.Context, key, value []byte) (err error) {
 	defer s.observe("put", s.now(), &err)
 	op, err := s.encoder.Put(key, value)
@@ -39,4 +41,25 @@ func (s *Store) Delete(ctx context.Context, key []byte) (err error) {
 		return err
 	}
 	return s.pipeline.Commit(ctx, &write.Write{Ops: []backend.Op{op}})
+}
+
+// DeleteRange removes every key within the Prefix, Start and End of r, and so every key
+// there is if r is the zero Range. It is atomic, and takes about as long as a Put whatever
+// it covers: the keys are hidden at once, and the next checkpoint takes them out of the buckets.
+func (s *Store) DeleteRange(ctx context.Context, r Range) (err error) {
+	defer s.observe("delete", s.now(), &err)
+	op, err := s.rangeDelete(r)
+	if err != nil {
+		return err
+	}
+	return s.pipeline.Commit(ctx, &write.Write{Ops: []backend.Op{op}})
+}
+
+var errDeleteAfter = errors.New("a range to delete takes no cursor: clear After, and give Start or End")
+
+func (s *Store) rangeDelete(r Range) (backend.Op, error) {
+	if r.After != "" {
+		return backend.Op{}, errDeleteAfter
+	}
+	return s.encoder.DeleteRange(r.bounds())
 }

@@ -8,6 +8,7 @@ import (
 	"math/rand/v2"
 	"strconv"
 	"testing"
+	"time"
 
 	"github.com/ringshard/ringshard/backend"
 	"github.com/ringshard/ringshard/internal/format/journal"
@@ -33,17 +34,20 @@ type life struct {
 	core    *store.Core
 	// states holds the last durable contents, then those after each later write
 	// that a crash may keep. now is what the open store must show.
-	states   []contents
-	now      contents
+	states []contents
+	now    contents
+	// snapshot is held from the first write after each opening, and must show then.
+	snapshot *store.Snapshot
+	then     contents
 	writes   int
 	failures int
 }
 
 type scenario struct {
-	name             string
-	records, relaxed bool
-	script           func(*life)
-	buckets          int // at the end
+	name                      string
+	records, relaxed, ordered bool
+	script                    func(*life)
+	buckets                   int // at the end
 }
 
 func (l *life) Fatalf(format string, args ...any) {
@@ -55,7 +59,7 @@ func (l *life) open() (err error) {
 	if l.core != nil {
 		return nil
 	}
-	o := store.Options{Buckets: 3, Window: 2, First: 2, Tokens: 9, Engine: l.engine, Relaxed: l.relaxed, Memory: 64 << 10}.InFolder(l.machine.Folder())
+	o := store.Options{Buckets: 3, Window: 2, First: 2, Tokens: 9, Engine: l.engine, Relaxed: l.relaxed, Ordered: l.ordered, Memory: 64 << 10}.InFolder(l.machine.Folder())
 	if l.scenario.records {
 		if l.records, err = store.OpenRecords(ctx, "/simulated", o); err == nil {
 			l.core = l.records.Core()
@@ -75,7 +79,7 @@ func (l *life) close() error {
 		return nil
 	}
 	err := l.core.Close()
-	l.core = nil
+	l.core, l.snapshot = nil, nil
 	return err
 }
 
@@ -109,6 +113,9 @@ func (l *life) check() error {
 		l.states = []contents{l.now}
 	}
 	same(l, got, l.now)
+	if err := l.checkSnapshot(); err != nil {
+		return err
+	}
 	delete(got, "next")
 	stats, err := l.core.Stats(ctx)
 	for _, b := range stats.Buckets {
@@ -118,6 +125,17 @@ func (l *life) check() error {
 	}
 	if err == nil {
 		equal(l, stats.Keys, int64(len(got)))
+	}
+	return err
+}
+
+func (l *life) checkSnapshot() error {
+	if l.snapshot == nil {
+		return nil
+	}
+	got, err := collect(l.snapshot.Scan(ctx, store.Range{}))
+	if err == nil {
+		same(l, got, l.then)
 	}
 	return err
 }
@@ -174,10 +192,18 @@ func (l *life) write() (err error) {
 	if first, _ := strconv.Atoi(next["next"]); !l.scenario.records {
 		var b store.Batch
 		for i := range 8 {
-			if k := key(l.random.IntN(30)); i%4 == 3 {
+			n := l.random.IntN(30)
+			switch k := key(n); {
+			case i == 3 && l.writes%3 == 0:
+				b.DeleteRange(store.Range{Start: []byte(k), End: []byte(key(n + 6))})
+				maps.DeleteFunc(next, func(other, _ string) bool { return other >= k && other < key(n+6) })
+			case i%4 == 3:
 				b.Delete([]byte(k))
 				delete(next, k)
-			} else {
+			case i == 1:
+				b.PutTTL([]byte(k), []byte(value), time.Hour)
+				next[k] = value
+			default:
 				b.Put([]byte(k), []byte(value))
 				next[k] = value
 			}
@@ -197,7 +223,9 @@ func (l *life) write() (err error) {
 		if !l.relaxed && !maps.Equal(next, l.now) {
 			l.states = []contents{next}
 		}
-		l.now = next
+		if l.now = next; l.snapshot == nil && !l.scenario.records {
+			l.snapshot, l.then = must(l.keys.Snapshot(ctx))(l), next
+		}
 	}
 	return err
 }
@@ -291,6 +319,7 @@ func live(t *testing.T, s scenario, engine string, mode faults.Mode, n int) (cal
 	l.machine.Fail(n, mode)
 	s.script(l)
 	l.writeSome(1)
+	l.try(l.checkSnapshot)
 	l.try(l.close)
 	calls = l.machine.Calls()
 
@@ -312,13 +341,15 @@ func live(t *testing.T, s scenario, engine string, mode faults.Mode, n int) (cal
 func TestNoFaultAtAnyCallLosesAWrite(t *testing.T) {
 	t.Parallel()
 	for _, s := range []scenario{
-		{"keys grow", false, false, growth, 4},
-		{"records grow", true, false, growth, 4},
-		{"relaxed keys grow onto a fresh set", false, true, growth, 4},
-		{"keys resize, drain, relocate and compact", false, false, operations, 2},
-		{"records resize, drain, relocate and compact", true, false, operations, 2},
-		{"keys abort", false, false, abortion, 3},
-		{"records abort", true, false, abortion, 3},
+		{"keys grow", false, false, false, growth, 4},
+		{"records grow", true, false, false, growth, 4},
+		{"relaxed keys grow onto a fresh set", false, true, false, growth, 4},
+		{"keys resize, drain, relocate and compact", false, false, false, operations, 2},
+		{"records resize, drain, relocate and compact", true, false, false, operations, 2},
+		{"ordered keys grow", false, false, true, growth, 4},
+		{"ordered keys abort", false, false, true, abortion, 3},
+		{"keys abort", false, false, false, abortion, 3},
+		{"records abort", true, false, false, abortion, 3},
 	} {
 		t.Run(s.name, func(t *testing.T) {
 			t.Parallel()

@@ -7,12 +7,15 @@ import (
 
 	"github.com/ringshard/ringshard/internal/format/record"
 	"github.com/ringshard/ringshard/internal/integrity"
+	"github.com/ringshard/ringshard/internal/pending"
 	"github.com/ringshard/ringshard/internal/write"
 	"github.com/ringshard/ringshard/shard"
 )
 
 // maxProblems bounds a report's memory.
 const maxProblems = 10_000
+
+var errRepaired = fmt.Errorf("%w: the snapshot has ended, since the store was repaired under it; take a new one", ErrClosed)
 
 // A Problem is one piece of damage.
 type Problem struct {
@@ -115,7 +118,11 @@ func (c *core) Repair(ctx context.Context) (report VerifyReport, err error) {
 		err = c.catchUp(ctx)
 	}
 	if err == nil {
-		err = c.verifier.Repair(ctx, report.add)
+		// It changes buckets without the journal, so no before-image is kept.
+		err = c.verifier.Repair(ctx, func(f integrity.Finding) {
+			c.snapshots.End(pending.Latest, errRepaired)
+			report.add(f)
+		})
 	}
 	if err == nil {
 		err = report.finish(ctx, c)

@@ -2,6 +2,8 @@ package bolt
 
 import (
 	"bytes"
+	"cmp"
+	"context"
 	"fmt"
 
 	"go.etcd.io/bbolt"
@@ -19,51 +21,94 @@ func plausible(key, value []byte) error {
 	return nil
 }
 
-// scan visits r, and the damaged records that touch it.
+// A scanner steps through a range, and the damaged records that touch it.
 //
 // bbolt has no checksums on its pages, so a damaged key can mislead a search or
 // end a scan early. A misled search always ends next to the key that misled it.
 // So only an intact record on each side proves that nothing was missed.
-func (f *file) scan(c *bbolt.Cursor, r backend.Range, visit func(key, value []byte) bool) error {
-	damaged := func(k, v []byte) bool { return plausible(k, v) != nil || (f.intact != nil && !f.intact(k, v)) }
-	below := func(k []byte) bool { return bytes.Compare(k, r.Start) < 0 }
-	above := func(k []byte) bool { return r.End != nil && bytes.Compare(k, r.End) >= 0 }
-	first, next, back, before, beyond, direction := c.First, c.Next, c.Prev, below, above, 1
-	if r.Reverse {
-		first, next, back, before, beyond, direction = c.Last, c.Prev, c.Next, above, below, -1
-	}
+type scanner struct {
+	backend.Range
+	cursor             *bbolt.Cursor
+	intact             func(key, value []byte) bool
+	lastKey, lastValue []byte
+}
 
-	k, v := outside(c, r)
-	for k != nil && damaged(k, v) {
-		k, v = back()
-	}
-	switch {
-	case k == nil:
-		k, v = first()
-	case !before(k):
-		return errDisorder
-	default:
-		k, v = next()
-	}
-	var lastKey, lastValue []byte
-	for ; k != nil; k, v = next() {
-		if err := plausible(k, v); err != nil {
+func (f *file) scan(c *bbolt.Cursor, r backend.Range, visit func(key, value []byte) bool) error {
+	for s := (scanner{Range: r, cursor: c, intact: f.intact}); ; {
+		if k, v, err := s.next(); k == nil || !visit(k, v) {
 			return err
 		}
-		// A damaged pointer leads to a page of intact records that belong elsewhere.
-		backwards := lastKey != nil && bytes.Compare(k, lastKey) != direction && !damaged(lastKey, lastValue)
-		if (backwards || before(k)) && !damaged(k, v) {
-			return errDisorder
-		}
-		if beyond(k) && !damaged(k, v) {
-			return nil
-		}
-		lastKey, lastValue = k, v
-		if !visit(k, v) {
-			return nil
-		}
 	}
-	return nil
+}
+
+// WithCursor lends use a function that returns, one at a time, what Scan would visit.
+// It lets a caller merge several files without reading ahead in any.
+func (f *file) WithCursor(ctx context.Context, r backend.Range, use func(next func() (key, value []byte, err error)) error) error {
+	return f.read(ctx, func(c *bbolt.Cursor) error { return use((&scanner{Range: r, cursor: c, intact: f.intact}).next) })
+}
+
+func (s *scanner) damaged(k, v []byte) bool {
+	return plausible(k, v) != nil || (s.intact != nil && !s.intact(k, v))
+}
+
+// outOfRange reports whether a key is below the range or, if upper is set, above it.
+func (s *scanner) outOfRange(k []byte, upper bool) bool {
+	if upper {
+		return s.End != nil && bytes.Compare(k, s.End) >= 0
+	}
+	return bytes.Compare(k, s.Start) < 0
+}
+
+func (s *scanner) step(down bool) (key, value []byte) {
+	if down {
+		return s.cursor.Prev()
+	}
+	return s.cursor.Next()
+}
+
+// first returns the record after the last intact one before the range.
+func (s *scanner) first() (key, value []byte, err error) {
+	k, v := outside(s.cursor, s.Range)
+	for k != nil && s.damaged(k, v) {
+		k, v = s.step(!s.Reverse)
+	}
+	switch {
+	case k == nil && s.Reverse:
+		k, v = s.cursor.Last()
+	case k == nil:
+		k, v = s.cursor.First()
+	case !s.outOfRange(k, s.Reverse):
+		return nil, nil, errDisorder
+	default:
+		k, v = s.step(s.Reverse)
+	}
+	return k, v, nil
+}
+
+// next returns the next record, or a nil key at the end or with an error.
+func (s *scanner) next() (k, v []byte, err error) {
+	if s.lastKey == nil {
+		k, v, err = s.first()
+	} else {
+		k, v = s.step(s.Reverse)
+	}
+	if err = cmp.Or(err, plausible(k, v)); k == nil || err != nil {
+		return nil, nil, err
+	}
+	direction := 1
+	if s.Reverse {
+		direction = -1
+	}
+	// A damaged pointer leads to a page of intact records that belong elsewhere.
+	backwards := s.lastKey != nil && bytes.Compare(k, s.lastKey) != direction && !s.damaged(s.lastKey, s.lastValue)
+	if (backwards || s.outOfRange(k, s.Reverse)) && !s.damaged(k, v) {
+		return nil, nil, errDisorder
+	}
+	if s.outOfRange(k, !s.Reverse) && !s.damaged(k, v) {
+		return nil, nil, nil
+	}
+	s.lastKey, s.lastValue = k, v
+	return k, v, nil
 }
 
 // outside puts c on the last record that a scan of r would pass before its first.

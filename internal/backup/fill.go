@@ -19,12 +19,14 @@ func Fill(ctx context.Context, from Source, shape *manifest.Shape, encoder *writ
 	highest := shape.Base
 	next, err := from(func(op backend.Op) (err error) {
 		switch key := record.UserKey(op.Key); {
+		case record.IsRangeDelete(op): // it holds users' keys, so it suits any shape
 		case shape.Records:
 			highest = max(highest, record.Label(op.Key)+1)
 		case op.Value == nil:
 			op, err = encoder.Delete(key)
 		default:
-			op, err = encoder.Put(key, record.UserValue(op.Value))
+			value, expires := record.Split(op.Key, op.Value)
+			op, err = encoder.PutUntil(key, value, expires)
 		}
 		if err != nil {
 			return err

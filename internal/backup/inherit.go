@@ -14,7 +14,7 @@ import (
 func Header(m *manifest.Manifest) backupfile.Header {
 	s := &m.Shape
 	h := backupfile.Header{
-		Records: s.Records, Buckets: len(m.Target().Buckets), Tokens: s.Tokens, Separator: s.Separator, Base: s.Base,
+		Records: s.Records, Buckets: len(m.Target().Buckets), Tokens: s.Tokens, Separator: s.Separator, Base: s.Base, Ordered: s.Ordered,
 		Engine: m.Target().Engine, History: m.History(), Expanded: m.Expanded, Drained: m.Drained,
 	}
 	if m.Move != nil {

@@ -8,6 +8,7 @@ import (
 
 	"github.com/ringshard/ringshard/backend"
 	"github.com/ringshard/ringshard/internal/buckets/bucket"
+	"github.com/ringshard/ringshard/internal/pending"
 	"github.com/ringshard/ringshard/internal/platform/parallel"
 	"github.com/ringshard/ringshard/shard"
 )
@@ -20,42 +21,60 @@ const (
 	gentleBatch = 256
 )
 
-// Checkpoint writes the journal's oldest epoch, given as sorted ops that it may
-// reorder, to the buckets. Then it records that replay starts after it, with next as the next ID.
-// Repeating it is harmless.
+// An Epoch is the journal's oldest epoch, on its way to the buckets.
+type Epoch struct {
+	Writes pending.View
+	Next   shard.Label // the next record ID at its end
+	Expiry int64       // what the manifest's becomes
+	// Urgent reports whether the checkpoint must go at full speed.
+	Urgent func() bool
+	// Replaced, if set, gets each key that the epoch writes and its stored value, or nil,
+	// before the commit that replaces it. Several goroutines call it, and a key can come
+	// again, with a later value. The bytes are valid only during the call.
+	Replaced func(key, old []byte)
+}
+
+// Checkpoint writes an epoch to the buckets: its range deletes first, and then what
+// outlives them. Then it records that replay starts after it. Repeating it is harmless.
 //
-// Until urgent reports true, it makes one small commit at a time, and gives up the write
-// lock after each. The rest it writes to all buckets at once.
-func (s *Set) Checkpoint(ctx context.Context, ops []backend.Op, next shard.Label, urgent func() bool) error {
-	if size := int(min(gentleBatch, s.Config().Memory>>12)); len(ops) > size && !urgent() {
+// Until it is urgent, it makes one small commit at a time, and gives up the write lock
+// after each. The rest it writes to all buckets at once.
+func (s *Set) Checkpoint(ctx context.Context, e Epoch) error {
+	if err := s.deleteRanges(ctx, e); err != nil {
+		return err
+	}
+	ops := e.Writes.Ops()
+	if size := int(min(gentleBatch, s.Config().Memory>>12)); len(ops) > size && !e.Urgent() {
 		// A move can change the routes meanwhile, so these only make good batches.
 		routed := s.route(ops)
 		ops = ops[:0]
 		for _, serial := range slices.Sorted(maps.Keys(routed)) {
 			for batch := range slices.Chunk(routed[serial], size) {
-				if urgent() {
+				if e.Urgent() {
 					ops = append(ops, batch...)
-				} else if err := s.WithWriteLock(ctx, func(w *Writer) error { return w.writeAll(ctx, batch) }); err != nil {
+				} else if err := s.WithWriteLock(ctx, func(w *Writer) error { return w.writeAll(ctx, batch, e.Replaced) }); err != nil {
 					return err
 				}
 			}
 		}
-		slices.SortFunc(ops, func(a, b backend.Op) int { return bytes.Compare(a.Key, b.Key) })
+		slices.SortFunc(ops, byKey)
 	}
 	return s.WithWriteLock(ctx, func(w *Writer) error {
-		if err := w.writeAll(ctx, ops); err != nil {
+		if err := w.writeAll(ctx, ops, e.Replaced); err != nil {
 			return err
 		}
 		if err := w.checkBuckets(ctx); err != nil {
 			return err
 		}
 		m := w.manifest.Clone()
-		m.Epoch, m.Next = m.Epoch+1, next
+		m.Epoch, m.Next, m.Expiry = m.Epoch+1, e.Next, e.Expiry
 		return w.Save(ctx, m)
 	})
 }
 
-func (w *Writer) writeAll(ctx context.Context, ops []backend.Op) error {
+func byKey(a, b backend.Op) int { return bytes.Compare(a.Key, b.Key) }
+
+func (w *Writer) writeAll(ctx context.Context, ops []backend.Op, replaced func(key, old []byte)) error {
 	if err := w.Recover(ctx); err != nil {
 		return err
 	}
@@ -64,7 +83,7 @@ func (w *Writer) writeAll(ctx context.Context, ops []backend.Op) error {
 	}
 	routed := w.route(ops)
 	return parallel.Each(slices.Sorted(maps.Keys(routed)), func(serial int) error {
-		return w.Write(ctx, w.buckets[serial], routed[serial])
+		return w.write(ctx, w.buckets[serial], routed[serial], replaced)
 	})
 }
 
@@ -84,9 +103,13 @@ func (r *router) route(ops []backend.Op) map[int][]backend.Op {
 
 // Write applies sorted ops to one bucket, and keeps its tally in step.
 func (w *Writer) Write(ctx context.Context, b *bucket.Bucket, ops []backend.Op) error {
+	return w.write(ctx, b, ops, nil)
+}
+
+func (w *Writer) write(ctx context.Context, b *bucket.Bucket, ops []backend.Op, replaced func(key, old []byte)) error {
 	recount := false
 	for batch := range slices.Chunk(ops, checkpointBatch) {
-		changes, damaged, err := b.Changes(ctx, batch)
+		changes, damaged, err := b.Changes(ctx, batch, replaced)
 		if err == nil && len(changes) > 0 {
 			err = b.Commit(ctx, w.manifest.Generation, changes, nil)
 		}

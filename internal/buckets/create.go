@@ -167,7 +167,7 @@ func (w *Writer) createBucket(ctx context.Context, entry manifest.Bucket) (*buck
 	if err == nil {
 		if err = w.fence(ctx, b); err == nil || errors.Is(err, bucket.ErrNoMeta) {
 			shape := &w.manifest.Shape
-			err = b.Init(ctx, bucket.Header{Store: shape.ID, Serial: uint64(entry.Serial), Records: shape.Records, Generation: w.manifest.Generation}, entry.Tag)
+			err = b.Init(ctx, bucket.Header{Store: shape.ID, Serial: uint64(entry.Serial), Records: shape.Records, Generation: w.manifest.Generation}, w.manifest.Shape.Ordered, entry.Tag)
 		}
 	}
 	if err != nil {

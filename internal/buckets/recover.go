@@ -59,19 +59,19 @@ func (w *Writer) IsStray(routing *layout.Routing, serial int, key []byte) bool {
 	if !w.stepOpen || routing.Bucket(key) == serial {
 		return false
 	}
-	copies, label := w.buckets[serial].Meta().Copies, record.Label(key)
-	return copies.Move == w.manifest.Move.Number && label >= copies.First && label <= copies.Last && routing.Target(label) == serial
+	meta := w.buckets[serial].Meta()
+	return meta.Copies.Move == w.manifest.Move.Number && meta.Copied().Contains(key) && routing.Target(routing.Keyspace.Label(key)) == serial
 }
 
 // strays returns the deletes that take the stray copies out of a bucket.
 func (w *Writer) strays(ctx context.Context, serial int) ([]bucket.Change, error) {
 	b, routing := w.buckets[serial], w.Routing()
-	copies := b.Meta().Copies
-	if !w.stepOpen || copies.Move != w.manifest.Move.Number {
+	meta := b.Meta()
+	if !w.stepOpen || meta.Copies.Move != w.manifest.Move.Number {
 		return nil, nil
 	}
 	var ops []backend.Op
-	err := b.Scan(ctx, backend.Range{Start: record.Key(copies.First, nil), End: record.Key(copies.Last+1, nil)}, func(key, _ []byte) bool {
+	err := b.Scan(ctx, meta.Copied(), func(key, _ []byte) bool {
 		if w.IsStray(routing, serial, key) {
 			ops = append(ops, backend.Op{Key: bytes.Clone(key)})
 		}

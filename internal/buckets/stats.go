@@ -7,6 +7,8 @@ import (
 	"sync"
 
 	"github.com/ringshard/ringshard/backend"
+	"github.com/ringshard/ringshard/internal/buckets/bucket"
+	"github.com/ringshard/ringshard/internal/format/layout"
 	"github.com/ringshard/ringshard/internal/format/manifest"
 	"github.com/ringshard/ringshard/internal/format/record"
 	"github.com/ringshard/ringshard/internal/pending"
@@ -15,40 +17,77 @@ import (
 	"github.com/ringshard/ringshard/shard"
 )
 
-// Tallies returns each bucket's tally as it will be once the tables are
-// checkpointed, and why any could not be read. It leaves out stray copies, and
+// Tallies returns each bucket's tally as it will be once some pending writes, newest
+// first, are checkpointed, and why any could not be read. It leaves out stray copies, and
 // writes nothing, so it works on a full disk.
-func (w *Writer) Tallies(ctx context.Context, tables []*pending.Table) (map[int]record.Tally, map[int]error) {
-	tallies, failures := map[int]record.Tally{}, map[int]error{}
+func (w *Writer) Tallies(ctx context.Context, writes []pending.View) (map[int]record.Tally, map[int]error) {
+	tallies, failures, _ := w.tallies(ctx, writes)
+	return tallies, failures
+}
+
+// Total returns the sum of the Tallies. If a pending write replaces a damaged record,
+// what that once added is unknown, and only the count of keys is exact.
+func (w *Writer) Total(ctx context.Context, writes []pending.View) (total record.Tally, exact bool, err error) {
+	tallies, failures, damaged := w.tallies(ctx, writes)
+	for serial, t := range tallies {
+		total, err = total.Plus(t), cmp.Or(err, failures[serial])
+	}
+	return total, !damaged, err
+}
+
+func (w *Writer) tallies(ctx context.Context, writes []pending.View) (tallies map[int]record.Tally, failures map[int]error, damaged bool) {
+	tallies, failures = map[int]record.Tally{}, map[int]error{}
 	var serials []int
 	for serial, b := range w.buckets {
 		serials, failures[serial] = append(serials, serial), b.Refresh(ctx)
 	}
-	// After a failed step the view may be ahead of the cursors. The originals count then.
 	routing := w.Routing()
-	routed := map[int][]backend.Op{}
-	for _, op := range pending.Merge(tables) {
-		routed[routing.Bucket(op.Key)] = append(routed[routing.Bucket(op.Key)], op)
+	ops, deleted := pending.Merge(writes)
+	covered, routed := newCoverage(&routing.Keyspace, deleted), map[int][]backend.Op{}
+	for _, op := range ops {
+		serial := routing.Bucket(op.Key)
+		routed[serial] = append(routed[serial], op)
 	}
 	var mu sync.Mutex
 	_ = parallel.Each(serials, func(serial int) error { // failures are kept by bucket
-		b := w.buckets[serial]
-		t := b.Meta().Tally
-		changes, err := w.strays(ctx, serial)
-		if err == nil && len(routed[serial]) > 0 {
-			strays := changes
-			changes, _, err = b.Changes(ctx, routed[serial])
-			changes = append(changes, strays...)
-		}
-		for _, change := range changes {
-			t = t.Plus(change.Delta)
-		}
+		t, metDamage, err := w.tallyAfter(ctx, routing, serial, covered, routed[serial])
 		mu.Lock()
 		defer mu.Unlock()
-		tallies[serial], failures[serial] = t, cmp.Or(failures[serial], err)
+		tallies[serial], failures[serial], damaged = t, cmp.Or(failures[serial], err), damaged || metDamage
 		return nil
 	})
-	return tallies, failures
+	return tallies, failures, damaged
+}
+
+// tallyAfter returns a bucket's tally after the covered records go, and then ops are applied.
+func (w *Writer) tallyAfter(ctx context.Context, routing *layout.Routing, serial int, covered *coverage, ops []backend.Op) (t record.Tally, damaged bool, err error) {
+	b := w.buckets[serial]
+	t = b.Meta().Tally
+	strays, err := w.strays(ctx, serial)
+	if err != nil {
+		return t, false, err
+	}
+	_, err = covered.walk(ctx, routing, b, serial, nil, func(key, value []byte) bool {
+		t, damaged = t.Minus(record.TallyOf(key, value)), damaged || !record.Intact(key, value)
+		return true
+	})
+	ops = slices.DeleteFunc(ops, func(op backend.Op) bool {
+		fresh := covered.ranges.Covers(record.UserKey(op.Key))
+		if fresh {
+			t = t.Plus(record.TallyOf(op.Key, op.Value))
+		}
+		return fresh
+	})
+	var changes []bucket.Change
+	if err == nil && len(ops) > 0 {
+		var replacesDamage bool
+		changes, replacesDamage, err = b.Changes(ctx, ops, nil)
+		damaged = damaged || replacesDamage
+	}
+	for _, change := range append(changes, strays...) {
+		t = t.Plus(change.Delta)
+	}
+	return t, damaged, err
 }
 
 // Describe lists the buckets of m's target, then those that are leaving.

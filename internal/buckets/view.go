@@ -16,6 +16,7 @@ type View struct {
 	Manifest *manifest.Manifest
 	Routing  *layout.Routing
 	Buckets  map[int]*bucket.Bucket // the open ones, by serial number
+	Serials  []int                  // of Buckets, ascending
 	Limits   backend.Limits         // the largest stored key and value that all of them take
 }
 

@@ -57,6 +57,7 @@ func (w *Writer) Publish(cursors map[int][]byte) {
 	for _, b := range w.buckets {
 		v.Limits.Key, v.Limits.Value = min(v.Limits.Key, b.Limits().Key), min(v.Limits.Value, b.Limits().Value)
 	}
+	v.Serials = slices.Sorted(maps.Keys(v.Buckets))
 	w.replace(v)
 }
 
@@ -80,7 +81,7 @@ func (w *Writer) Save(ctx context.Context, next *manifest.Manifest) error {
 	if w.unsaved = err != nil; err != nil {
 		return fmt.Errorf("write the manifest: %w", err)
 	}
-	w.manifest = next
+	w.manifest, next.Outdated = next, false
 	maps.DeleteFunc(w.buckets, func(serial int, b *bucket.Bucket) bool { return b.Lost() != nil && !next.Bucket(serial).Lost })
 	return nil
 }

@@ -73,7 +73,7 @@ func mend(ctx context.Context, w *buckets.Writer, i *inspection, f Finding) erro
 			return err
 		}
 	}
-	changes, _, err := i.bucket.Changes(ctx, []backend.Op{{Key: f.Key}})
+	changes, _, err := i.bucket.Changes(ctx, []backend.Op{{Key: f.Key}}, nil)
 	if err != nil {
 		return err
 	}

@@ -24,7 +24,7 @@ type Writes interface {
 	// Next returns a record ID above all that are in the buckets.
 	Next() shard.Label
 	// Pending returns the writes that are not in the buckets yet, newest first.
-	Pending() []*pending.Table
+	Pending() []pending.View
 }
 
 // A Mover runs the moves of one store. It is safe for concurrent use.

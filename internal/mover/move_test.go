@@ -167,10 +167,10 @@ func TestAMoveBeginsWithoutTheCheckpointThatAFullDiskRefuses(t *testing.T) {
 	r.behind = backend.ErrUnavailable
 	assert.Is(r, assert.ErrorOf(r.run(relocate, r.to("a"))), backend.ErrUnavailable)
 
-	r.behind, r.backlog = backend.ErrNoSpace, []*pending.Table{pending.New()}
+	table := pending.New(0)
 	huge := r.put("huge", 0)
 	huge.Value = slices.Grow(huge.Value, 34<<20)[:34<<20]
-	r.backlog[0].Add([]backend.Op{huge})
+	r.behind, r.backlog = backend.ErrNoSpace, []pending.View{table.View(table.Add([]backend.Op{huge}))}
 	assert.Is(r, assert.ErrorOf(r.run(relocate, r.to("a"))), backend.ErrTooLarge)
 
 	r.backlog = nil

@@ -56,7 +56,8 @@ func (m *Mover) survey(ctx context.Context, next *manifest.Manifest, cursors map
 					run, runTarget = record.Tally{}, target
 				}
 				run.Keys++
-				run.Bytes += int64(len(key) - record.LabelSize + len(value) - record.SumSize)
+				keySize, valueSize := record.Sizes(key, value)
+				run.Bytes += int64(keySize + valueSize)
 				if len(key) > smallest.Key || len(value) > smallest.Value {
 					tooLarge = cmp.Or(tooLarge, checkFit(open[target], key, value))
 				}
@@ -84,7 +85,8 @@ func checkFit(b *bucket.Bucket, key, value []byte) error {
 	if b == nil {
 		return nil
 	}
-	if l := b.Limits(); len(key) > l.Key || len(value) > l.Value {
+	_, valueSize := record.Sizes(key, value) // every engine has room to spare for an expiry
+	if l := b.Limits(); len(key) > l.Key || valueSize+record.SumSize > l.Value {
 		return b.Wrap(fmt.Errorf("%s is %w for it: it takes keys up to %d bytes and values up to %d; shrink the record or choose another engine",
 			record.Describe(key), backend.ErrTooLarge, l.Key-record.LabelSize, l.Value-record.SumSize))
 	}
@@ -93,11 +95,11 @@ func checkFit(b *bucket.Bucket, key, value []byte) error {
 
 // admit refuses a move that could not finish. The backlog holds the writes that a
 // checkpoint has failed to put in the buckets, and which the survey has not seen.
-func (m *Mover) admit(s *survey, backlog []*pending.Table) error {
+func (m *Mover) admit(s *survey, backlog []pending.View) error {
 	routing, open := s.manifest.Routing(nil), m.set.View().Buckets
 	for _, table := range backlog {
 		for _, op := range table.Ops() {
-			if pair := [2]int{routing.Origin(op.Key), routing.Target(record.Label(op.Key))}; op.Value != nil && pair[0] != pair[1] {
+			if pair := [2]int{routing.Origin(op.Key, routing.Keyspace.Label(op.Key)), routing.Target(routing.Keyspace.Label(op.Key))}; op.Value != nil && pair[0] != pair[1] {
 				s.transfers[pair] = s.transfers[pair].Plus(record.TallyOf(op.Key, op.Value))
 				s.tooLarge = cmp.Or(s.tooLarge, checkFit(open[pair[1]], op.Key, op.Value))
 			}

@@ -78,7 +78,7 @@ func (m *Mover) prepare(ctx context.Context, r Request) (job *job, begun bool, e
 	if behind != nil && (ctx.Err() != nil || fresh && !errors.Is(behind, backend.ErrNoSpace)) {
 		return job, begun, behind
 	}
-	var backlog []*pending.Table
+	var backlog []pending.View
 	if behind != nil {
 		backlog = m.writes.Pending() // before the survey, which could miss what a checkpoint takes from it
 	}

@@ -45,7 +45,7 @@ type rig struct {
 
 	next    shard.Label
 	model   map[string][]byte // by stored key
-	backlog []*pending.Table
+	backlog []pending.View
 	behind  error // what CatchUp returns
 }
 
@@ -88,7 +88,7 @@ func (r *rig) Fatalf(format string, args ...any) {
 
 func (r *rig) CatchUp(context.Context, bool) error { return r.behind }
 func (r *rig) Next() shard.Label                   { return r.next }
-func (r *rig) Pending() []*pending.Table           { return r.backlog }
+func (r *rig) Pending() []pending.View             { return r.backlog }
 
 func (r *rig) folders(names ...string) (paths []string) {
 	for _, name := range names {
@@ -146,7 +146,8 @@ func (r *rig) write(ops []backend.Op) {
 		}
 	}
 	slices.SortFunc(ops, func(a, b backend.Op) int { return bytes.Compare(a.Key, b.Key) })
-	assert.Is(r, r.set.Checkpoint(ctx, ops, r.next, func() bool { return true }), nil)
+	table := pending.New(0)
+	assert.Is(r, r.set.Checkpoint(ctx, buckets.Epoch{Writes: table.View(table.Add(ops)), Next: r.next, Urgent: func() bool { return true }}), nil)
 }
 
 func (r *rig) add(n int) {

@@ -111,7 +111,7 @@ func readLeaving(ctx context.Context, b *bucket.Bucket, routing *layout.Routing,
 			damaged = b.Damaged(key)
 			return false
 		}
-		out.add(key, value, target, joined)
+		out.add(key, value, target, joined, routing.Keyspace.Ordered)
 		budget -= len(key) + len(value) + 128
 		return budget > 0
 	})
@@ -130,8 +130,7 @@ func copyAndCheck(ctx context.Context, w *buckets.Writer, b *bucket.Bucket, reco
 		}
 	}
 	err := b.Commit(ctx, w.Manifest().Generation, records, func(m *bucket.Meta, _ []bucket.Change) {
-		m.Copies.Move = w.Manifest().Move.Number
-		m.Copies.First, m.Copies.Last = record.Label(records[0].Key), record.Label(records[len(records)-1].Key)
+		m.NoteCopies(w.Manifest().Move.Number, records[0].Key, records[len(records)-1].Key)
 	})
 	if err != nil {
 		return err
@@ -152,13 +151,13 @@ func copyAndCheck(ctx context.Context, w *buckets.Writer, b *bucket.Bucket, reco
 // deleteFromSource deletes the originals of a batch, and advances the cursor past
 // them. If that takes several commits, each moves the cursor to the
 // first record that it leaves. A source that has also received in this step may
-// now hold other labels between those that it gave.
+// now hold other records between those that it gave, though not within one label's range.
 func deleteFromSource(ctx context.Context, w *buckets.Writer, out *batch, received bool) error {
 	for i := range out.records {
 		r := &out.records[i]
 		r.Value, r.Delta = nil, record.Tally{}.Minus(r.Delta)
 		if received && r.Joined {
-			r.Joined = record.Label(r.Key) == record.Label(out.records[i-1].Key)
+			r.Joined = !w.Manifest().Shape.Ordered && record.Label(r.Key) == record.Label(out.records[i-1].Key)
 		}
 	}
 	return w.Bucket(out.source).Commit(ctx, w.Manifest().Generation, out.records, func(m *bucket.Meta, rest []bucket.Change) {

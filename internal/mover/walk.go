@@ -25,12 +25,12 @@ func walkLeaving(ctx context.Context, routing *layout.Routing, b *bucket.Bucket,
 		var damaged error
 		label, passed, joined, stopped, seek := record.EndLabel, 0, false, false, false
 		err := b.Scan(ctx, rest, func(key, value []byte) bool {
-			if l := record.Label(key); l != label {
+			if l := routing.Keyspace.Label(key); l != label {
 				label, passed = l, 0
 			}
 			work++
 			target := routing.Target(label)
-			if target != serial && routing.Origin(key) == serial && label < routing.End {
+			if target != serial && routing.Origin(key, label) == serial && label < routing.End {
 				stopped, joined = !visit(key, value, target, joined), true
 			} else {
 				// A damaged key may only seem to stay. An intact one that belongs in
@@ -40,7 +40,7 @@ func walkLeaving(ctx context.Context, routing *layout.Routing, b *bucket.Bucket,
 					return false
 				}
 				passed, joined = passed+1, false
-				seek = passed >= seekAfter && target == serial
+				seek = passed >= seekAfter && target == serial && !routing.Keyspace.Ordered
 			}
 			if stopped = stopped || (work >= maxRecords && record.Intact(key, value)); seek {
 				rest.Start = record.Key(label+1, nil)

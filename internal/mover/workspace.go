@@ -26,7 +26,8 @@ type batch struct {
 	bytes   []byte // holds the keys and values, as far as it has room
 }
 
-// A run is consecutive records of one label.
+// A run is records between which no other source can have any: those of one label
+// or, in an ordered store, a single one.
 type run struct {
 	batch              *batch
 	target, start, end int
@@ -51,16 +52,16 @@ func (b *batch) keep(p []byte) []byte {
 	return slices.Clip(b.bytes[len(b.bytes)-len(p):])
 }
 
-func (b *batch) add(key, value []byte, target int, joined bool) {
+func (b *batch) add(key, value []byte, target int, joined, ordered bool) {
 	n, delta := len(b.records), record.TallyOf(key, value)
-	if n == 0 || record.Label(key) != record.Label(b.records[n-1].Key) {
+	if n == 0 || ordered || record.Label(key) != record.Label(b.records[n-1].Key) {
 		b.runs = append(b.runs, run{batch: b, target: target, start: n})
 	}
 	b.records = append(b.records, bucket.Change{Op: backend.Op{Key: b.keep(key), Value: b.keep(value)}, Delta: delta, Joined: joined})
 	b.runs[len(b.runs)-1].end, b.tally = n+1, b.tally.Plus(delta)
 }
 
-// byDestination returns the records for each destination, in key order. No label leaves two sources.
+// byDestination returns the records for each destination, in key order.
 func (w *workspace) byDestination(batches []*batch) map[int][]bucket.Change {
 	runs, total := map[int][]run{}, 0
 	for _, b := range batches {

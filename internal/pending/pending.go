@@ -1,17 +1,21 @@
-// Package pending is the table of writes that are in the journal but not yet in the buckets.
+// Package pending is the table of writes that are queued or in the journal, but not
+// yet in the buckets.
+//
+// Each op gets the next sequence number, and the table keeps every version of a key. So a
+// [View] of it is only a number: readers take the published one, which is that of the last
+// durable write, a transaction takes the latest, and a snapshot keeps the one that it began with.
 package pending
 
 import (
 	"bytes"
-	"context"
 	"encoding/binary"
-	"slices"
 	"sync"
 	"sync/atomic"
 
 	"github.com/tidwall/btree"
 
 	"github.com/ringshard/ringshard/backend"
+	"github.com/ringshard/ringshard/internal/format/record"
 )
 
 // Size returns the memory that ops take in a table.
@@ -23,20 +27,27 @@ func Size(ops ...backend.Op) (size int64) {
 	return size
 }
 
-// An item repeats its label and the start of its key, which settle most
-// comparisons without following a pointer.
+// A version is one op on a key.
+type version struct {
+	backend.Op
+	seq   uint64
+	older *version
+}
+
+// An item is the newest version of a key. It repeats the label and the start of the
+// key, which settle most comparisons without following a pointer.
 type item struct {
 	label, high, low uint64
-	op               *backend.Op
+	*version
 }
 
-func itemOf(op *backend.Op) item {
+func itemOf(v *version) item {
 	var head [24]byte
-	copy(head[:], op.Key)
-	return item{binary.BigEndian.Uint64(head[:]), binary.BigEndian.Uint64(head[8:]), binary.BigEndian.Uint64(head[16:]), op}
+	copy(head[:], v.Key)
+	return item{binary.BigEndian.Uint64(head[:]), binary.BigEndian.Uint64(head[8:]), binary.BigEndian.Uint64(head[16:]), v}
 }
 
-func pivot(key []byte) item { return itemOf(&backend.Op{Key: key}) }
+func pivot(key []byte) item { return itemOf(&version{Op: backend.Op{Key: key}}) }
 
 func less(a, b item) bool {
 	switch {
@@ -47,99 +58,125 @@ func less(a, b item) bool {
 	case a.low != b.low:
 		return a.low < b.low
 	}
-	return bytes.Compare(a.op.Key, b.op.Key) < 0
+	return bytes.Compare(a.Key, b.Key) < 0
 }
 
-// A Table holds the latest op on each stored key. It is safe for concurrent use.
+// A deletion is all the range deletes up to some call of Add.
+type deletion struct {
+	ranges *Ranges
+	seq    uint64 // of the first that this call added
+	older  *deletion
+}
+
+// deletionSize is about what a deletion does not share with the one before it.
+const deletionSize = 2 << 10
+
+// A Table holds ops on stored keys, and range deletes. One goroutine at a time may
+// change it, while any number read it.
 type Table struct {
-	mu    sync.RWMutex
+	mu    sync.RWMutex // guards items
 	items *btree.BTreeG[item]
-	size  atomic.Int64
+
+	base            uint64 // the sequence number before the first
+	last, published atomic.Uint64
+	deletions       atomic.Pointer[deletion]
+	size, expiry    atomic.Int64
 }
 
-// New returns an empty table.
-func New() *Table {
-	return &Table{items: btree.NewBTreeGOptions(less, btree.Options{NoLocks: true, Degree: 16})}
+// New returns an empty table whose sequence numbers follow base.
+func New(base uint64) *Table {
+	t := &Table{items: btree.NewBTreeGOptions(less, btree.Options{NoLocks: true, Degree: 16}), base: base}
+	t.last.Store(base)
+	t.published.Store(base)
+	return t
 }
 
-// Add makes ops visible, all at once. The table keeps their bytes.
-func (t *Table) Add(ops []backend.Op) {
-	ops = slices.Clone(ops)
+// Add adds ops, all at once, and returns the sequence number of the last. The table keeps their bytes.
+func (t *Table) Add(ops []backend.Op) uint64 {
+	seq := t.last.Load()
+	if len(ops) == 0 {
+		return seq
+	}
+	versions, size, expiry := make([]version, len(ops)), Size(ops...), t.expiry.Load()
+	var d *deletion
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	t.size.Add(Size(ops...))
-	for i := range ops {
-		t.items.Set(itemOf(&ops[i]))
+	for i, op := range ops {
+		if seq++; record.IsRangeDelete(op) {
+			if d == nil {
+				d = &deletion{t.View(Latest).Deleted.Clone(), seq, t.deletions.Load()}
+				size += deletionSize
+			}
+			d.ranges.add(record.DeletedRange(op), seq)
+			continue
+		}
+		if op.Value != nil {
+			_, expires := record.Split(op.Key, op.Value)
+			expiry = record.Earlier(expiry, expires)
+		}
+		versions[i] = version{Op: op, seq: seq}
+		replaced, _ := t.items.Set(itemOf(&versions[i]))
+		versions[i].older = replaced.version
 	}
+	if d != nil {
+		t.deletions.Store(d)
+	}
+	t.size.Add(size)
+	t.expiry.Store(expiry)
+	t.last.Store(seq)
+	return seq
+}
+
+// Publish makes all that was added up to a sequence number visible to readers.
+func (t *Table) Publish(seq uint64) { t.published.Store(seq) }
+
+// Rollback takes back all that is not published, which is ops. Their numbers are not used again.
+func (t *Table) Rollback(ops []backend.Op) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	published := t.published.Load()
+	for _, op := range ops {
+		if it, found := t.items.Get(pivot(op.Key)); found && it.seq > published {
+			if v := it.at(published); v != nil {
+				t.items.Set(itemOf(v))
+			} else {
+				t.items.Delete(it)
+			}
+		}
+	}
+	for d := t.deletions.Load(); d != nil && d.seq > published; d = d.older {
+		t.deletions.Store(d.older)
+		t.size.Add(-deletionSize)
+	}
+	t.size.Add(-Size(ops...))
 }
 
 // Size returns the size of all that was added, overwritten ops included.
 func (t *Table) Size() int64 { return t.size.Load() }
 
-// Lookup reports whether the table has an op on key, and its value: nil for a delete.
-func (t *Table) Lookup(key []byte) (value []byte, found bool) {
-	if t.size.Load() == 0 {
-		return nil, false
-	}
-	t.mu.RLock()
-	defer t.mu.RUnlock()
-	if it, found := t.items.Get(pivot(key)); found {
-		return it.op.Value, true
-	}
-	return nil, false
-}
+// Expiry returns the earliest time at which a record that was added expires, or 0.
+func (t *Table) Expiry() int64 { return t.expiry.Load() }
 
-// Scan is like a backend's, but visits deletes too, with a nil value. The bytes stay valid.
-func (t *Table) Scan(_ context.Context, r backend.Range, visit func(key, value []byte) bool) error {
-	if t.size.Load() == 0 {
-		return nil
-	}
-	t.mu.RLock()
-	defer t.mu.RUnlock()
-	each := func(it item) bool {
-		if r.Reverse && bytes.Equal(it.op.Key, r.End) {
-			return true
+// Base returns the sequence number before the table's first.
+func (t *Table) Base() uint64 { return t.base }
+
+// Overwrite adds an op to a table that only one goroutine uses, and keeps no older
+// version. It is how a transaction holds its own writes.
+func (t *Table) Overwrite(op backend.Op) {
+	seq := t.last.Add(1)
+	if t.size.Add(Size(op)); record.IsRangeDelete(op) {
+		if t.deletions.Load() == nil {
+			t.deletions.Store(&deletion{ranges: new(Ranges)})
 		}
-		return r.Contains(it.op.Key) && visit(it.op.Key, it.op.Value)
+		t.deletions.Load().ranges.add(record.DeletedRange(op), seq)
+	} else if replaced, again := t.items.Set(itemOf(&version{Op: op, seq: seq})); again {
+		t.size.Add(-Size(replaced.Op))
 	}
-	if r.Reverse {
-		t.items.Descend(pivot(r.End), each)
-	} else {
-		t.items.Ascend(pivot(r.Start), each)
-	}
-	return nil
 }
 
-// Ops returns the ops in key order.
-func (t *Table) Ops() []backend.Op {
-	t.mu.RLock()
-	defer t.mu.RUnlock()
-	ops := make([]backend.Op, 0, t.items.Len())
-	t.items.Scan(func(it item) bool {
-		ops = append(ops, *it.op)
-		return true
-	})
-	return ops
-}
-
-// Merge returns, in key order, the latest op on each key of tables, which come newest first.
-func Merge(tables []*Table) []backend.Op {
-	var ops []backend.Op
-	for _, t := range tables {
-		newer, older := ops, t.Ops()
-		ops = make([]backend.Op, 0, len(newer)+len(older))
-		for len(newer) > 0 && len(older) > 0 {
-			order := bytes.Compare(newer[0].Key, older[0].Key)
-			if order <= 0 {
-				ops, newer = append(ops, newer[0]), newer[1:]
-			} else {
-				ops = append(ops, older[0])
-			}
-			if order >= 0 {
-				older = older[1:]
-			}
-		}
-		ops = append(append(ops, newer...), older...)
-	}
-	return ops
+// Detach returns a view that later calls of Overwrite do not change.
+func (t *Table) Detach() View {
+	v := t.View(Latest)
+	v.table, v.Deleted = &Table{items: t.items.Copy()}, v.Deleted.Clone()
+	return v
 }

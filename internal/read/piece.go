@@ -2,6 +2,7 @@ package read
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"slices"
 
@@ -10,35 +11,31 @@ import (
 	"github.com/ringshard/ringshard/internal/buckets/bucket"
 	"github.com/ringshard/ringshard/internal/format/record"
 	"github.com/ringshard/ringshard/internal/pending"
-	"github.com/ringshard/ringshard/shard"
 )
 
-// An Item is a stored key and the user's value. The caller owns both.
-type Item struct {
-	Key []byte
-	// Value is nil if it was larger than the query allows.
-	Value   []byte
-	deleted bool
-}
-
-// A Query asks for the next piece of a scan.
+// A Query asks for the records in a range of stored keys.
 type Query struct {
 	backend.Range     // with both bounds
-	Budget        int // about how many bytes to return; at least one record is read
 	MaxValue      int // larger values are checked, but left out
-	// Buffers, if set, saves allocations. The list of items is then valid only until the next piece.
-	Buffers *Buffers
+	// Stored asks for values as they are stored, with their expiry and checksum.
+	Stored bool
+	// FirstPiece, if set, is about how many bytes to read before the first record is visited.
+	FirstPiece int
+
+	budget int // about how many bytes the next piece holds; at least one record is read
+	// buffers, if set, saves allocations. A piece's list of items is then valid only until the next.
+	buffers *buffers
 }
 
-// Buffers is the memory that the pieces of a scan reuse.
-type Buffers struct {
+// buffers is the memory that the pieces of a scan reuse.
+type buffers struct {
 	items, run, spare []Item
 	longest           int // that any of them has been
 	arena             record.Arena
 }
 
-// Release drops what the buffers refer to, so that they can be kept for another scan.
-func (b *Buffers) Release() {
+// release drops what the buffers refer to, so that they can be kept for another scan.
+func (b *buffers) release() {
 	for _, list := range [][]Item{b.items, b.run, b.spare} {
 		clear(list[:min(b.longest, cap(list))])
 	}
@@ -46,111 +43,161 @@ func (b *Buffers) Release() {
 	b.arena = record.Arena{}
 }
 
-// readPiece returns the first records in q's range, and the query for the rest if there
-// may be more. The tables, newest first, hide what the buckets hold. They are read
-// first, so a write that a checkpoint takes out of them is found in its bucket.
-func readPiece(ctx context.Context, set *buckets.Set, q Query, tables []*pending.Table) (items []Item, rest Query, more bool, err error) {
-	v := set.HoldView()
-	defer set.ReleaseView()
-	p := piece{Query: q, tables: tables}
-	if p.Buffers == nil {
-		p.Buffers = &Buffers{}
+// piece returns the first records in q's range, expired ones too, and the query for
+// the rest if there may be more. The pending tables are read first, so a write that a
+// checkpoint takes out of them is found in its bucket. A snapshot's before-images are read
+// last, so a value that a checkpoint has replaced in its bucket is found among them.
+func (s *Source) piece(ctx context.Context, q Query) (items []Item, rest Query, more bool, err error) {
+	if err := s.Usable(ctx); err != nil || record.Empty(q.Range) {
+		return nil, q, false, err
 	}
-	p.Buffers.items = p.Buffers.items[:0]
-
-	// Start with the holders of the first label: if that fills the piece, no
-	// other bucket need be asked.
-	first := record.Label(q.Start)
-	if q.Reverse {
-		first = lastLabel(q.End)
+	p := &piece{Query: q}
+	if p.buffers == nil {
+		p.buffers = &buffers{}
 	}
-	serials, share := v.Routing.Holders(first), q.Budget
-	if !p.oneLabel() {
-		share /= len(v.Buckets)
+	p.buffers.items = p.buffers.items[:0]
+	views := s.views(p.viewSpace[:0])
+	for i := 0; i < len(views) && err == nil; i++ {
+		p.above = views[:i]
+		err = views[i].Scan(ctx, p.Range, p.begin(q.budget))
+		p.merge(false)
 	}
-	for _, table := range tables {
-		if err := p.add(ctx, table, q.Budget, nil, nil); err != nil {
-			return nil, q, false, err
-		}
+	if p.above = views; err == nil {
+		err = p.addBuckets(ctx, s.Buckets)
 	}
-	holders := len(serials)
-	for i := 0; i < len(serials) && (i < holders || !p.oneLabel()); i++ {
-		serial := serials[i]
-		if b := v.Buckets[serial]; b != nil {
-			if err := p.add(ctx, b, share, b, v.Routing.In(serial)); err != nil {
-				return nil, q, false, err
-			}
-		}
-		if i == holders-1 && !p.oneLabel() {
-			for other := range v.Buckets {
-				if !slices.Contains(serials[:holders], other) {
-					serials = append(serials, other)
-				}
-			}
-		}
+	if err == nil && s.snapshot != nil {
+		err = s.snapshot.overridePiece(p)
+	}
+	if err = s.check(pending.Latest, err); err != nil {
+		return nil, q, false, err
 	}
 	if rest = q; p.last != nil {
 		rest.Range = q.After(p.last)
 	}
-	return slices.DeleteFunc(p.Buffers.items, func(it Item) bool { return it.deleted }), rest, p.last != nil, nil
+	return slices.DeleteFunc(p.buffers.items, func(it Item) bool { return it.deleted }), rest, p.last != nil, nil
 }
 
-// A piece merges sorted sources. Whenever one is cut off by its budget, the
+// A piece merges sorted runs. Whenever one is cut off by its budget, the
 // range shrinks to end there, so the piece is always complete for its range.
 type piece struct {
 	Query
-	tables []*pending.Table
-	last   []byte // the key at which the range was cut, if it was
+	last []byte // the key at which the range was cut, if it was
+
+	above     []pending.View // the tables that lie over the run that is being read
+	viewSpace [3]pending.View
+	room      int    // what is left of the run's budget
+	cut       []byte // the key at which the run was cut off, if it was
 }
 
-type scanner interface {
-	Scan(ctx context.Context, r backend.Range, visit func(key, value []byte) bool) error
+const itemOverhead = 64
+
+// begin starts a run, and returns the function that takes its records.
+func (p *piece) begin(budget int) func(key, stored []byte) bool {
+	p.buffers.run, p.room, p.cut = p.buffers.run[:0], budget, nil
+	return p.take
 }
 
-const itemOverhead = 56
+// take adds an intact record, or a delete, to the run. It reports whether there is room for more.
+func (p *piece) take(key, stored []byte) bool {
+	buf := p.buffers
+	it := Item{Key: buf.arena.Copy(key), deleted: stored == nil}
+	for i := range p.above {
+		it.deleted = it.deleted || p.above[i].Deleted.Covers(record.UserKey(key))
+	}
+	if !it.deleted {
+		var value []byte
+		if value, it.Expires = record.Split(key, stored); p.Stored {
+			it.Value = buf.arena.Copy(stored)
+		} else if len(value) <= p.MaxValue {
+			it.Value = buf.arena.Copy(value)
+		}
+	}
+	buf.run = append(buf.run, it)
+	if p.room -= it.size(); p.room <= 0 {
+		p.cut = it.Key
+	}
+	return p.cut == nil
+}
 
-// add merges a source in, below those already added. For a bucket, it checks
-// each record, and keeps those that are routed there.
-func (p *piece) add(ctx context.Context, source scanner, budget int, b *bucket.Bucket, routed func([]byte) bool) error {
-	var damaged error
-	var cut []byte
-	buf := p.Buffers
-	buf.run = buf.run[:0]
-	err := source.Scan(ctx, p.Range, func(key, value []byte) bool {
-		if b != nil && !record.Intact(key, value) {
-			if !p.hidden(key) {
-				damaged = b.Damaged(key)
+// addBuckets merges in the buckets that can hold keys of the range.
+func (p *piece) addBuckets(ctx context.Context, set *buckets.Set) error {
+	v := set.HoldView()
+	defer set.ReleaseView()
+	keyspace := &v.Routing.Keyspace
+	if label, one := keyspace.OnlyLabel(p.Range); one {
+		return p.addEach(ctx, v, v.Routing.Holders(label), p.budget)
+	}
+	share := p.budget / len(v.Serials)
+	if keyspace.Ordered {
+		if merged, err := p.addMerged(ctx, v); merged {
+			return err
+		}
+		return p.addEach(ctx, v, v.Serials, share)
+	}
+	// Start with the holders of the first label: if that fills the piece, no other bucket need be asked.
+	first := record.Label(p.Start)
+	if p.Reverse {
+		first = record.LastLabel(p.End)
+	}
+	holders := v.Routing.Holders(first)
+	err := p.addEach(ctx, v, holders, share)
+	for i, serial := range v.Serials {
+		if _, one := keyspace.OnlyLabel(p.Range); one || err != nil {
+			break
+		}
+		if !slices.Contains(holders, serial) {
+			err = p.addEach(ctx, v, v.Serials[i:i+1], share)
+		}
+	}
+	return err
+}
+
+// addEach merges in a run from each of some buckets.
+func (p *piece) addEach(ctx context.Context, v *buckets.View, serials []int, budget int) error {
+	for _, serial := range serials {
+		b, keys := v.Buckets[serial], p.unhidden()
+		if b == nil || record.Empty(keys) {
+			continue
+		}
+		var damaged error
+		p.begin(budget)
+		routed := v.Routing.In(serial)
+		err := b.Scan(ctx, keys, func(key, stored []byte) bool {
+			if !record.Intact(key, stored) {
+				damaged = p.damage(b, key)
+				return damaged == nil
 			}
-			return damaged == nil
+			return !routed(key) || p.take(key, stored)
+		})
+		if p.merge(false); err != nil || damaged != nil {
+			return cmp.Or(err, damaged)
 		}
-		if b != nil && !routed(key) {
-			return true
-		}
-		it := Item{Key: buf.arena.Copy(key), deleted: value == nil}
-		if value != nil && len(value)-record.SumSize <= p.MaxValue {
-			it.Value = buf.arena.Copy(record.UserValue(value))
-		}
-		buf.run = append(buf.run, it)
-		if budget -= it.size(); budget <= 0 {
-			cut = it.Key
-		}
-		return cut == nil
-	})
-	if buf.longest = max(buf.longest, len(buf.items)+len(buf.run)); err != nil {
-		return err
 	}
-	if damaged != nil {
-		return damaged
-	}
-	p.merge(cut)
 	return nil
 }
 
-func (it *Item) size() int { return len(it.Key) + len(it.Value) + itemOverhead }
-
-func (p *piece) hidden(key []byte) bool {
-	return slices.ContainsFunc(p.tables, func(t *pending.Table) bool { _, found := t.Lookup(key); return found })
+// unhidden returns the range without the start that pending range deletes hide. That
+// spares a scan what a large one has covered, until a checkpoint carries it out.
+func (p *piece) unhidden() backend.Range {
+	label := record.Label(p.Start)
+	keys := p.Range
+	for _, v := range p.above {
+		if !v.Deleted.Empty() && label == record.LastLabel(p.End) && !record.Empty(keys) {
+			keys = record.Within(label, v.Deleted.Skip(record.UserRange(keys)))
+		}
+	}
+	return keys
 }
+
+// damage returns the error for a damaged record, unless a pending write hides it.
+func (p *piece) damage(b *bucket.Bucket, key []byte) error {
+	if slices.ContainsFunc(p.above, func(v pending.View) bool { _, seq := v.Lookup(key); return seq != 0 }) {
+		return nil
+	}
+	return b.Damaged(key)
+}
+
+func (it *Item) size() int { return len(it.Key) + len(it.Value) + itemOverhead }
 
 func (p *piece) order(a, b []byte) int {
 	if p.Reverse {
@@ -159,9 +206,12 @@ func (p *piece) order(a, b []byte) int {
 	return bytes.Compare(a, b)
 }
 
-// merge adds the buffers' run, which ends at cut if that is set, and keeps the piece within twice its budget.
-func (p *piece) merge(cut []byte) {
-	switch buf := p.Buffers; {
+// merge ends a run, and adds it below what the piece holds, or over it. It keeps the
+// piece within twice its budget.
+func (p *piece) merge(over bool) {
+	buf, cut := p.buffers, p.cut
+	buf.longest = max(buf.longest, len(buf.items)+len(buf.run))
+	switch {
 	case len(buf.run) == 0:
 		return
 	case len(buf.items) == 0:
@@ -176,16 +226,19 @@ func (p *piece) merge(cut []byte) {
 			} else if len(run) > 0 {
 				order = p.order(held[0].Key, run[0].Key)
 			}
-			if order <= 0 {
-				merged, held = append(merged, held[0]), held[1:]
+			if order < 0 || (order == 0 && !over) {
+				merged = append(merged, held[0])
 			} else {
 				merged = append(merged, run[0])
+			}
+			if order <= 0 {
+				held = held[1:]
 			}
 			if order >= 0 {
 				run = run[1:]
 			}
 			newest := &merged[len(merged)-1]
-			if size += newest.size(); size > 2*p.Budget {
+			if size += newest.size(); size > 2*p.budget {
 				cut = newest.Key
 				break
 			}
@@ -195,19 +248,10 @@ func (p *piece) merge(cut []byte) {
 	if cut == nil {
 		return
 	}
+	cut = bytes.Clone(cut) // the item's key is the caller's to change
 	if p.last = cut; p.Reverse {
 		p.Start = cut
 	} else {
 		p.End = p.After(cut).Start
 	}
-}
-
-func (p *piece) oneLabel() bool { return record.Label(p.Start) >= lastLabel(p.End) }
-
-// lastLabel returns the highest label that a range with this end can hold.
-func lastLabel(end []byte) shard.Label {
-	if label := record.Label(end); len(end) > record.LabelSize || label == 0 {
-		return label
-	}
-	return record.Label(end) - 1
 }

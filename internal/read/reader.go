@@ -6,63 +6,137 @@
 //
 // A scan is a series of pieces (piece.go). Each is complete for its range of stored keys,
 // and is read under one routing, so a key that a move carries off meanwhile comes exactly
-// once. Nothing is held between pieces, so the caller's code can do as it likes. Stored keys
-// sort by label first; a scan in key order merges one run for each label (merge.go).
+// once. Nothing is held between pieces, so the caller's code can do as it likes. By default
+// stored keys sort by label first, and a scan in key order merges one run for each label
+// (merge.go). In an ordered store, each piece merges the buckets instead (cursors.go).
 //
-// Reads write nothing, so a crash means nothing to them.
+// A [Source] says which state is read: the published one, the latest with a transaction's
+// own writes on top, or that of a snapshot (snapshot.go).
+//
+// Reads store nothing that outlives the process, so a crash means nothing to them.
 package read
 
 import (
+	"bytes"
+	"cmp"
 	"context"
+	"math"
+	"slices"
+	"time"
 
 	"github.com/ringshard/ringshard/backend"
 	"github.com/ringshard/ringshard/internal/buckets"
 	"github.com/ringshard/ringshard/internal/format/layout"
 	"github.com/ringshard/ringshard/internal/format/record"
+	"github.com/ringshard/ringshard/internal/pending"
 	"github.com/ringshard/ringshard/internal/write"
 )
 
-// Config is what a reader needs from its store.
-type Config struct {
+// A Reader is what all reads of one store share. It is safe for concurrent use.
+type Reader struct {
 	Buckets  *buckets.Set
 	Tables   func() *write.Tables
 	Keyspace layout.Keyspace
 	Memory   int64 // the whole store's budget
+	Now      func() time.Time
 	// Usable returns an error if the store is closed or ctx is done.
 	Usable func(context.Context) error
 	// Owned returns an error if another process may have taken the store over.
 	Owned func() error
 }
 
-// A Reader reads the latest state of a store. It is safe for concurrent use.
-type Reader struct{ Config }
+// BeforeAll is a [Source.Time] at which no record has expired.
+const BeforeAll = math.MinInt64
 
-// Get returns the user's value for a stored key.
-func (r *Reader) Get(ctx context.Context, key []byte) (value []byte, err error) {
-	if err := r.Usable(ctx); err != nil {
-		return nil, err
-	}
-	t := r.Tables()
-	value, found := t.Active.Lookup(key)
-	if !found && t.Frozen != nil {
-		value, found = t.Frozen.Lookup(key)
-	}
-	if found {
-		value, err = OwnedValue(value)
-	} else if value, err = r.Buckets.Get(ctx, key); err == nil {
-		value = record.UserValue(value)
-	}
-	// Checked last: a lease that holds now held during the read.
-	if lost := r.Owned(); lost != nil {
-		return nil, lost
-	}
-	return value, err
+// A Source is one state of a store, to read from.
+type Source struct {
+	*Reader
+	// Seq is the sequence number at which the pending tables are read.
+	Seq uint64
+	// Time is when records are taken to be read, in Unix nanoseconds, or 0 for whenever they are.
+	Time int64
+	// Own holds writes that lie over all others.
+	Own pending.View
+	// Validate, if set, follows each read, with the last pending write that it may have seen.
+	// An error takes the place of what was read.
+	Validate func(seq uint64) error
+
+	snapshot *Snapshot
 }
 
-// OwnedValue returns a copy of the user's value in a pending op.
-func OwnedValue(stored []byte) ([]byte, error) {
-	if stored == nil {
-		return nil, backend.ErrNotFound
+// Published returns the source of all that is durable, at the time of each read.
+func (r *Reader) Published() Source { return Source{Reader: r, Seq: pending.Published} }
+
+// An Item is a stored key and the user's value. The caller owns both.
+type Item struct {
+	Key []byte
+	// Value is nil if it was larger than the query allows.
+	Value   []byte
+	Expires int64 // in Unix nanoseconds, or 0 for never
+	deleted bool
+}
+
+func (s *Source) expired(expires int64) bool {
+	if expires == 0 {
+		return false
 	}
-	return append(make([]byte, 0, len(stored)-record.SumSize), record.UserValue(stored)...), nil
+	if s.Time != 0 {
+		return expires <= s.Time
+	}
+	return expires <= s.Now().UnixNano()
+}
+
+// Get returns the user's value for a stored key, and when it expires.
+func (s *Source) Get(ctx context.Context, key []byte) (value []byte, expires int64, err error) {
+	if err := s.Usable(ctx); err != nil {
+		return nil, 0, err
+	}
+	stored, own := s.Own.Lookup(key)
+	var seq uint64
+	if own == 0 {
+		t := s.Tables()
+		if stored, seq = t.Active.View(s.Seq).Lookup(key); seq == 0 && t.Frozen != nil {
+			stored, seq = t.Frozen.View(s.Seq).Lookup(key)
+		}
+	}
+	if own != 0 || seq != 0 {
+		stored = bytes.Clone(stored)
+	} else if stored, err = s.Buckets.Get(ctx, key); s.snapshot != nil {
+		stored, err = s.snapshot.override(key, stored, err)
+	}
+	if err = s.check(seq, err); err != nil {
+		return nil, 0, err
+	}
+	if stored != nil {
+		value, expires = record.Split(key, stored)
+	}
+	if stored == nil || s.expired(expires) {
+		return nil, 0, backend.ErrNotFound
+	}
+	return value, expires, nil
+}
+
+// check follows a read, and returns its error unless there is one that explains it.
+// It comes last: a lease or a snapshot that holds now held during the read.
+func (s *Source) check(seq uint64, err error) error {
+	if lost := s.Owned(); lost != nil {
+		return lost
+	}
+	if s.snapshot != nil {
+		return cmp.Or(s.snapshot.Err(), err)
+	}
+	if s.Validate != nil {
+		return cmp.Or(s.Validate(seq), err)
+	}
+	return err
+}
+
+// views returns the pending writes, newest first.
+func (s *Source) views(into []pending.View) []pending.View {
+	t := s.Tables()
+	into = append(into, s.Own, t.Active.View(s.Seq))
+	if t.Frozen != nil {
+		into = append(into, t.Frozen.View(s.Seq))
+	}
+	return slices.DeleteFunc(into, pending.View.Empty)
 }

@@ -1,7 +1,7 @@
 package read
 
 import (
-	"bytes"
+	"cmp"
 	"context"
 	"sync"
 
@@ -18,56 +18,67 @@ type Selection struct {
 	KeysOnly bool
 }
 
+// Sorted reports whether a selection comes in key order, whether it asks to or not.
+func (r *Reader) Sorted(selection Selection) bool {
+	first, end := r.Keyspace.Prefixes(selection.Bounds)
+	return selection.KeyOrder || end-first == 1
+}
+
 // Scan visits the selected records until visit returns false.
-func (r *Reader) Scan(ctx context.Context, s Selection, visit func(Item) bool) error {
-	if err := r.Usable(ctx); err != nil {
+func (s *Source) Scan(ctx context.Context, selection Selection, visit func(Item) bool) error {
+	if err := cmp.Or(s.Usable(ctx), s.check(0, nil)); err != nil {
 		return err
 	}
-	first, end := r.Keyspace.Prefixes(s.Bounds)
-	bounds, stored := s.Bounds, backend.Range{Start: record.Key(first, nil), End: record.Key(end, nil)}
-	if s.After != nil && s.KeyOrder {
-		bounds = record.Intersect(bounds, bounds.After(s.After))
-	} else if s.After != nil {
-		stored = record.Intersect(stored, stored.After(record.Key(r.Keyspace.Prefix(s.After), s.After)))
+	first, end := s.Keyspace.Prefixes(selection.Bounds)
+	bounds, stored := selection.Bounds, backend.Range{Start: record.Key(first, nil), End: record.Key(end, nil)}
+	if after := selection.After; after != nil && selection.KeyOrder {
+		bounds = record.Intersect(bounds, bounds.After(after))
+	} else if after != nil {
+		stored = record.Intersect(stored, stored.After(record.Key(s.Keyspace.Prefix(after), after)))
+	}
+	q := Query{Range: stored, MaxValue: write.MaxValueSize}
+	if selection.KeysOnly {
+		q.MaxValue = -1
 	}
 	switch {
-	case s.KeyOrder && end-first > 1:
-		return r.mergeLabels(ctx, bounds, s.KeysOnly, visit)
-	case !s.KeyOrder && len(bounds.Start) == 0 && bounds.End == nil:
-		_, err := r.Stream(ctx, stored, s.KeysOnly, visit)
+	case record.Empty(bounds):
+		return nil
+	case selection.KeyOrder && end-first > 1:
+		return s.mergeLabels(ctx, bounds, selection.KeysOnly, visit)
+	case !selection.KeyOrder && len(bounds.Start) == 0 && bounds.End == nil:
+		_, err := s.Stream(ctx, q, visit)
 		return err
 	}
 	for label := first; label < end; label++ {
-		if more, err := r.Stream(ctx, record.Intersect(record.Within(label, bounds), stored), s.KeysOnly, visit); !more {
+		q.Range = record.Intersect(record.Within(label, bounds), stored)
+		if more, err := s.Stream(ctx, q, visit); !more {
 			return err
 		}
 	}
 	return nil
 }
 
-var scanBuffers = sync.Pool{New: func() any { return new(Buffers) }}
+var scanBuffers = sync.Pool{New: func() any { return new(buffers) }}
 
-// Stream visits a range of stored keys, and reports whether it got to the end.
-// Pieces start small, so that a short scan reads little.
-func (r *Reader) Stream(ctx context.Context, keys backend.Range, keysOnly bool, visit func(Item) bool) (finished bool, err error) {
-	q := Query{Range: keys, Budget: 16 << 10, MaxValue: write.MaxValueSize, Buffers: scanBuffers.Get().(*Buffers)}
+// Stream visits the records that a query asks for, but for those that have expired, and
+// reports whether it got to the end. Pieces start small, so that a short scan reads little.
+func (s *Source) Stream(ctx context.Context, q Query, visit func(Item) bool) (finished bool, err error) {
+	q.buffers = scanBuffers.Get().(*buffers)
 	defer func() {
-		q.Buffers.Release()
-		scanBuffers.Put(q.Buffers)
+		q.buffers.release()
+		scanBuffers.Put(q.buffers)
 	}()
-	if keysOnly {
-		q.MaxValue = -1
-	}
-	for more := true; more; q.Budget = min(4*q.Budget, int(min(r.Memory/64, 1<<20))) {
+	q.budget = cmp.Or(q.FirstPiece, 8<<10)
+	for more := true; more; q.budget = min(4*q.budget, int(min(s.Memory/64, 1<<20))) {
 		var items []Item
-		if items, q, more, err = r.Piece(ctx, q); err != nil {
+		if items, q, more, err = s.piece(ctx, q); err != nil {
 			return false, err
 		}
 		for _, it := range items {
-			if err := r.Usable(ctx); err != nil {
+			if err := s.stillOpen(ctx); err != nil {
 				return false, err
 			}
-			if !visit(it) {
+			if !s.expired(it.Expires) && !visit(it) {
 				return false, nil
 			}
 		}
@@ -75,13 +86,10 @@ func (r *Reader) Stream(ctx context.Context, keys backend.Range, keysOnly bool, 
 	return true, nil
 }
 
-// Piece returns the next piece of a scan.
-func (r *Reader) Piece(ctx context.Context, q Query) (items []Item, rest Query, more bool, err error) {
-	if err := r.Usable(ctx); err != nil || bytes.Compare(q.Start, q.End) >= 0 {
-		return nil, q, false, err
+// stillOpen ends a scan promptly, though it has more in hand.
+func (s *Source) stillOpen(ctx context.Context) error {
+	if err := s.Usable(ctx); err != nil || s.snapshot == nil {
+		return err
 	}
-	if items, rest, more, err = readPiece(ctx, r.Buckets, q, r.Tables().List()); err == nil {
-		err = r.Owned()
-	}
-	return items, rest, more, err
+	return s.snapshot.Err()
 }

@@ -1,15 +1,17 @@
 // Package txn runs serializable transactions over the read and write paths.
 //
-// A transaction is optimistic. It keeps its writes to itself, and tells the pipeline of
-// each key before it reads it. A write to such a key makes the transaction stale, and a
-// stale one can neither read nor commit, so it never sees an inconsistent state. One that
-// is not stale when its writes are queued has read exactly what it would read if it ran, all
-// at once, then. Its writes go into one frame of the journal, so a crash keeps all or none.
+// One that only reads is a snapshot. One that may write is optimistic. It keeps its writes
+// to itself, and tells the pipeline of each key or range before it reads it. A write into
+// one of those makes the transaction stale, and a stale one can neither read nor commit, so
+// it never sees an inconsistent state. One that is not stale when its writes are queued has
+// read exactly what it would read if it ran, all at once, then. Its writes go into one frame
+// of the journal, so a crash keeps all or none.
 //
 // Queued writes count as done for a transaction, which lets those on one key share a sync.
 // In return, it succeeds only once what it has read is durable.
 //
-// After three conflicts, a run takes priority: writes to what it has read wait for it.
+// After three conflicts, [Manager.Update] gives a run priority: writes into what it has read
+// wait for it. So the fourth run always ends.
 package txn
 
 import (
@@ -19,6 +21,7 @@ import (
 	"fmt"
 
 	"github.com/ringshard/ringshard/backend"
+	"github.com/ringshard/ringshard/internal/format/record"
 	"github.com/ringshard/ringshard/internal/pending"
 	"github.com/ringshard/ringshard/internal/platform/ctxmutex"
 	"github.com/ringshard/ringshard/internal/read"
@@ -26,57 +29,93 @@ import (
 )
 
 // ErrOver refuses the use of a transaction that has ended.
-var ErrOver = fmt.Errorf("%w: the transaction is over; use a Tx only inside its function", backend.ErrClosed)
+var ErrOver = fmt.Errorf("%w: the transaction is over; use a Tx only inside its function, or before Commit and Rollback", backend.ErrClosed)
 
 // A Manager runs the transactions of one store. It is safe for concurrent use.
 type Manager struct {
 	pipeline     *write.Pipeline
 	reader       *read.Reader
+	snapshots    *read.Snapshots
 	priorityLock ctxmutex.Mutex // held by the one transaction that may hold writers up
 }
 
 // NewManager returns a manager.
-func NewManager(pipeline *write.Pipeline, reader *read.Reader) *Manager {
-	return &Manager{pipeline, reader, ctxmutex.New()}
+func NewManager(pipeline *write.Pipeline, reader *read.Reader, snapshots *read.Snapshots) *Manager {
+	return &Manager{pipeline, reader, snapshots, ctxmutex.New()}
 }
 
-// A Tx is one run of a transaction. It is not safe for concurrent use.
+// A Tx is a transaction. It is not safe for concurrent use.
 type Tx struct {
-	manager  *Manager
-	ctx      context.Context
-	readOnly bool
-	over     bool
-	reads    write.ReadSet
-	ops      []backend.Op
-	written  map[string]int // indexes ops
-	size     int64          // of ops
-	refused  error          // why a write was not taken
-	retry    bool           // it has met a conflict
+	manager *Manager
+	ctx     context.Context
+	over    bool
+	refused error // why a write was not taken
+
+	snapshot *read.Snapshot // if it only reads
+	*readWrite
 }
 
-// Run calls fn until its writes are committed, or it fails for another reason than a conflict.
-func (m *Manager) Run(ctx context.Context, readOnly bool, fn func(*Tx) error) error {
+// readWrite is the state of a transaction that may write.
+type readWrite struct {
+	source    read.Source
+	reads     write.ReadSet
+	writes    *pending.Table // nil until there are any
+	exclusive bool
+	stale     error // what a read has failed with, since the read set was stale
+}
+
+// BeginRead begins a transaction that only reads.
+func (m *Manager) BeginRead(ctx context.Context) (*Tx, error) {
+	if err := m.reader.Usable(ctx); err != nil {
+		return nil, err
+	}
+	snapshot, err := m.snapshots.Take()
+	if err != nil {
+		return nil, err
+	}
+	return &Tx{manager: m, ctx: ctx, snapshot: snapshot}, nil
+}
+
+// Begin begins an optimistic transaction.
+func (m *Manager) Begin(ctx context.Context) *Tx {
+	tx := &Tx{manager: m, ctx: ctx, readWrite: &readWrite{}}
+	tx.source = read.Source{Reader: m.reader, Seq: pending.Latest, Time: m.reader.Now().UnixNano(), Validate: tx.validate}
+	return tx
+}
+
+// BeginExclusive begins a transaction that needs no read set, since the caller lets nothing
+// else write until Enqueue or Rollback. It fails only if a group queued before it does.
+func (m *Manager) BeginExclusive(ctx context.Context) *Tx {
+	tx := m.Begin(ctx)
+	tx.exclusive = true
+	m.pipeline.WatchNothing(&tx.reads)
+	return tx
+}
+
+func (tx *Tx) validate(seq uint64) error {
+	tx.stale = tx.manager.pipeline.Validate(&tx.reads, seq)
+	return tx.stale
+}
+
+// Update runs fn in a transaction, again after each conflict, and commits it.
+func (m *Manager) Update(ctx context.Context, fn func(*Tx) error) error {
 	const optimisticTries = 3
 	for try := 0; ; try++ {
 		if err := m.reader.Usable(ctx); err != nil {
 			return err
 		}
-		tx := &Tx{manager: m, ctx: ctx, readOnly: readOnly}
-		own, err := tx.run(fn, try >= optimisticTries)
-		switch {
-		case tx.retry:
+		tx := m.Begin(ctx)
+		durable, err := tx.run(fn, try >= optimisticTries)
+		if errors.Is(tx.stale, write.ErrConflict) {
 			continue
-		case own != nil:
-			return own.Wait(ctx)
-		case tx.reads.After != nil: // it wrote nothing, but what it saw must be durable
-			return cmp.Or(tx.reads.After.Wait(ctx), err)
 		}
-		return err
+		// Even an error of fn's must come from what is durable.
+		return cmp.Or(tx.stale, durable.Wait(ctx), err)
 	}
 }
 
 // run calls fn and queues its writes.
-func (tx *Tx) run(fn func(*Tx) error, priority bool) (own *write.Group, err error) {
+func (tx *Tx) run(fn func(*Tx) error, priority bool) (durable *write.Group, err error) {
 	m := tx.manager
 	if priority {
 		if err := m.priorityLock.Lock(tx.ctx); err != nil {
@@ -86,72 +125,71 @@ func (tx *Tx) run(fn func(*Tx) error, priority bool) (own *write.Group, err erro
 		m.pipeline.Prioritize(&tx.reads)
 	}
 	defer func() {
-		if tx.over = true; tx.retry {
+		if tx.Rollback(); tx.stale != nil {
 			_ = recover() // a panic over ErrConflict belongs to the discarded run
 		}
-		m.pipeline.Forget(&tx.reads)
 	}()
-	if err = fn(tx); err == nil {
-		err = tx.refused
+	if err := fn(tx); err != nil {
+		return tx.reads.After, err
 	}
-	if err != nil || tx.retry || len(tx.ops) == 0 {
-		return nil, err
-	}
-	own, err = m.pipeline.Enqueue(tx.ctx, &write.Write{Ops: tx.ops, Reads: &tx.reads})
-	tx.retry = errors.Is(err, write.ErrConflict)
-	return own, err
+	return tx.Enqueue()
 }
 
-// Get returns the user's value for a stored key, as the transaction's own writes have left it.
-func (tx *Tx) Get(key []byte) (value []byte, err error) {
+// Commit ends the transaction, and returns once its writes, and all that it has read, are durable.
+func (tx *Tx) Commit() error {
+	durable, err := tx.Enqueue()
+	if err != nil {
+		return err
+	}
+	return durable.Wait(tx.ctx)
+}
+
+// Enqueue is Commit without the wait. It returns the group to wait for, which may be nil.
+func (tx *Tx) Enqueue() (durable *write.Group, err error) {
 	if tx.over {
 		return nil, ErrOver
 	}
-	if i, own := tx.written[string(key)]; own {
-		return read.OwnedValue(tx.ops[i].Value)
+	defer tx.Rollback()
+	if tx.snapshot != nil {
+		return nil, tx.refused
 	}
-	if err := write.CheckBatchSize(tx.size + tx.reads.Size); err != nil {
-		return nil, err
+	if err := cmp.Or(tx.stale, tx.refused); err != nil || tx.writes == nil {
+		return tx.reads.After, err
 	}
-	m := tx.manager
-	if stored, queued := m.pipeline.Watch(&tx.reads, key); queued {
-		value, err = read.OwnedValue(stored)
-	} else {
-		value, err = m.reader.Get(tx.ctx, key)
+	var ops []backend.Op
+	own := tx.writes.View(pending.Latest)
+	for r := range own.Deleted.All() {
+		ops = append(ops, record.RangeDelete(r))
 	}
-	if tx.retry = m.pipeline.Stale(&tx.reads); tx.retry {
-		return nil, write.ErrConflict
+	if ops = append(ops, own.Ops()...); len(ops) == 0 {
+		return tx.reads.After, nil
 	}
-	return value, err
+	durable, err = tx.manager.pipeline.Enqueue(tx.ctx, &write.Write{Ops: ops, Reads: &tx.reads})
+	if errors.Is(err, write.ErrConflict) {
+		tx.stale = err
+	}
+	return durable, err
 }
 
-// Add takes an op, or the error that refused it. It remembers a refusal, so that a
-// transaction cannot commit without one of its writes.
-func (tx *Tx) Add(op backend.Op, err error) error {
-	i, again := tx.written[string(op.Key)]
-	size := tx.size + pending.Size(op)
-	if again {
-		size -= pending.Size(tx.ops[i])
+// Rollback ends the transaction, unless it is over. It returns the last group that the
+// transaction has read from, which may be nil, and need not be durable yet.
+func (tx *Tx) Rollback() *write.Group {
+	if !tx.over {
+		tx.over = true
+		tx.Release()
 	}
-	switch {
-	case tx.over:
-		return ErrOver
-	case tx.readOnly:
-		err = fmt.Errorf("%w: use Update to write", backend.ErrReadOnly)
-	case err == nil:
-		err = write.CheckBatchSize(size + tx.reads.Size)
-	}
-	if err != nil {
-		tx.refused = err
-		return err
-	}
-	if tx.size = size; again {
-		tx.ops[i] = op
+	if tx.snapshot != nil {
 		return nil
 	}
-	if tx.written == nil {
-		tx.written = map[string]int{}
+	return tx.reads.After
+}
+
+// Release frees what the store keeps for the transaction, which can then neither read nor
+// commit. Unlike the other methods, it may be called from any goroutine.
+func (tx *Tx) Release() {
+	if tx.snapshot != nil {
+		tx.snapshot.Close()
+	} else {
+		tx.manager.pipeline.Forget(&tx.reads)
 	}
-	tx.written[string(op.Key)], tx.ops = len(tx.ops), append(tx.ops, op)
-	return nil
 }

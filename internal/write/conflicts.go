@@ -1,48 +1,108 @@
 package write
 
 import (
+	"cmp"
 	"errors"
+	"iter"
 	"slices"
 
 	"github.com/ringshard/ringshard/backend"
+	"github.com/ringshard/ringshard/internal/format/record"
 	"github.com/ringshard/ringshard/internal/pending"
 )
 
 // ErrConflict refuses a transaction that has read what another write has since changed.
-var ErrConflict = errors.New("the transaction met a concurrent write, and will run again")
+var ErrConflict = errors.New("the transaction conflicts with a concurrent write, and must run again")
 
 // A ReadSet is what one transaction has read. The zero value is empty.
 type ReadSet struct {
 	// Size is the memory that it takes, and After the last group, not yet durable
-	// then, that it took a value from.
+	// then, that it has read from.
 	Size  int64
 	After *Group
 
 	// Guarded by Pipeline.mu.
-	keys  []string
-	stale bool // a key that it read has been written since
+	keys     []string
+	scanning []*backend.Range // users' keys, of the scans under way
+	scanned  pending.Ranges
+	// stale is ErrConflict once something that it read has been written since.
+	stale error
+	// exclusive marks a transaction that watches nothing, since nothing else writes. It
+	// goes stale only with the error of a group that failed while it ran.
+	exclusive bool
 }
 
-// Watch adds a key to a read set. If a write to it is queued but not yet visible,
-// it returns that stored value too.
-func (p *Pipeline) Watch(r *ReadSet, key []byte) (value []byte, queued bool) {
+func (r *ReadSet) overlaps(keys backend.Range) bool {
+	return r.scanned.Overlaps(keys) || slices.ContainsFunc(r.scanning, func(s *backend.Range) bool { return !record.Empty(record.Intersect(*s, keys)) })
+}
+
+func (r *ReadSet) covers(key []byte) bool {
+	return r.scanned.Covers(key) || slices.ContainsFunc(r.scanning, func(s *backend.Range) bool { return s.Contains(key) })
+}
+
+// Watch adds a stored key to a read set. The caller then reads it at [pending.Latest], and calls Validate.
+func (p *Pipeline) Watch(r *ReadSet, key []byte) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if p.readers.watch(r, key) {
+	p.insertQueued()
+	if byKey := p.readers.byKey; r.stale == nil && !slices.Contains(byKey[string(key)], r) {
+		k := string(key)
+		byKey[k], r.keys = append(byKey[k], r), append(r.keys, k)
 		r.Size += pending.Size(backend.Op{Key: key})
 	}
-	value, from := p.queued(key)
-	if from != nil && (r.After == nil || from.number > r.After.number) {
-		r.After = from
-	}
-	return value, from != nil
 }
 
-// Stale reports whether something in a read set has been written since it was read.
-func (p *Pipeline) Stale(r *ReadSet) bool {
+// WatchRange is Watch for a range of users' keys, whether it holds any or not. Once the
+// scan is over, the caller passes the part that it has read to the result.
+func (p *Pipeline) WatchRange(r *ReadSet, keys backend.Range) (shrink func(read backend.Range)) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
+	p.insertQueued()
+	if r.stale == nil {
+		p.readers.scanners[r], r.scanning = true, append(r.scanning, &keys)
+	}
+	return func(read backend.Range) {
+		p.mu.Lock()
+		defer p.mu.Unlock()
+		r.scanning = slices.DeleteFunc(r.scanning, func(s *backend.Range) bool { return s == &keys })
+		r.scanned.Add(read)
+		r.Size += pending.Size(backend.Op{Key: read.Start, Value: read.End})
+	}
+}
+
+// WatchNothing begins the read set of a transaction beside which nothing else writes.
+// All that has been queued is at [pending.Latest], and counts as read.
+func (p *Pipeline) WatchNothing(r *ReadSet) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.insertQueued()
+	p.readers.scanners[r], r.exclusive = true, true
+	p.dependOn(r, pending.Latest)
+}
+
+// Validate follows a read that saw writes up to a sequence number. It returns an
+// error if the read set is stale, and the read must not be used.
+func (p *Pipeline) Validate(r *ReadSet, seq uint64) error {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.dependOn(r, seq)
 	return r.stale
+}
+
+func (p *Pipeline) dependOn(r *ReadSet, seq uint64) {
+	if p.config.Relaxed || seq <= p.Tables().Active.View(pending.Published).Seq {
+		return
+	}
+	for _, g := range []*Group{p.syncing, p.open} {
+		if g != nil && g.inserted > 0 {
+			if r.After == nil || g.seq > r.After.seq {
+				r.After = g
+			}
+			if seq <= g.seq {
+				return
+			}
+		}
+	}
 }
 
 // Prioritize makes writes to what is in r wait until Forget, so that r cannot go
@@ -53,98 +113,104 @@ func (p *Pipeline) Prioritize(r *ReadSet) {
 	p.readers.priority, p.readers.released = r, newSignal()
 }
 
-// Forget stops watching what is in a read set.
+// Forget stops watching what is in a read set, which then counts as stale.
 func (p *Pipeline) Forget(r *ReadSet) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	p.readers.forget(r)
+	all := &p.readers
+	for _, key := range r.keys {
+		if all.byKey[key] = slices.DeleteFunc(all.byKey[key], func(other *ReadSet) bool { return other == r }); len(all.byKey[key]) == 0 {
+			delete(all.byKey, key)
+		}
+	}
+	delete(all.scanners, r)
+	if r.keys, r.stale = nil, cmp.Or(r.stale, ErrConflict); all.priority == r {
+		all.priority = nil
+		all.released.fire(nil)
+	}
 }
 
-// readers knows which running transactions have read which keys. The order in
-// which writes are queued is the serial order: a transaction that is not stale
-// has read exactly what it would read if it ran, all at once, now. It is guarded
-// by Pipeline.mu.
+// readers knows which running transactions have read what. The order in which writes
+// are queued is the serial order: a transaction that is not stale has read exactly what
+// it would read if it ran, all at once, now. It is guarded by Pipeline.mu.
 type readers struct {
 	byKey    map[string][]*ReadSet
+	scanners map[*ReadSet]bool
 	priority *ReadSet
 	released *signal // fires when the transaction with priority ends
 }
 
-// watch notes a read, and reports whether it is the transaction's first of that key.
-func (r *readers) watch(tx *ReadSet, key []byte) bool {
-	if slices.Contains(r.byKey[string(key)], tx) {
-		return false
-	}
-	if r.byKey == nil {
-		r.byKey = map[string][]*ReadSet{}
-	}
-	k := string(key)
-	r.byKey[k], tx.keys = append(r.byKey[k], tx), append(tx.keys, k)
-	return true
-}
-
-func (r *readers) forget(tx *ReadSet) {
-	for _, key := range tx.keys {
-		if r.byKey[key] = slices.DeleteFunc(r.byKey[key], func(t *ReadSet) bool { return t == tx }); len(r.byKey[key]) == 0 {
-			delete(r.byKey, key)
+// affected returns the read sets that ops write into. One may come several times.
+func (all *readers) affected(ops []backend.Op) iter.Seq[*ReadSet] {
+	return func(yield func(*ReadSet) bool) {
+		each := func(sets []*ReadSet) bool {
+			return !slices.ContainsFunc(sets, func(r *ReadSet) bool { return !yield(r) })
 		}
-	}
-	if r.priority == tx {
-		r.priority = nil
-		r.released.fire(nil)
+		var deleted pending.Ranges
+		for _, op := range ops {
+			if record.IsRangeDelete(op) {
+				deleted.Add(record.DeletedRange(op))
+			} else if !each(all.byKey[string(op.Key)]) {
+				return
+			}
+		}
+		if !deleted.Empty() {
+			for key, sets := range all.byKey {
+				if deleted.Covers(record.UserKey([]byte(key))) && !each(sets) {
+					return
+				}
+			}
+		}
+		for r := range all.scanners {
+			if !r.exclusive && r.stale == nil && slices.ContainsFunc(ops, func(op backend.Op) bool {
+				if record.IsRangeDelete(op) {
+					return r.overlaps(record.DeletedRange(op))
+				}
+				return r.covers(record.UserKey(op.Key))
+			}) && !yield(r) {
+				return
+			}
+		}
 	}
 }
 
 // guarded returns what to wait for if ops would make the transaction with priority stale.
-func (r *readers) guarded(ops []backend.Op, by *ReadSet) *signal {
-	if r.priority != nil && r.priority != by {
-		for _, op := range ops {
-			if slices.Contains(r.byKey[string(op.Key)], r.priority) {
-				return r.released
+func (all *readers) guarded(ops []backend.Op, by *ReadSet) *signal {
+	if all.priority != nil && all.priority != by {
+		for r := range all.affected(ops) {
+			if r == all.priority {
+				return all.released
 			}
 		}
 	}
 	return nil
 }
 
-func (r *readers) invalidate(ops []backend.Op, by *ReadSet) {
-	if len(r.byKey) == 0 {
+func (all *readers) invalidate(ops []backend.Op, by *ReadSet) {
+	if len(all.byKey) == 0 && len(all.scanners) == 0 {
 		return
 	}
-	for _, op := range ops {
-		for _, tx := range r.byKey[string(op.Key)] {
-			tx.stale = tx.stale || tx != by
+	for r := range all.affected(ops) {
+		if r != by && r.stale == nil {
+			r.stale = ErrConflict
 		}
 	}
 }
 
-func (r *readers) invalidateAll() {
-	for _, txs := range r.byKey {
-		for _, tx := range txs {
-			tx.stale = true
+// invalidateAll follows the failure of a group, which any transaction may have read from.
+// One that cannot run again, or must be the last run, gets the failure itself.
+func (all *readers) invalidateAll(failure error) {
+	fail := func(r *ReadSet) {
+		if r.stale = ErrConflict; r.exclusive || r == all.priority {
+			r.stale = failure
 		}
 	}
-}
-
-// queued returns the latest stored value of a key that is queued but not yet
-// visible, and its group, or a nil group.
-func (p *Pipeline) queued(key []byte) ([]byte, *Group) {
-	if p.config.Relaxed {
-		return nil, nil
-	}
-	for _, g := range []*Group{p.open, p.syncing} {
-		if g == nil {
-			continue
-		}
-		if g.latest == nil {
-			g.latest = map[string]int{}
-		}
-		for ; g.indexed < len(g.ops); g.indexed++ {
-			g.latest[string(g.ops[g.indexed].Key)] = g.indexed
-		}
-		if i, found := g.latest[string(key)]; found {
-			return g.ops[i].Value, g
+	for _, sets := range all.byKey {
+		for _, r := range sets {
+			fail(r)
 		}
 	}
-	return nil, nil
+	for r := range all.scanners {
+		fail(r)
+	}
 }

@@ -3,6 +3,8 @@ package write
 import (
 	"errors"
 	"fmt"
+	"math"
+	"time"
 
 	"github.com/ringshard/ringshard/backend"
 	"github.com/ringshard/ringshard/internal/format/layout"
@@ -24,6 +26,7 @@ type Encoder struct {
 	Keyspace layout.Keyspace
 	// Limits returns the largest stored key and value that the buckets take now.
 	Limits func() backend.Limits
+	Now    func() time.Time
 }
 
 // Key returns a stored key. It allows what any engine holds: a key that the
@@ -39,20 +42,65 @@ func (e *Encoder) Key(key []byte) ([]byte, error) {
 }
 
 // Put returns the op that stores a copy of key and value.
-func (e *Encoder) Put(key, value []byte) (backend.Op, error) {
+func (e *Encoder) Put(key, value []byte) (backend.Op, error) { return e.PutUntil(key, value, 0) }
+
+// lastExpiry is the latest time that a record can hold.
+var lastExpiry = time.Unix(0, math.MaxInt64)
+
+// Expiry returns the stored form of the time at which a time to live, counted from now, ends.
+func (e *Encoder) Expiry(ttl time.Duration) (int64, error) {
+	if ttl <= 0 {
+		return 0, fmt.Errorf("a time to live of %v: give one above zero, or use Put for a key that never expires", ttl)
+	}
+	return ExpiryAt(e.Now().Add(ttl))
+}
+
+// ExpiryAt returns the stored form of an expiry time. The zero time is never.
+func ExpiryAt(t time.Time) (int64, error) {
+	if t.IsZero() {
+		return 0, nil
+	}
+	if !t.After(time.Unix(0, 0)) || t.After(lastExpiry) {
+		return 0, fmt.Errorf("an expiry in the year %d: give one from 1970 to April 2262, or none for a key that never expires", t.Year())
+	}
+	return t.UnixNano(), nil
+}
+
+// PutTTL is Put for a record that expires after a time to live.
+func (e *Encoder) PutTTL(key, value []byte, ttl time.Duration) (backend.Op, error) {
+	expires, err := e.Expiry(ttl)
+	if err != nil {
+		return backend.Op{}, err
+	}
+	return e.PutUntil(key, value, expires)
+}
+
+// PutUntil is Put for a record that expires, unless expires is 0.
+func (e *Encoder) PutUntil(key, value []byte, expires int64) (backend.Op, error) {
 	if len(key) == 0 {
 		return backend.Op{}, errEmptyKey
 	}
 	if err := CheckSizes(e.Limits(), len(key), len(value)); err != nil {
 		return backend.Op{}, err
 	}
-	return record.Put(e.Keyspace.Prefix(key), key, value), nil
+	return record.PutUntil(e.Keyspace.Prefix(key), key, value, expires), nil
 }
 
 // Delete returns the op that deletes key.
 func (e *Encoder) Delete(key []byte) (backend.Op, error) {
 	stored, err := e.Key(key)
 	return backend.Op{Key: stored}, err
+}
+
+// DeleteRange returns the op that deletes a range of users' keys.
+func (e *Encoder) DeleteRange(r backend.Range) (backend.Op, error) {
+	if longest := max(len(r.Start), len(r.End)); longest > MaxKeySize+1 {
+		return backend.Op{}, fmt.Errorf("%w: a bound of %d bytes; no key has more than %d", backend.ErrTooLarge, longest, MaxKeySize)
+	}
+	if record.Empty(r) { // an empty end would be stored as an open one
+		r = backend.Range{Start: []byte{0}, End: []byte{0}}
+	}
+	return record.RangeDelete(r), nil
 }
 
 // UserLimits returns the largest user's key and value that fit the buckets' limits.

@@ -18,12 +18,25 @@ type Tables struct {
 	frozenNext shard.Label // the next record ID at its end
 }
 
-// List returns the tables, newest first.
-func (t *Tables) List() []*pending.Table {
+// Views returns the tables as they were at a sequence number, newest first.
+func (t *Tables) Views(seq uint64) []pending.View {
 	if t.Frozen == nil {
-		return []*pending.Table{t.Active}
+		return []pending.View{t.Active.View(seq)}
 	}
-	return []*pending.Table{t.Active, t.Frozen}
+	return []pending.View{t.Active.View(seq), t.Frozen.View(seq)}
+}
+
+// Size returns the memory that the tables take.
+func (t *Tables) Size() int64 {
+	if t.Frozen == nil {
+		return t.Active.Size()
+	}
+	return t.Active.Size() + t.Frozen.Size()
+}
+
+// frozen returns the tables after the active one's epoch has ended, with next as the next record ID.
+func (t *Tables) frozen(next shard.Label) *Tables {
+	return &Tables{Active: pending.New(t.Active.View(pending.Latest).Seq), Frozen: t.Active, frozenNext: next}
 }
 
 // Replayed collects the frames of a journal as it is opened.
@@ -35,16 +48,16 @@ type Replayed struct {
 
 // NewReplayed returns the state at the start of m's oldest live epoch.
 func NewReplayed(m *manifest.Manifest) *Replayed {
-	return &Replayed{Tables: Tables{Active: pending.New()}, manifest: m, next: m.Next}
+	return &Replayed{Tables: Tables{Active: pending.New(0)}, manifest: m, next: m.Next}
 }
 
 // Frame takes the next frame of the journal.
 func (r *Replayed) Frame(epoch uint64, payload []byte) error {
 	if epoch > r.manifest.Epoch && r.Frozen == nil {
-		r.Tables = Tables{Active: pending.New(), Frozen: r.Active, frozenNext: r.next}
+		r.Tables = *r.frozen(r.next)
 	}
 	ops, err := record.ParseOps(payload)
-	r.Active.Add(ops)
+	r.Active.Publish(r.Active.Add(ops))
 	if r.manifest.Shape.Records {
 		for _, op := range ops {
 			r.next = max(r.next, record.Label(op.Key)+1)
@@ -53,16 +66,16 @@ func (r *Replayed) Frame(epoch uint64, payload []byte) error {
 	return err
 }
 
-// dueAt is the size at which a table is checkpointed. It is over half of the room,
-// since a checkpoint of scattered keys costs about the same however many there are.
-func (p *Pipeline) dueAt() int64 { return p.config.Room / 8 * 5 }
+// crowded reports whether the active table should be checkpointed. That takes over half
+// of the room, since a checkpoint of scattered keys costs about the same however many there are.
+func (p *Pipeline) crowded() bool { return !p.line.empty() || p.activeSize() > p.config.Room/8*5 }
 
 // pressure reports whether a request for room still stands, and whether a
 // checkpoint must go at full speed, whatever that does to latency.
 func (p *Pipeline) pressure() (crowded, urgent bool) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	return p.wanting || p.used > p.dueAt(), p.closed || p.wanting || p.used > p.config.Room/4
+	return p.crowded(), p.closed || !p.line.empty() || p.activeSize() > p.config.Room/4
 }
 
 // freeze ends the journal's epoch, and sets its table aside. Writers wait for
@@ -83,15 +96,15 @@ func (p *Pipeline) freeze(ctx context.Context, evenEmpty bool) error {
 	active := p.Tables().Active
 	if err == nil && (evenEmpty || active.Size() > 0) {
 		if err = p.journal.Rotate(context.WithoutCancel(ctx)); err == nil {
-			p.tables.Store(&Tables{Active: pending.New(), Frozen: active, frozenNext: p.Next()})
+			p.tables.Store(p.Tables().frozen(p.Next()))
 		}
 	}
 
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if err == nil {
-		p.used, p.wanting = 0, false
-		p.makeRoom(nil)
+		p.used = 0
+		p.grantRoom()
 	}
 	p.paused.fire(nil)
 	p.paused = nil
@@ -102,8 +115,7 @@ func (p *Pipeline) freeze(ctx context.Context, evenEmpty bool) error {
 func (p *Pipeline) dropFrozen(ctx context.Context) {
 	p.tables.Store(&Tables{Active: p.Tables().Active})
 	p.mu.Lock()
-	p.wanting = false
-	p.makeRoom(nil)
+	p.grantRoom()
 	p.mu.Unlock()
 
 	// A trim that is skipped or fails only leaves rows for the next.
@@ -120,6 +132,6 @@ func (p *Pipeline) checkpointEnded(err error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if p.backlogged = err != nil; err != nil {
-		p.makeRoom(err)
+		p.failLine(err)
 	}
 }

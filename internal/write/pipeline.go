@@ -2,14 +2,15 @@
 //
 //	Commit ──► queue ──► journal ──► pending table ──checkpoint──► buckets
 //
-// Queue (queue.go). A write waits until the pending tables have room for it, and then
-// joins the open group. The order in which writes are queued is their serial order.
+// Queue (queue.go). A write waits its turn until the pending tables have room for it, and
+// then joins the open group. The order in which writes are queued is their serial order.
 // A crash here loses a write that nobody has been told of.
 //
 // Group commit (this file). One goroutine appends the whole open group to the journal
-// as one frame, so its writes share a sync, and a crash keeps all of them or none. Then
-// they become visible to readers, and their callers return. If the append fails, the
-// group fails, and so does the one queued behind it, which may have read from it. A
+// as one frame, so its writes share a sync, and a crash keeps all of them or none. They
+// are in the active table by then, where transactions see them. After the sync they are
+// published to all readers, and their callers return. If the append fails, they are taken
+// out again, and so is the group queued behind them, which may have read from them. A
 // relaxed store makes writes visible when they are queued, and tries a failed append again.
 //
 // Checkpoint (checkpointer.go). Freeze holds writers for a moment, starts the journal's
@@ -47,14 +48,19 @@ type Config struct {
 	Limits func() backend.Limits
 	// Writable returns an error if the store takes no writes now.
 	Writable func(context.Context) error
+	// Admit, if set, may refuse or delay a write of some size. No lock is held.
+	Admit func(ctx context.Context, w *Write, size int64) error
+	// Upgrade, if set, must succeed before the journal gets an op that format 1 lacks.
+	Upgrade func(context.Context) error
 }
 
 // A Pipeline makes writes durable and visible. It is safe for concurrent use.
 type Pipeline struct {
-	config  Config
-	tables  atomic.Pointer[Tables]
-	visible atomic.Uint64 // the next record ID, as readers see it
-	stalled atomic.Bool   // a relaxed store's writes are not reaching the journal
+	config   Config
+	tables   atomic.Pointer[Tables]
+	visible  atomic.Uint64 // the next record ID, as readers see it
+	upgraded atomic.Bool
+	stalled  atomic.Bool // a relaxed store's writes are not reaching the journal
 
 	journalLock ctxmutex.Mutex // guards journal and frame
 	journal     journal.Journal
@@ -62,7 +68,6 @@ type Pipeline struct {
 
 	mu sync.Mutex
 	queue
-	subscribers map[*Subscriber]bool
 
 	wake, due chan struct{} // for the committer and the checkpointer
 	closing   chan struct{}
@@ -72,8 +77,8 @@ type Pipeline struct {
 // New returns a pipeline that goes on from a replayed journal. Start sets it going.
 func New(config Config, log journal.Journal, replayed *Replayed) *Pipeline {
 	p := &Pipeline{
-		config: config, journalLock: ctxmutex.New(), journal: log, subscribers: map[*Subscriber]bool{},
-		queue: queue{next: replayed.next, used: replayed.Active.Size(), room: newSignal()},
+		config: config, journalLock: ctxmutex.New(), journal: log,
+		queue: queue{next: replayed.next, used: replayed.Active.Size(), readers: readers{byKey: map[string][]*ReadSet{}, scanners: map[*ReadSet]bool{}}},
 		wake:  make(chan struct{}, 1), due: make(chan struct{}, 1), closing: make(chan struct{}),
 	}
 	p.tables.Store(&replayed.Tables)
@@ -90,10 +95,17 @@ func (p *Pipeline) Tables() *Tables { return p.tables.Load() }
 // Next returns the record ID above all that readers can see.
 func (p *Pipeline) Next() shard.Label { return shard.Label(p.visible.Load()) }
 
+// AtRest runs fn while no write can become visible, with the next record ID. It must be short.
+func (p *Pipeline) AtRest(fn func(next shard.Label)) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	fn(p.Next())
+}
+
 // Commit queues a write and waits until it is durable.
 func (p *Pipeline) Commit(ctx context.Context, w *Write) error {
 	g, err := p.Enqueue(ctx, w)
-	if err != nil || g == nil {
+	if err != nil {
 		return err
 	}
 	return g.Wait(ctx)
@@ -131,6 +143,7 @@ func (p *Pipeline) Sync(ctx context.Context) error {
 // flush appends the open group to the journal. The caller holds journalLock.
 func (p *Pipeline) flush() error {
 	p.mu.Lock()
+	p.insertQueued()
 	g := p.open
 	p.open, p.syncing = nil, g
 	p.mu.Unlock()
@@ -149,9 +162,6 @@ func (p *Pipeline) flush() error {
 			p.frame = nil
 		}
 	}
-	if err == nil && !p.config.Relaxed {
-		p.publish(g.ops, g.next)
-	}
 
 	p.mu.Lock()
 	defer p.mu.Unlock()
@@ -161,29 +171,40 @@ func (p *Pipeline) flush() error {
 		p.requeue(g, err)
 		return err
 	case err != nil:
-		p.failQueued(err)
+		p.failQueued(g, err)
 	default:
-		p.notify(g.ops)
+		p.publish(g)
 	}
 	g.fire(err)
 	return err
 }
 
-// publish makes ops visible to readers.
-func (p *Pipeline) publish(ops []backend.Op, next shard.Label) {
-	p.Tables().Active.Add(ops)
-	p.visible.Store(uint64(next))
+// insertQueued adds to the active table what the open group has gained. It is put off
+// until a transaction or the committer needs it, so that readers meet the table's lock less often.
+func (p *Pipeline) insertQueued() {
+	if g := p.open; g != nil && g.inserted < len(g.ops) {
+		g.seq, g.inserted = p.Tables().Active.Add(g.ops[g.inserted:]), len(g.ops)
+	}
+}
+
+// publish makes what has been inserted of a group visible to readers.
+func (p *Pipeline) publish(g *Group) {
+	p.Tables().Active.Publish(g.seq)
+	p.visible.Store(uint64(g.next))
 }
 
 // failQueued follows a failed append. What was queued since may depend on the lost
 // writes, through a transaction or a record ID, so it fails too.
-func (p *Pipeline) failQueued(err error) {
+func (p *Pipeline) failQueued(g *Group, err error) {
+	active := p.Tables().Active
 	if p.open != nil {
-		p.open.fire(err)
+		g.ops = append(g.ops, p.open.ops[:p.open.inserted]...)
+		defer p.open.fire(err)
 	}
-	p.open, p.next, p.used = nil, p.Next(), p.Tables().Active.Size()
-	p.readers.invalidateAll()
-	p.makeRoom(nil)
+	active.Rollback(g.ops)
+	p.open, p.next, p.used = nil, p.Next(), active.Size()
+	p.readers.invalidateAll(err)
+	p.grantRoom()
 }
 
 // requeue follows a relaxed store's append. If it failed, its writes have been
@@ -196,7 +217,7 @@ func (p *Pipeline) requeue(g *Group, err error) {
 		if p.open != nil {
 			g.ops = append(g.ops, p.open.ops...)
 		}
-		p.open = g
+		p.open, g.inserted = g, len(g.ops)
 		poke(p.wake)
 	}
 	p.stalled.Store(err != nil)

@@ -3,6 +3,8 @@ package write
 import (
 	"context"
 	"errors"
+	"fmt"
+	"slices"
 
 	"github.com/ringshard/ringshard/backend"
 	"github.com/ringshard/ringshard/internal/format/record"
@@ -31,26 +33,28 @@ func (w *Write) size() int64 {
 // A Group is the writes that go into one frame of the journal.
 type Group struct {
 	*signal
-	number uint64
-	ops    []backend.Op
-	next   shard.Label // the next record ID after these ops
-	// latest indexes ops[:indexed] by key. Only transactions need it.
-	latest  map[string]int
-	indexed int
+	ops  []backend.Op
+	next shard.Label // the next record ID after these ops
+	// The active table has ops[:inserted], and gave the last of them this sequence number.
+	inserted int
+	seq      uint64
 }
 
-// Wait returns once the group is durable, or has failed.
-func (g *Group) Wait(ctx context.Context) error { return g.wait(ctx) }
+// Wait returns once the group is durable, or has failed. A nil group is durable.
+func (g *Group) Wait(ctx context.Context) error {
+	if g == nil {
+		return nil
+	}
+	return g.wait(ctx)
+}
 
 // queue is the writers' state, guarded by Pipeline.mu.
 type queue struct {
 	open, syncing *Group
-	groups        uint64 // how many there have been
 	next          shard.Label
 	readers       readers
-	used          int64   // the size of the active table and of the groups
-	wanting       bool    // a writer has found no room
-	room          *signal // fires when used drops, or a checkpoint fails
+	used          int64 // the size of the active table and of the groups
+	line          line
 	paused        *signal // holds writers while the journal changes epoch
 	backlogged    bool    // the last checkpoint failed
 	closed        bool
@@ -63,6 +67,17 @@ func (p *Pipeline) Enqueue(ctx context.Context, w *Write) (*Group, error) {
 	if err := errors.Join(p.config.Writable(ctx), CheckBatchSize(size)); err != nil || size == 0 {
 		return nil, err
 	}
+	if p.config.Admit != nil {
+		if err := p.config.Admit(ctx, w, size); err != nil {
+			return nil, err
+		}
+	}
+	if p.config.Upgrade != nil && !p.upgraded.Load() && slices.ContainsFunc(w.Ops, record.NeedsFormat2) {
+		if err := p.config.Upgrade(ctx); err != nil {
+			return nil, fmt.Errorf("upgrade the store's format: %w", err)
+		}
+		p.upgraded.Store(true)
+	}
 	if p.stalled.Load() {
 		if err := p.Sync(ctx); err != nil {
 			return nil, err
@@ -70,13 +85,53 @@ func (p *Pipeline) Enqueue(ctx context.Context, w *Write) (*Group, error) {
 	}
 	p.mu.Lock()
 	defer p.mu.Unlock()
+	if err := p.admit(ctx, w, size); err != nil {
+		return nil, err
+	}
+
+	w.First = p.next
+	for _, value := range w.Appends {
+		w.Ops = append(w.Ops, record.Put(p.next, nil, value))
+		p.next++
+	}
+	p.readers.invalidate(w.Ops, w.Reads)
+	if p.open == nil {
+		p.open = &Group{signal: newSignal()}
+		poke(p.wake)
+	}
+	p.open.ops, p.open.next = append(p.open.ops, w.Ops...), p.next
+	if p.used += size; p.crowded() && !p.backlogged {
+		poke(p.due)
+	}
+	if p.config.Relaxed {
+		p.insertQueued()
+		p.publish(p.open)
+		return nil, nil
+	}
+	return p.open, nil
+}
+
+// admit waits until a write may be queued, or says why it is refused. It gives up mu while it waits.
+func (p *Pipeline) admit(ctx context.Context, w *Write, size int64) (err error) {
+	var place *waiter
+	defer func() { p.leaveLine(place, err == nil) }()
 	for {
-		obstacle, err := p.admit(w, size)
-		if err != nil {
-			return nil, err
+		if err := p.refusal(w); err != nil {
+			return err
+		}
+		obstacle := p.paused
+		if obstacle == nil {
+			if obstacle = p.readers.guarded(w.Ops, w.Reads); obstacle != nil {
+				p.leaveLine(place, false) // the transaction that it waits for may need the room
+				place = nil
+			}
 		}
 		if obstacle == nil {
-			break
+			if place != nil || (p.line.empty() && p.fits(size)) {
+				return nil
+			}
+			place = p.joinLine(size)
+			obstacle = place.signal
 		}
 		p.mu.Unlock()
 		select {
@@ -88,69 +143,33 @@ func (p *Pipeline) Enqueue(ctx context.Context, w *Write) (*Group, error) {
 		}
 		p.mu.Lock()
 		if err != nil {
-			return nil, err
+			return err
 		}
 	}
-
-	w.First = p.next
-	for _, value := range w.Appends {
-		w.Ops = append(w.Ops, record.Put(p.next, nil, value))
-		p.next++
-	}
-	p.readers.invalidate(w.Ops, w.Reads)
-	if p.open == nil {
-		p.groups++
-		p.open = &Group{signal: newSignal(), number: p.groups}
-		poke(p.wake)
-	}
-	p.open.ops, p.open.next = append(p.open.ops, w.Ops...), p.next
-	if p.used += size; p.used > p.dueAt() && !p.backlogged {
-		poke(p.due)
-	}
-	if p.config.Relaxed {
-		p.notify(w.Ops)
-		p.publish(w.Ops, p.next)
-		return nil, nil
-	}
-	return p.open, nil
 }
 
-// admit returns what a write has to wait for, if anything, or why it is refused.
-func (p *Pipeline) admit(w *Write, size int64) (*signal, error) {
-	switch {
-	case p.closed:
-		return nil, backend.ErrClosed
-	case w.Reads != nil && w.Reads.stale:
-		return nil, ErrConflict
-	case p.paused != nil:
-		return p.paused, nil
+func (p *Pipeline) refusal(w *Write) error {
+	if p.closed {
+		return backend.ErrClosed
+	}
+	if w.Reads != nil && w.Reads.stale != nil {
+		return w.Reads.stale
 	}
 	// Checked under the lock, so that a move that lowers the limits and then
 	// checkpoints has seen every record that is past them.
 	limits := p.config.Limits()
 	for _, op := range w.Ops {
-		if op.Value != nil && (len(op.Key) > limits.Key || len(op.Value) > limits.Value) {
-			return nil, CheckSizes(limits, len(op.Key)-record.LabelSize, len(op.Value)-record.SumSize)
+		if op.Value != nil && (len(op.Key) > limits.Key || len(op.Value) > limits.Value) && !record.IsRangeDelete(op) {
+			keySize, valueSize := record.Sizes(op.Key, op.Value)
+			if err := CheckSizes(limits, keySize, valueSize); err != nil {
+				return err
+			}
 		}
 	}
 	for _, value := range w.Appends {
 		if err := CheckSizes(limits, 0, len(value)); err != nil {
-			return nil, err
+			return err
 		}
 	}
-	if frozen := p.Tables().Frozen; frozen != nil {
-		size += frozen.Size()
-	}
-	if p.used > 0 && p.used+size > p.config.Room {
-		p.wanting = true
-		poke(p.due)
-		return p.room, nil
-	}
-	return p.readers.guarded(w.Ops, w.Reads), nil
-}
-
-// makeRoom wakes the writers that wait for room, with an error if there will be none.
-func (p *Pipeline) makeRoom(err error) {
-	p.room.fire(err)
-	p.room = newSignal()
+	return nil
 }

@@ -112,13 +112,13 @@ func (b *Bucket) Empty(ctx context.Context) (bool, error) {
 }
 
 // Init gives an empty backend its first meta record, with a tag.
-func (b *Bucket) Init(ctx context.Context, h Header, tag string) error {
+func (b *Bucket) Init(ctx context.Context, h Header, ordered bool, tag string) error {
 	if empty, err := b.Empty(ctx); err != nil {
 		return err
 	} else if !empty {
 		return b.Wrap(fmt.Errorf("%w and holds data: move it away, or choose another location", backend.ErrExist))
 	}
-	b.meta, b.metaUnknown = Meta{Header: h, Cursor: []byte(tag)}, false
+	b.meta, b.metaUnknown = Meta{Header: h, Cursor: []byte(tag), Ordered: ordered}, false
 	return b.Commit(ctx, h.Generation, nil, nil)
 }
 
@@ -135,6 +135,7 @@ func (b *Bucket) Tag() (tag string, known bool) {
 func (b *Bucket) WidenCopies(first, last shard.Label) {
 	c := &b.meta.Copies
 	c.First, c.Last = min(c.First, first), max(c.Last, last)
+	b.meta.copied = backend.Range{Start: record.Key(0, nil), End: record.Key(1, nil)} // all of an ordered bucket
 }
 
 // CheckFiles returns an error if the backend's files were deleted or replaced while it

@@ -60,7 +60,7 @@ func (b *Bucket) fill(changes []Change) (ranges []backend.Range, ops []backend.O
 	limits := b.Limits()
 	shortestRange := min(8, limits.Ops/2+1)
 	_, deletesRanges := b.backend.(backend.RangeDeleter)
-	room := limits.Bytes - limits.Key - 512
+	room := limits.Bytes - limits.Key - 1024
 	ops = make([]backend.Op, 0, min(len(changes)+1, limits.Ops))
 	for n < len(changes) && len(ranges)+len(ops) < limits.Ops-1 {
 		first, run := changes[n], 1
@@ -84,18 +84,25 @@ func (b *Bucket) fill(changes []Change) (ranges []backend.Range, ops []backend.O
 }
 
 // Changes looks up what ops would replace. It leaves out deletes of absent keys,
-// and reports whether any replaced record is damaged.
-func (b *Bucket) Changes(ctx context.Context, ops []backend.Op) (changes []Change, damaged bool, err error) {
-	keys, all := make([][]byte, len(ops)), make([]Change, len(ops))
+// and reports whether any replaced record is damaged. If replaced is set, it gets each key
+// and its present stored value, or nil, which are valid only during the call.
+func (b *Bucket) Changes(ctx context.Context, ops []backend.Op, replaced func(key, old []byte)) (changes []Change, damaged bool, err error) {
+	keys, present, all := make([][]byte, len(ops)), make([]bool, len(ops)), make([]Change, len(ops))
 	for i, op := range ops {
 		keys[i], all[i] = op.Key, Change{Op: op, Delta: record.TallyOf(op.Key, op.Value)}
 	}
 	err = b.GetMany(ctx, keys, func(i int, old []byte) {
 		all[i].Delta = all[i].Delta.Minus(record.TallyOf(keys[i], old))
-		damaged = damaged || !record.Intact(keys[i], old)
+		damaged, present[i] = damaged || !record.Intact(keys[i], old), true
+		if replaced != nil {
+			replaced(keys[i], old)
+		}
 	})
 	changes = all[:0]
-	for _, c := range all {
+	for i, c := range all {
+		if replaced != nil && err == nil && !present[i] {
+			replaced(c.Key, nil)
+		}
 		if c.Value != nil || c.Delta.Keys != 0 {
 			changes = append(changes, c)
 		}

@@ -28,7 +28,7 @@ import (
 
 const (
 	signature = "ringshard backup "
-	version   = "1\n"
+	version   = "2\n" // version 1 is the same, without records that expire
 
 	headerFrame, opsFrame, endFrame = 'h', 'o', 'e'
 
@@ -50,6 +50,7 @@ type Header struct {
 	History  *manifest.History `json:"history,omitempty"`
 	Expanded int               `json:"expanded,omitempty"`
 	Drained  []int             `json:"drained,omitempty"`
+	Ordered  bool              `json:"ordered,omitempty"`
 }
 
 func chain(previous uint64, frame []byte) uint64 {
@@ -144,11 +145,11 @@ func checkSignature(head string) error {
 	number, signed := strings.CutPrefix(line, signature)
 	given, err := strconv.Atoi(number)
 	switch current, _ := strconv.Atoi(strings.TrimSpace(version)); {
-	case strings.HasPrefix(head, first):
+	case strings.HasPrefix(head, first), strings.HasPrefix(head, signature+"1\n"):
 		return nil
 	case signed && err == nil && given > current:
 		return fmt.Errorf("the backup has version %d, and this ringshard reads up to version %d: restore it with a newer one", given, current)
-	case strings.HasPrefix(first, head):
+	case strings.HasPrefix(first, head), head == signature+"1":
 		return fmt.Errorf("%w: the backup is empty, or cut short in its first line; use another copy", backend.ErrCorrupt)
 	case signed && strings.HasSuffix(number, "\r"):
 		return fmt.Errorf("%w: the backup's line ends were changed, as by a transfer in text mode; use another copy", backend.ErrCorrupt)

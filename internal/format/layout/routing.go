@@ -16,26 +16,29 @@ var Done = record.Key(record.EndLabel, nil)
 // other still at its origin. An abort is a move back to From whose origins are
 // given by the routing at which the aborted move stopped.
 type Routing struct {
-	Ring    shard.Ring
-	From    *Layout
-	To      *Layout        // nil without a move
-	End     shard.Label    // labels from here on are newer than the move, and start in To
-	Cursors map[int][]byte // by the source's serial number
-	Undone  *Routing       // the aborted move, or nil
+	Ring     shard.Ring
+	Keyspace Keyspace
+	From     *Layout
+	To       *Layout        // nil without a move
+	End      shard.Label    // labels from here on are newer than the move, and start in To
+	Cursors  map[int][]byte // by the source's serial number
+	Undone   *Routing       // the aborted move, or nil
 }
 
-// Origin returns the bucket that held key when the move began.
-func (r *Routing) Origin(key []byte) int {
+// Origin returns the bucket that held a key, which has this label, when the move began.
+func (r *Routing) Origin(key []byte, label shard.Label) int {
 	if r.Undone != nil {
-		return r.Undone.Bucket(key)
+		return r.Undone.bucket(key, label)
 	}
-	return r.From.Bucket(r.Ring, record.Label(key))
+	return r.From.Bucket(r.Ring, label)
 }
 
 // Bucket returns the serial number of the bucket that holds key now.
-func (r *Routing) Bucket(key []byte) int {
-	origin := r.Origin(key)
-	if label := record.Label(key); r.To != nil && (label >= r.End || bytes.Compare(key, r.Cursors[origin]) < 0) {
+func (r *Routing) Bucket(key []byte) int { return r.bucket(key, r.Keyspace.Label(key)) }
+
+func (r *Routing) bucket(key []byte, label shard.Label) int {
+	origin := r.Origin(key, label)
+	if r.To != nil && (label >= r.End || bytes.Compare(key, r.Cursors[origin]) < 0) {
 		return r.To.Bucket(r.Ring, label)
 	}
 	return origin
@@ -44,7 +47,7 @@ func (r *Routing) Bucket(key []byte) int {
 // In returns a test of whether a bucket holds a key now. It is fastest on keys in
 // order, and not safe for concurrent use.
 func (r *Routing) In(serial int) func(key []byte) bool {
-	if r.To != nil {
+	if r.To != nil || r.Keyspace.Ordered {
 		return func(key []byte) bool { return r.Bucket(key) == serial }
 	}
 	last, holds := shard.Label(0), r.Target(0) == serial

@@ -11,17 +11,17 @@ import (
 )
 
 // Format is the version of everything that a store writes.
-const Format = 1
+const Format = 2
 
-func header(body []byte) []byte {
-	return fmt.Appendf(nil, "ringshard %d %016x", Format, xxhash.Sum64(body))
+func header(format int, body []byte) []byte {
+	return fmt.Appendf(nil, "ringshard %d %016x", format, xxhash.Sum64(body))
 }
 
 // Encode returns a line with the format and a checksum, then the manifest as JSON.
 func (m *Manifest) Encode() ([]byte, error) {
 	body, err := json.Marshal(m)
 	body = append(body, '\n')
-	return append(append(header(body), '\n'), body...), err
+	return append(append(header(Format, body), '\n'), body...), err
 }
 
 // Decode reads what Encode wrote.
@@ -31,10 +31,10 @@ func Decode(data []byte) (*Manifest, error) {
 	if _, err := fmt.Sscanf(string(line), "ringshard %d", &format); err == nil && format > Format {
 		return nil, &NewerError{format}
 	}
-	if !bytes.Equal(line, header(body)) {
+	if format < 1 || !bytes.Equal(line, header(format, body)) {
 		return nil, fmt.Errorf("%w: the manifest fails its checksum", backend.ErrCorrupt)
 	}
-	m := &Manifest{}
+	m := &Manifest{Outdated: format < Format}
 	err := json.Unmarshal(body, m)
 	if err == nil {
 		err = m.validate()

@@ -17,11 +17,11 @@ func FuzzAManifestThatIsAcceptedRoutesEveryLabel(f *testing.F) {
 		"buckets":[{"serial":0},{"serial":1,"id":1},{"serial":2,"id":2}],"layout":{"rule":"window","buckets":[0,1]},
 		"move":{"to":{"rule":"modulo","buckets":[0,1]},"end":9,"sources":[1],
 		"undone":{"to":{"rule":"table","buckets":[0,1,2],"table":"AAAAAQACAAA=","weights":[2,1,1]},"end":9,"cursors":{"1":"AAAAAAAAAAM="}}}}`
-	assert.Must(Decode(slices.Concat(header([]byte(seed)), []byte("\n"+seed))))(f)
+	assert.Must(Decode(slices.Concat(header(Format, []byte(seed)), []byte("\n"+seed))))(f)
 	f.Add([]byte(seed))
 	f.Fuzz(func(t *testing.T, body []byte) {
 		_, _ = Decode(body) // must not panic
-		m, err := Decode(slices.Concat(header(body), []byte("\n"), body))
+		m, err := Decode(slices.Concat(header(Format, body), []byte("\n"), body))
 		if err != nil {
 			assert.Is(t, err, backend.ErrCorrupt)
 			return

@@ -55,6 +55,7 @@ type Shape struct {
 	First     int    `json:"first"`
 	Tokens    int    `json:"tokens,omitempty"` // 0 for records
 	Separator []byte `json:"separator,omitempty"`
+	Ordered   bool   `json:"ordered,omitempty"`
 	// Base is the lowest label. It differs from First only in restored records.
 	Base shard.Label `json:"base"`
 }
@@ -78,11 +79,14 @@ func (s *Shape) Span(next shard.Label) layout.Span {
 
 // Keyspace returns where the store's keys lie among stored keys.
 func (s *Shape) Keyspace() layout.Keyspace {
-	return layout.Keyspace{Span: s.Span(s.Base), Separator: s.Separator}
+	return layout.Keyspace{Span: s.Span(s.Base), Separator: s.Separator, Ordered: s.Ordered}
 }
 
 // A Manifest is replaced as a whole. It holds no password.
 type Manifest struct {
+	// Outdated is set if it was decoded from an older format, until it is saved.
+	Outdated bool `json:"-"`
+
 	Shape   Shape  `json:"shape"`
 	State   State  `json:"state"`
 	MovedTo string `json:"moved_to,omitempty"`
@@ -101,6 +105,9 @@ type Manifest struct {
 	// the mount points of all the other disks that it has had places on.
 	Folders []string `json:"folders,omitempty"`
 	Mounts  []string `json:"mounts,omitempty"`
+	// Expiry is a time, in Unix nanoseconds, before which no record in a bucket
+	// expires, or 0 if none does.
+	Expiry int64 `json:"expiry,omitempty"`
 	// Buckets lists those of Layout and Move, and any that await removal.
 	Buckets []Bucket `json:"buckets"`
 	Serials int      `json:"serials"` // how many serial numbers have been used
@@ -214,7 +221,7 @@ func (m *Manifest) InUse() []int {
 
 // Routing returns the routing that has these cursors.
 func (m *Manifest) Routing(cursors map[int][]byte) *layout.Routing {
-	r := &layout.Routing{Ring: m.Shape.Ring(), From: &m.Layout.Layout}
+	r := &layout.Routing{Ring: m.Shape.Ring(), Keyspace: m.Shape.Keyspace(), From: &m.Layout.Layout}
 	if m.Move != nil {
 		r.To, r.End, r.Cursors = &m.Move.To.Layout, m.Move.End, cursors
 		if u := m.Move.Undone; u != nil {
@@ -229,7 +236,7 @@ func (m *Manifest) validate() error {
 	if err := s.Ring().Validate(); err != nil {
 		return err
 	}
-	if s.Buckets > MaxBuckets || s.Tokens > MaxTokens+MaxBuckets || (!s.Records && s.Tokens < s.Buckets) || m.Next < s.Base {
+	if s.Buckets > MaxBuckets || s.Tokens > MaxTokens+MaxBuckets || (!s.Records && s.Tokens < s.Buckets) || m.Next < s.Base || (s.Records && s.Ordered) {
 		return fmt.Errorf("impossible shape: %d buckets, %d tokens", s.Buckets, s.Tokens)
 	}
 	for _, l := range m.layouts() {

@@ -3,9 +3,34 @@ package record
 import (
 	"encoding/binary"
 	"fmt"
+	"math"
 
 	"github.com/ringshard/ringshard/backend"
+	"github.com/ringshard/ringshard/shard"
 )
+
+// rangeLabel marks a range delete. No token has it.
+const rangeLabel = shard.Label(math.MaxUint64 - 1)
+
+// RangeDelete returns the op that deletes a range of users' keys, under every label.
+// It has the form of a put of the range's end under its start. Only the journal and
+// the pending tables hold one.
+func RangeDelete(r backend.Range) backend.Op { return Put(rangeLabel, r.Start, r.End) }
+
+// IsRangeDelete reports whether RangeDelete made an op.
+func IsRangeDelete(op backend.Op) bool { return Label(op.Key) == rangeLabel && op.Value != nil }
+
+// DeletedRange returns the users' keys that a range delete covers.
+func DeletedRange(op backend.Op) backend.Range {
+	r := backend.Range{Start: UserKey(op.Key)}
+	if end := body(op.Value); len(end) > 0 {
+		r.End = end
+	}
+	return r
+}
+
+// NeedsFormat2 reports whether format 1 had no form for an op.
+func NeedsFormat2(op backend.Op) bool { return IsRangeDelete(op) || hasExpiry(op.Key, op.Value) }
 
 // AppendOp appends an op as the journal and backups hold it: the two lengths as
 // uvarints, then the stored key and value. A delete has a value of length 0.
@@ -35,7 +60,7 @@ func ParseOps(data []byte) ([]backend.Op, error) {
 		if end > key {
 			op.Value = data[key:end:end]
 		}
-		if Label(op.Key) >= EndLabel || (op.Value != nil && !Intact(op.Key, op.Value)) {
+		if (Label(op.Key) >= EndLabel && !IsRangeDelete(op)) || (op.Value != nil && !Intact(op.Key, op.Value)) {
 			return nil, fmt.Errorf("%w: %s fails its checksum", backend.ErrCorrupt, Describe(op.Key))
 		}
 		ops, data = append(ops, op), data[end:]

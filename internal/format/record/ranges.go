@@ -36,3 +36,23 @@ func Within(label shard.Label, bounds backend.Range) backend.Range {
 	}
 	return r
 }
+
+// Empty reports whether a range holds no key.
+func Empty(r backend.Range) bool { return r.End != nil && bytes.Compare(r.Start, r.End) >= 0 }
+
+// LastLabel returns the highest label that a range with this end can hold.
+func LastLabel(end []byte) shard.Label {
+	if label := Label(end); len(end) > LabelSize || label == 0 {
+		return label
+	}
+	return Label(end) - 1
+}
+
+// UserRange undoes Within.
+func UserRange(r backend.Range) backend.Range {
+	bounds := backend.Range{Start: UserKey(r.Start), Reverse: r.Reverse}
+	if Label(r.End) == Label(r.Start) {
+		bounds.End = UserKey(r.End)
+	}
+	return bounds
+}

@@ -12,13 +12,17 @@ import (
 )
 
 func FuzzARecordSurvivesAndAFlippedBitShows(f *testing.F) {
-	f.Add(uint64(7), []byte("key"), []byte("value"), uint(0))
-	f.Add(uint64(0), []byte{}, []byte{}, uint(100))
-	f.Fuzz(func(t *testing.T, label uint64, key, value []byte, bit uint) {
-		put := record.Put(shard.Label(label)%record.EndLabel, key, value)
+	f.Add(uint64(7), []byte("key"), []byte("value"), int64(0), uint(0))
+	f.Add(uint64(7), []byte("key"), []byte("value"), int64(1e18), uint(130))
+	f.Add(uint64(7), []byte("key"), []byte("a value that ends in the marker \xe7ttl"), int64(0), uint(9))
+	f.Add(uint64(0), []byte{}, []byte{}, int64(0), uint(100))
+	f.Fuzz(func(t *testing.T, label uint64, key, value []byte, expires int64, bit uint) {
+		put := record.PutUntil(shard.Label(label)%record.EndLabel, key, value, expires)
 		ops := assert.Must(record.ParseOps(record.AppendOp(record.AppendOp(nil, put), backend.Op{Key: put.Key})))(t)
 		assert.Equal(t, string(record.UserKey(ops[0].Key)), string(key))
-		assert.Equal(t, string(record.UserValue(ops[0].Value)), string(value))
+		got, until := record.Split(ops[0].Key, ops[0].Value)
+		assert.Equal(t, string(got) == string(value) && until == expires, true)
+		assert.Equal(t, record.TallyOf(put.Key, put.Value).Bytes, int64(len(key)+len(value)))
 		assert.Equal(t, len(ops) == 2 && ops[1].Value == nil && bytes.Equal(ops[1].Key, put.Key), true)
 
 		both := slices.Concat(put.Key, put.Value)

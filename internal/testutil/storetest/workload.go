@@ -62,8 +62,13 @@ func Write(ctx context.Context, s *store.Store, report func(writer, n int, err e
 				} else {
 					var b store.Batch
 					b.Put(counterKey(writer), []byte(strconv.Itoa(n+1)))
-					b.Put(key(writer, n+1), value(key(writer, n+1)))
-					b.Delete(key(writer, n+1-kept))
+					if old := key(writer, n+1-kept); n%8 == 0 {
+						b.PutTTL(key(writer, n+1), value(key(writer, n+1)), 24*time.Hour)
+						b.DeleteRange(store.Range{Start: old, End: append(old, 0)})
+					} else {
+						b.Put(key(writer, n+1), value(key(writer, n+1)))
+						b.Delete(old)
+					}
 					if err = s.Write(ctx, &b); err == nil {
 						n++
 					}
@@ -95,10 +100,28 @@ func Churn(ctx context.Context, s *store.Store, rate int64, started func()) erro
 		case count < 4:
 			move = rebalance.Move{Kind: rebalance.Expand, Buckets: count + 1}
 		}
-		if _, err := s.Rebalance(ctx, move, options); err != nil {
+		if err := moveUnderSnapshot(ctx, s, move, options); err != nil {
 			return err
 		}
 	}
+}
+
+// moveUnderSnapshot runs a move, and fails if a snapshot from before it has changed.
+func moveUnderSnapshot(ctx context.Context, s *store.Store, move rebalance.Move, options *rebalance.Options) error {
+	return s.View(ctx, func(tx *store.Tx) error {
+		before, _ := tx.Get(counterKey(0)) // nil if there is none yet, and a failure shows below
+		if _, err := s.Rebalance(ctx, move, options); err != nil {
+			return err
+		}
+		after, err := tx.Get(counterKey(0))
+		if err != nil && !errors.Is(err, store.ErrNotFound) {
+			return err
+		}
+		if before != nil && !bytes.Equal(before, after) {
+			return fmt.Errorf("a snapshot's counter went from %s to %s", before, after)
+		}
+		return nil
+	})
 }
 
 // Check returns an error unless the store is sound, and holds exactly the fixed

@@ -1,0 +1,27 @@
+package bucket
+
+import (
+	"context"
+
+	"github.com/ringshard/ringshard/backend"
+)
+
+// A Cursor returns the next record that Scan would visit, or a nil key at the end.
+type Cursor = func() (key, value []byte, err error)
+
+// A cursorEngine can be read a record at a time.
+type cursorEngine interface {
+	WithCursor(ctx context.Context, r backend.Range, use func(Cursor) error) error
+}
+
+// HasCursor reports whether WithCursor works.
+func (b *Bucket) HasCursor() bool {
+	_, has := b.backend.(cursorEngine)
+	return has
+}
+
+// WithCursor lends use a cursor on a range below the meta record. The records stay valid
+// until use returns, which must be soon. The error does not name the bucket.
+func (b *Bucket) WithCursor(ctx context.Context, r backend.Range, use func(Cursor) error) error {
+	return b.backend.(cursorEngine).WithCursor(ctx, r, use)
+}

@@ -149,3 +149,24 @@ func TestSalvageWarnsWheneverRecordIDsCanReturn(t *testing.T) {
 		})
 	}
 }
+
+func TestSalvageReadsBetweenTheBadBlocksOfATable(t *testing.T) {
+	for _, engine := range []string{"badger", "pebble"} {
+		t.Run(engine, func(t *testing.T) {
+			dir, data, buckets := closed(t, store.Options{Engine: engine, Buckets: 1, Separator: "-"}, 5000)
+			is(t, open(t, dir, nil).Close(), nil) // which takes the records from a log to a table
+			for _, table := range must(filepath.Glob(buckets[0] + "/*.sst"))(t) {
+				edit(t, table, func(b []byte) []byte {
+					for _, percent := range []int{20, 45, 70} {
+						b[len(b)*percent/100] ^= 1
+					}
+					return b
+				})
+			}
+			saved, report := salvaged(t, dir, data)
+			t.Log(len(saved), report.Problems)
+			equal(t, len(saved) > 4000, true)
+			mentions(t, report, fmt.Sprintf("%d of its 5000 keys are lost", 5000-len(saved)))
+		})
+	}
+}

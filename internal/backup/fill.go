@@ -13,9 +13,15 @@ import (
 // A Source passes another store's ops to visit, in order, and returns its next record ID.
 type Source func(visit func(backend.Op) error) (shard.Label, error)
 
+// A Loader writes ops to the new store, in order. They are all written once Flush returns.
+type Loader interface {
+	Add(context.Context, backend.Op) error
+	Flush(context.Context) error
+}
+
 // Fill loads a source into a store of some shape, and returns the next record ID. Keys
 // get the labels that the new store gives them, and records keep their IDs.
-func Fill(ctx context.Context, from Source, shape *manifest.Shape, encoder *write.Encoder, loader *write.Loader) (shard.Label, error) {
+func Fill(ctx context.Context, from Source, shape *manifest.Shape, encoder *write.Encoder, loader Loader) (shard.Label, error) {
 	highest := shape.Base
 	next, err := from(func(op backend.Op) (err error) {
 		switch key := record.UserKey(op.Key); {

@@ -31,7 +31,7 @@ func (d *bucketSalvage) report(kind string, key []byte, format string, args ...a
 }
 
 func (d *bucketSalvage) all(ctx context.Context) error {
-	holes, err := readAround(ctx, func(rest *backend.Range, met func([]byte)) (broken, err error) { return d.scan(ctx, rest, met) })
+	holes, err := readAround(ctx, func(rest *backend.Range, met func([]byte)) (broken, err error) { return d.scan(ctx, rest, met) }, maxIdleCuts)
 	if err != nil {
 		return err
 	}

@@ -29,7 +29,11 @@ type gap struct {
 	backend.Range
 	first, last error // what stopped the reading at each end
 	cuts        int   // how many more it gets on no evidence
+	// barren means that it lies between the keys of two bad pages: wherever it is cut, one direction meets each.
+	barren bool
 }
+
+func alike(a, b error) bool { return a != nil && b != nil && a.Error() == b.Error() }
 
 // A rangeReader visits the intact keys of a range, which it shrinks as it goes. Broken is
 // the damage that stopped it, and err ends the search.
@@ -43,8 +47,9 @@ type holeSearch struct {
 	latest  []byte    // a key that the last cut has found, or nil
 }
 
-// readAround reads a whole bucket, and returns its holes in order.
-func readAround(ctx context.Context, read rangeReader) ([]gap, error) {
+// readAround reads a whole bucket, and returns its holes in order. It gives up after
+// patience cuts in a row have found nothing.
+func readAround(ctx context.Context, read rangeReader, patience int) ([]gap, error) {
 	s := &holeSearch{read: read, longest: -1}
 	whole := gap{cuts: blindCuts}
 	var err error
@@ -62,7 +67,7 @@ func readAround(ctx context.Context, read rangeReader) ([]gap, error) {
 		}
 		g := queue[0]
 		at := s.cutPoint(g)
-		if at == nil || idle > maxIdleCuts {
+		if at == nil || idle > patience {
 			holes = append(holes, g)
 			continue
 		}
@@ -99,6 +104,7 @@ func (s *holeSearch) cut(g gap, at []byte) (parts []gap, err error) {
 	}
 	s.latest = bytes.Clone(s.latest)
 	for _, part := range []gap{below, above} {
+		part.barren = s.latest == nil && alike(below.last, g.last) && alike(above.first, g.first)
 		if part.cuts--; s.latest != nil {
 			part.cuts = blindCuts
 		}
@@ -111,7 +117,7 @@ func (s *holeSearch) cut(g gap, at []byte) (parts []gap, err error) {
 
 // cutPoint returns where to cut a gap, or nil to take it for a hole.
 func (s *holeSearch) cutPoint(g gap) []byte {
-	border := g.first.Error() != g.last.Error()
+	border := !g.barren && !alike(g.first, g.last)
 	if !border && g.cuts <= 0 {
 		return nil
 	}

@@ -127,7 +127,7 @@ func (s *Salvager) assess(unsearched error) {
 	if s.stale, s.moved = s.age(); s.guessed {
 		s.stale, s.moved = true, true
 	} else if s.stale {
-		s.report("%v: the manifest is an older copy; if the journal is one too, keys may have older values", backend.ErrCorrupt)
+		s.report("%v: the manifest is an older copy; if the journal is one too, keys may be missing or have older values", backend.ErrCorrupt)
 	}
 	if s.stale && unsearched != nil {
 		s.report("buckets may be missing, since a place could not be searched: %v", unsearched)

@@ -2,13 +2,17 @@ package store_test
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
 	"slices"
 	"testing"
+	"time"
 
+	"github.com/ringshard/ringshard/backend"
+	"github.com/ringshard/ringshard/internal/format/record"
 	"github.com/ringshard/ringshard/rebalance"
 	"github.com/ringshard/ringshard/store"
 )
@@ -19,7 +23,7 @@ func mentions(t *testing.T, report store.VerifyReport, texts ...string) {
 }
 
 func TestSalvageLosesOnlyTheKeysOnWipedPages(t *testing.T) {
-	for name, o := range map[string]store.Options{"one label": {Buckets: 1, Separator: "-"}, "many labels": {Buckets: 1, Tokens: 16}} {
+	for name, o := range map[string]store.Options{"one label": {Buckets: 1, Separator: "-"}, "ordered": {Buckets: 1, Ordered: true}, "many labels": {Buckets: 1, Tokens: 16}} {
 		t.Run(name, func(t *testing.T) {
 			dir, data, buckets := closed(t, o, 2000)
 			left := contents{}
@@ -79,13 +83,20 @@ func TestSalvageFindsTheBucketsThatAnOldManifestLacks(t *testing.T) {
 }
 
 func TestSalvageSaysWhenBucketsAreSomewhereElse(t *testing.T) {
-	for name, elsewhere := range map[string]int{"a gap in the numbers": 0, "the last number": 1} {
+	for name, c := range map[string]struct {
+		serial int
+		store.Options
+	}{
+		"a gap in the numbers": {2, store.Options{Buckets: 2, Tokens: 64}},
+		"the last number":      {3, store.Options{Buckets: 2, Tokens: 64}},
+		"an ordered store":     {3, store.Options{Buckets: 2, Ordered: true}},
+	} {
 		t.Run(name, func(t *testing.T) {
 			other := t.TempDir()
-			dir, data := outgrown(t, store.Options{Buckets: 2, Tokens: 64}, 600, func(s *store.Store, dir string) {
+			dir, data := outgrown(t, c.Options, 2*cmp.Or(c.Tokens, 4096), func(s *store.Store, dir string) {
 				must(s.Resize(ctx, 4, nil))(t)
 			})
-			bucket := must(filepath.Glob(fmt.Sprintf("%s/bucket-*-%04d.bolt", dir, 2+elsewhere)))(t)[0]
+			bucket := must(filepath.Glob(fmt.Sprintf("%s/bucket-*-%04d.bolt", dir, c.serial)))(t)[0]
 			is(t, os.Rename(bucket, filepath.Join(other, filepath.Base(bucket))), nil)
 			to := t.TempDir()
 			is(t, errorOf(store.Salvage(ctx, dir, to, nil)), store.ErrCorrupt, "may be missing", "locations")
@@ -96,7 +107,7 @@ func TestSalvageSaysWhenBucketsAreSomewhereElse(t *testing.T) {
 				to := t.TempDir()
 				report := must(store.Salvage(ctx, dir, to, &store.Options{Servers: []string{other}}))(t)
 				equal(t, bytes.Contains(fmt.Append(nil, report.Problems), []byte("may be missing")), false)
-				holds(t, open(t, to, &store.Options{Buckets: 2, Tokens: 64}), data)
+				holds(t, open(t, to, &c.Options), data)
 			}
 			_, report := salvaged(t, dir, data)
 			mentions(t, report, "may be missing")
@@ -164,9 +175,55 @@ func TestSalvageReadsBetweenTheBadBlocksOfATable(t *testing.T) {
 				})
 			}
 			saved, report := salvaged(t, dir, data)
-			t.Log(len(saved), report.Problems)
-			equal(t, len(saved) > 4000, true)
+			equal(t, len(saved) > 4800, true)
 			mentions(t, report, fmt.Sprintf("%d of its 5000 keys are lost", 5000-len(saved)))
 		})
 	}
+}
+
+func TestCopiesKeepExpiryAndRangeDeletesInEitherLayout(t *testing.T) {
+	for _, ordered := range []bool{false, true} {
+		s, dir, data := filled(t, store.Options{Buckets: 2, Ordered: ordered}, 40)
+		halfway(t, s.Core(), rebalance.Move{Kind: rebalance.Resize, Buckets: 3}, rebalance.Options{})
+		is(t, errors.Join(s.PutTTL(ctx, []byte(key(1)), []byte("stored"), time.Hour), s.Checkpoint(ctx)), nil)
+		is(t, s.DeleteRange(ctx, store.Range{Start: []byte(key(10)), End: []byte(key(30))}), nil)
+		is(t, s.PutTTL(ctx, []byte(key(20)), []byte("journaled"), time.Hour), nil)
+		for i := 10; i < 30; i++ {
+			delete(data, key(i))
+		}
+		data[key(1)], data[key(20)] = "stored", "journaled"
+		crashed, backup := copyOf(t, dir), backupOf(t, s.Core())
+		is(t, os.Remove(crashed+"/MANIFEST"), nil)
+
+		same, other := store.Options{Ordered: ordered, Unordered: !ordered}, store.Options{Ordered: !ordered, Unordered: ordered}
+		for asked, want := range map[*store.Options]*store.Options{nil: &same, &other: &other} {
+			restored, salvage := t.TempDir(), t.TempDir()
+			is(t, store.Restore(ctx, restored, bytes.NewReader(backup), asked), nil)
+			equal(t, must(store.Salvage(ctx, crashed, salvage, asked))(t).Keys, int64(len(data)))
+			for _, dir := range []string{restored, salvage} {
+				copied := open(t, dir, want)
+				holds(t, copied, data)
+				for _, k := range [][]byte{[]byte(key(1)), []byte(key(20))} {
+					equal(t, must(copied.GetItem(ctx, k))(t).Expires, must(s.GetItem(ctx, k))(t).Expires)
+				}
+			}
+		}
+	}
+}
+
+func TestRepairPutsAnOrderedRecordBackWithItsExpiry(t *testing.T) {
+	s, dir, data := filled(t, store.Options{Buckets: 2, Ordered: true}, 20)
+	for k, v := range data {
+		is(t, s.PutTTL(ctx, []byte(k), []byte(v), time.Hour), nil)
+	}
+	buckets := must(s.Stats(ctx))(t).Buckets
+	is(t, s.Close(), nil)
+	var moved backend.Op
+	tamper(t, buckets[0].Location, func(records []backend.Op) []backend.Op { moved = records[0]; return []backend.Op{{Key: moved.Key}} })
+	tamper(t, buckets[1].Location, func([]backend.Op) []backend.Op { return []backend.Op{moved} })
+	s = open(t, dir, nil)
+	k := record.UserKey(moved.Key)
+	equal(t, kinds(must(s.Repair(ctx))(t)), fmt.Sprintf("misplaced1%s tally0 tally1", k))
+	holds(t, s, data)
+	equal(t, must(s.GetItem(ctx, k))(t).Expires.IsZero(), false)
 }

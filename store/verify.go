@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"strings"
 
 	"github.com/ringshard/ringshard/internal/format/record"
 	"github.com/ringshard/ringshard/internal/integrity"
@@ -58,7 +59,7 @@ func (r *VerifyReport) add(f integrity.Finding) {
 		r.Omitted++
 		return
 	}
-	r.Problems = append(r.Problems, Problem{f.Kind, f.Bucket, f.Location, record.Label(f.Key), record.UserKey(f.Key), f.Detail})
+	r.Problems = append(r.Problems, Problem{f.Kind, f.Bucket, f.Location, record.Label(f.Key), record.UserKey(f.Key), strings.ReplaceAll(f.Detail, "\n", "; ")})
 }
 
 // finish fills in what the store holds.
@@ -120,7 +121,9 @@ func (c *core) Repair(ctx context.Context) (report VerifyReport, err error) {
 	if err == nil {
 		// It changes buckets without the journal, so no before-image is kept.
 		err = c.verifier.Repair(ctx, func(f integrity.Finding) {
-			c.snapshots.End(pending.Latest, errRepaired)
+			if f.Bucket >= 0 {
+				c.snapshots.End(pending.Latest, errRepaired)
+			}
 			report.add(f)
 		})
 	}

@@ -2,9 +2,11 @@ package integrity
 
 import (
 	"bytes"
+	"cmp"
 	"fmt"
 	"math"
 
+	"github.com/ringshard/ringshard/internal/format/layout"
 	"github.com/ringshard/ringshard/internal/format/manifest"
 	"github.com/ringshard/ringshard/internal/format/record"
 	"github.com/ringshard/ringshard/shard"
@@ -13,7 +15,8 @@ import (
 // A census looks for signs of a bucket that no manifest lists and nobody has found. Keys are
 // hashed evenly over the labels, and a bucket takes all keys of its labels with it.
 type census struct {
-	shape *manifest.Shape
+	shape    *manifest.Shape
+	keyspace layout.Keyspace
 
 	groups       int64  // records, or keys that were hashed apart
 	part         []byte // what was hashed of the last key
@@ -21,12 +24,17 @@ type census struct {
 	lowest, next shard.Label
 }
 
+const defaultTokens = 4096
+
 func newCensus(shape *manifest.Shape) *census {
-	return &census{shape: shape, labels: map[shard.Label]bool{}, lowest: record.EndLabel}
+	// An ordered store's labels are not stored. A wrong guess at its tokens only hides the signs.
+	likely := *shape
+	likely.Tokens = cmp.Or(likely.Tokens, defaultTokens)
+	return &census{shape: shape, keyspace: likely.Keyspace(), labels: map[shard.Label]bool{}, lowest: record.EndLabel}
 }
 
 func (c *census) add(key []byte) {
-	label, part := record.Label(key), record.UserKey(key)
+	label, part := c.keyspace.Label(key), record.UserKey(key)
 	c.lowest, c.next = min(c.lowest, label), max(c.next, label+1)
 	if len(c.shape.Separator) > 0 {
 		part, _, _ = bytes.Cut(part, c.shape.Separator)

@@ -41,7 +41,7 @@ func (d *bucketSalvage) all(ctx context.Context) error {
 			end = record.Describe(h.End)
 		}
 		start := record.Key(record.Label(h.Start), bytes.TrimSuffix(record.UserKey(h.Start), []byte{0}))
-		d.report(Unreadable, nil, "a part from %s to %s cannot be read: %v", record.Describe(start), end, errors.Unwrap(h.first))
+		d.report(Unreadable, nil, "a part from %s to %s cannot be read: %s", record.Describe(start), end, cause(h.first))
 	}
 	switch meta := d.bucket.Meta(); {
 	case meta.Commit == 0 || meta.Tally == d.held: // a lost meta record has been reported

@@ -10,7 +10,10 @@ package integrity
 
 import (
 	"bytes"
+	"cmp"
 	"context"
+	"errors"
+	"regexp"
 	"slices"
 
 	"github.com/ringshard/ringshard/backend"
@@ -20,6 +23,8 @@ import (
 const (
 	// blindCuts is how often a gap is halved on no evidence.
 	blindCuts = 8
+	// fewCuts is that number for a gap whose ends name the same page, and which is thus hardly more.
+	fewCuts = 2
 	// maxIdleCuts ends a search in which no two errors are alike, and so bounds its memory.
 	maxIdleCuts = 1 << 17
 )
@@ -32,6 +37,11 @@ type gap struct {
 	// barren means that it lies between the keys of two bad pages: wherever it is cut, one direction meets each.
 	barren bool
 }
+
+var namesPage = regexp.MustCompile(`(?i)\b(page|block)\b\D{0,20}\d`)
+
+// cause returns the text of an engine's error, without the name of the bucket.
+func cause(err error) string { return cmp.Or(errors.Unwrap(err), err).Error() }
 
 func alike(a, b error) bool { return a != nil && b != nil && a.Error() == b.Error() }
 
@@ -118,7 +128,7 @@ func (s *holeSearch) cut(g gap, at []byte) (parts []gap, err error) {
 // cutPoint returns where to cut a gap, or nil to take it for a hole.
 func (s *holeSearch) cutPoint(g gap) []byte {
 	border := !g.barren && !alike(g.first, g.last)
-	if !border && g.cuts <= 0 {
+	if !border && (g.cuts <= 0 || (g.cuts <= blindCuts-fewCuts && namesPage.MatchString(cause(g.first)))) {
 		return nil
 	}
 	first, last := record.Label(g.Start), record.Label(g.End)

@@ -104,7 +104,7 @@ func (r *remains) open(ctx context.Context, entry manifest.Bucket) error {
 		lost("another store's bucket is in its place")
 		return b.Close()
 	default:
-		shape.ID, shape.Records = meta.Store, meta.Records
+		shape.ID, shape.Records, shape.Ordered = meta.Store, meta.Records, meta.Ordered
 		if serial = int(meta.Serial); serial != entry.Serial {
 			lost("another of the store's buckets is in its place") // unless they were swapped
 		}

@@ -180,7 +180,9 @@ func (s *Salvager) Each(ctx context.Context, visit func(backend.Op) error) (shar
 	}
 	next := max(s.manifest.Next, met.next)
 	whole, err := s.replay(ctx, func(op backend.Op) error {
-		next = max(next, record.Label(op.Key)+1)
+		if !record.IsRangeDelete(op) {
+			next = max(next, record.Label(op.Key)+1)
+		}
 		return visit(op)
 	})
 	if err != nil || !s.manifest.Shape.Records {

@@ -37,6 +37,7 @@ func restore(ctx context.Context, location string, r io.Reader, options *Options
 	if err != nil {
 		return err
 	}
+	defer s.log.Flush()
 	in, err := backupfile.NewReader(backup.Interruptible(ctx, r))
 	if err != nil {
 		return err

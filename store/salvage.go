@@ -32,6 +32,8 @@ func Salvage(ctx context.Context, from, to string, options *Options) (report Ver
 	if err != nil {
 		return report, failed("write", to, err)
 	}
+	defer old.log.Flush()
+	defer fresh.log.Flush()
 	old.options.ReadOnly, old.ReadOnly = true, true
 	if err := old.claim(ctx, false); err != nil {
 		return report, err

@@ -93,24 +93,24 @@ func TestSalvageSaysWhenBucketsAreSomewhereElse(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			other := t.TempDir()
-			dir, data := outgrown(t, c.Options, 2*cmp.Or(c.Tokens, 4096), func(s *store.Store, dir string) {
+			dir, data := outgrown(t, c.Options, max(600, cmp.Or(c.Tokens, 4096)), func(s *store.Store, dir string) {
 				must(s.Resize(ctx, 4, nil))(t)
 			})
 			bucket := must(filepath.Glob(fmt.Sprintf("%s/bucket-*-%04d.bolt", dir, c.serial)))(t)[0]
 			is(t, os.Rename(bucket, filepath.Join(other, filepath.Base(bucket))), nil)
 			to := t.TempDir()
-			is(t, errorOf(store.Salvage(ctx, dir, to, nil)), store.ErrCorrupt, "may be missing", "locations")
-			mentions(t, must(store.Salvage(ctx, dir, to, &store.Options{Locations: []string{to}}))(t), "may be missing")
+			is(t, errorOf(store.Salvage(ctx, dir, to, nil)), store.ErrCorrupt, "their keys may be missing", "locations")
+			mentions(t, must(store.Salvage(ctx, dir, to, &store.Options{Locations: []string{to}}))(t), "their keys may be missing")
 
 			for _, harm := range []func(string) error{func(string) error { return nil }, os.Remove} {
 				is(t, harm(dir+"/MANIFEST"), nil)
 				to := t.TempDir()
 				report := must(store.Salvage(ctx, dir, to, &store.Options{Servers: []string{other}}))(t)
-				equal(t, bytes.Contains(fmt.Append(nil, report.Problems), []byte("may be missing")), false)
+				equal(t, bytes.Contains(fmt.Append(nil, report.Problems), []byte("their keys may be missing")), false)
 				holds(t, open(t, to, &c.Options), data)
 			}
 			_, report := salvaged(t, dir, data)
-			mentions(t, report, "may be missing")
+			mentions(t, report, "their keys may be missing")
 		})
 	}
 }

@@ -129,6 +129,9 @@ func (s *Salvager) assess(unsearched error) {
 	} else if s.stale {
 		s.report("%v: the manifest is an older copy; if the journal is one too, keys may be missing or have older values", backend.ErrCorrupt)
 	}
+	if s.moved && !s.guessed {
+		s.report("a move has begun since the manifest was written: any buckets that it put in other places are missing, unless those are given as locations")
+	}
 	if s.stale && unsearched != nil {
 		s.report("buckets may be missing, since a place could not be searched: %v", unsearched)
 	}

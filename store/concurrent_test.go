@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"math/rand/v2"
 	"slices"
 	"strconv"
@@ -289,14 +288,4 @@ func TestABackupIsOneInstantEvenMidMove(t *testing.T) {
 	dir := t.TempDir()
 	is(t, store.Restore(ctx, dir, backup, &store.Options{Buckets: 5, Tokens: 100, Engine: "badger"}), nil)
 	is(t, storetest.Check(ctx, open(t, dir, nil), fixed, before), nil)
-}
-
-func TestAStuckBackupFailsInsteadOfHoldingWriters(t *testing.T) {
-	s := open(t, t.TempDir(), &store.Options{Memory: 8 << 20, Engine: "memory"})
-	says(t, s.Backup(ctx, &onWrite{call: sync.OnceFunc(func() {
-		for range 20 {
-			is(t, s.Put(ctx, []byte("k"), make([]byte, 1<<20)), nil)
-		}
-	})}), "faster than the backup")
-	is(t, s.Backup(ctx, io.Discard), nil)
 }

@@ -2,7 +2,9 @@ package store_test
 
 import (
 	"bytes"
+	"errors"
 	"os"
+	"sync/atomic"
 	"testing"
 
 	"github.com/ringshard/ringshard/store"
@@ -52,4 +54,29 @@ func TestVerifyFindsABucketWhoseFilesAreGone(t *testing.T) {
 		is(t, errorOf(s.Repair(ctx)), store.ErrCorrupt, "salvage")
 		is(t, os.Rename(location+"-aside", location), nil)
 	})
+}
+
+func TestVerifyAndRepairKeepUpWithWriters(t *testing.T) {
+	for _, relaxed := range []bool{false, true} {
+		s, dir, data := filled(t, store.Options{Buckets: 2, Memory: 64 << 10, Relaxed: relaxed}, 0)
+		var stop atomic.Bool
+		written := make(chan error)
+		go func() {
+			var err error
+			for i := 0; err == nil && !stop.Load(); i++ {
+				data[key(i%500)] = key(i)
+				err = s.Put(ctx, []byte(key(i%500)), []byte(key(i)))
+			}
+			written <- err
+		}()
+		for range 5 {
+			is(t, errorOf(s.Verify(ctx)), nil)
+			is(t, errors.Join(os.Truncate(dir+"/journal-0", 0), os.Truncate(dir+"/journal-1", 0)), nil)
+			is(t, errorOf(s.Repair(ctx)), nil)
+		}
+		stop.Store(true)
+		is(t, errors.Join(<-written, s.Checkpoint(ctx), s.Put(ctx, []byte("last"), []byte("journaled")), s.Sync(ctx)), nil)
+		data["last"] = "journaled"
+		holds(t, open(t, copyOf(t, dir), &store.Options{ReadOnly: true}), data)
+	}
 }

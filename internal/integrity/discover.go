@@ -137,7 +137,7 @@ func storeOf(found []sighting) (manifest.ID, error) {
 	}
 	switch {
 	case len(found) == 0:
-		return manifest.ID{}, fmt.Errorf("%s: the manifest is lost and no bucket was found; give the folders or servers that hold them as locations", backend.ErrCorrupt)
+		return manifest.ID{}, fmt.Errorf("%w: the manifest is lost and no bucket was found; give the folders or servers that hold them as locations", backend.ErrCorrupt)
 	case slices.ContainsFunc(found, func(s sighting) bool { return !s.of(found[0].store) }):
 		return manifest.ID{}, errors.New("the manifest is lost, and there are buckets of several stores: put the one store's in a folder of their own")
 	}

@@ -100,7 +100,7 @@ func (r *remains) open(ctx context.Context, entry manifest.Bucket) error {
 		if r.guessed {
 			r.guessKind(ctx, b)
 		}
-	case meta.Store != shape.ID && !(r.guessed && (sighting{store: meta.Store}).of(shape.ID)):
+	case meta.Store != shape.ID && (!r.guessed || !(sighting{store: meta.Store}).of(shape.ID)):
 		lost("another store's bucket is in its place")
 		return b.Close()
 	default:

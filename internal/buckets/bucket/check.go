@@ -27,7 +27,7 @@ func (b *Bucket) CheckMeta(ctx context.Context) error {
 	case failed != nil:
 	case stored.Store != b.meta.Store || stored.Serial != b.meta.Serial || stored.Commit > b.meta.Commit:
 		failed = fmt.Errorf("%w: %w", backend.ErrCorrupt, ErrForeign)
-	case stored.Header != b.meta.Header || !bytes.Equal(stored.Cursor, b.meta.Cursor):
+	case stored.Commit != b.meta.Commit || stored.Tally != b.meta.Tally: // the bounds of the copies may be wider in memory
 		failed = fmt.Errorf("%w: its meta record is an older copy, at commit %d of %d", backend.ErrCorrupt, stored.Commit, b.meta.Commit)
 	}
 	return b.Wrap(failed)

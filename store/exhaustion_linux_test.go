@@ -67,7 +67,12 @@ func writeUntilRefused(t *testing.T, s *store.Store, data contents) (err error) 
 			data[key(i)] = value
 		}
 	}
-	holds(t, s, data)
+	same(t, must(dump(s))(t), data)
+	equal(t, must(s.Stats(ctx))(t).Keys, int64(len(data)))
+	// Verify opens the manifest and the journal, and calls no shortage damage.
+	if _, err := s.Verify(ctx); !errors.Is(err, syscall.EMFILE) || errors.Is(err, store.ErrCorrupt) {
+		is(t, err, nil)
+	}
 	return err
 }
 

@@ -128,7 +128,7 @@ func (s *opener) open(ctx context.Context, records bool) (*core, error) {
 	// Nothing is created, not even a lock, where the store's own disk should be mounted.
 	err := s.claim(ctx, false)
 	if errors.Is(err, ErrNoStore) && design != nil {
-		if absent = s.CheckUnclaimed(ctx, s.Search); absent != nil {
+		if absent = s.CheckUnclaimed(ctx, design); absent != nil {
 			design = nil // but another process may have made the store just now
 		}
 		err = s.claim(ctx, design != nil)
@@ -141,7 +141,7 @@ func (s *opener) open(ctx context.Context, records bool) (*core, error) {
 	m, err := s.manifest(ctx)
 	if errors.Is(err, ErrNoStore) || (err == nil && m.State == manifest.Creating) {
 		if err = absent; design != nil {
-			err = s.CheckUnclaimed(ctx, s.Search)
+			err = s.CheckUnclaimed(ctx, design)
 		}
 		if err == nil {
 			m, err = s.create(ctx, m, design, manifest.Ready)

@@ -37,6 +37,9 @@ type marker interface {
 
 // marker returns the marker for a home at a stored place, or nil if it needs none.
 func (config Config) marker(place, homeAt string) marker {
+	if !locator.IsURL(homeAt) {
+		homeAt = disk.RealPath(homeAt)
+	}
 	switch {
 	case filepath.IsAbs(place):
 		return folderMarker{filepath.Join(place, fmt.Sprintf("%s%016x", markerPrefix, xxhash.Sum64String(homeAt))), homeAt, config.ownerAt(place)}
@@ -47,9 +50,10 @@ func (config Config) marker(place, homeAt string) marker {
 	return nil
 }
 
-// CheckUnclaimed refuses a new store if one of some locations has buckets that belong to its home.
-func (config Config) CheckUnclaimed(ctx context.Context, locations []string) error {
-	places, err := config.Places.Stored(locations)
+// CheckUnclaimed refuses a new store if a place in config.Search has buckets that belong
+// to its home. Of those places, only the ones that the design uses must answer.
+func (config Config) CheckUnclaimed(ctx context.Context, design *manifest.Manifest) error {
+	places, err := config.Places.Stored(config.Search)
 	if err != nil {
 		return err
 	}
@@ -58,7 +62,7 @@ func (config Config) CheckUnclaimed(ctx context.Context, locations []string) err
 		if m == nil {
 			continue
 		}
-		if found, err := m.find(ctx); err != nil {
+		if found, err := m.find(ctx); err != nil && slices.Contains(design.Layout.Places, place) {
 			return err
 		} else if found != "" {
 			return fmt.Errorf("there is no manifest here, but %s belongs to a store that was here: check that this location's disk is mounted; "+

@@ -1,0 +1,212 @@
+package buckets_test
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"testing"
+
+	"github.com/ringshard/ringshard/backend"
+	"github.com/ringshard/ringshard/internal/buckets"
+	"github.com/ringshard/ringshard/internal/testutil/assert"
+	"github.com/ringshard/ringshard/internal/testutil/faults"
+)
+
+func failAfter(do func() error) error { return errors.Join(do(), faults.ErrInjected) }
+func failBefore(func() error) error   { return faults.ErrInjected }
+
+func TestAReadThatAStepOvertakesFindsItsKey(t *testing.T) {
+	r, ops := newRig(t), puts(4, "v")
+	is(t, r.checkpoint(ops), nil)
+	to := r.beginMove()
+	r.once("get", func(do func() error) error {
+		is(t, r.step(to, ops[0]), nil) // after the read has chosen its bucket
+		return do()
+	})
+	assert.Equal(t, string(assert.Must(r.Get(ctx, ops[0].Key))(t)), string(ops[0].Value))
+}
+
+func TestWritersTakeTurnsAndReadersDoNotWait(t *testing.T) {
+	r, old := newRig(t), puts(2, "old")
+	is(t, r.checkpoint(old), nil)
+	r.once("apply", func(do func() error) error {
+		gone, cancel := context.WithCancel(ctx)
+		go cancel()
+		is(t, r.WithWriteLock(gone, func(*buckets.Writer) error { return errors.New("ran beside a checkpoint") }), context.Canceled)
+		assert.Equal(t, string(assert.Must(r.Get(ctx, old[0].Key))(t)), string(old[0].Value))
+		return do()
+	})
+	is(t, r.checkpoint(puts(1, "new")), nil)
+	is(t, r.Close(), nil)
+	is(t, r.checkpoint(old), backend.ErrClosed)
+}
+
+func TestAStepBetweenTheCommitsOfACheckpointReroutesTheRest(t *testing.T) {
+	r, old, next := newRig(t), puts(64, "old"), puts(64, "new")
+	is(t, r.checkpoint(old), nil)
+	to, asked := r.beginMove(), 0
+	is(t, r.Checkpoint(ctx, slices.Clone(next), 0, func() bool {
+		if asked++; asked == 2 { // the batches have been cut by the old routes
+			is(t, r.step(to, old[0]), nil)
+		}
+		return false
+	}), nil)
+	assert.Equal(t, asked > 2, true)
+	r.holds(next)
+}
+
+func TestACheckpointThatFailsAnywhereCanBeRepeated(t *testing.T) {
+	for name, fail := range map[string]func(func() error) error{"before": failBefore, "after": failAfter} {
+		for _, crash := range []bool{false, true} {
+			for nth, failed := 0, true; failed; nth++ {
+				t.Run(fmt.Sprint(name, crash, nth), func(t *testing.T) {
+					r, next, calls := newRig(t), puts(1, "new"), 0
+					is(t, r.checkpoint(puts(1, "old")), nil)
+					r.setHook(func(_ faults.Call, do func() error) error {
+						if calls++; calls == nth+1 {
+							return fail(do)
+						}
+						return do()
+					})
+					err := r.checkpoint(next)
+					if failed = calls > nth; failed {
+						is(t, err, faults.ErrInjected)
+					}
+					if r.setHook(nil); crash {
+						r.crash()
+						is(t, r.reopen(), nil)
+					}
+					is(t, r.checkpoint(next), nil)
+					r.holds(next)
+				})
+			}
+		}
+	}
+}
+
+func TestNoManifestFromBeforeACheckpointAcceptsItsCommits(t *testing.T) {
+	r := newRig(t)
+	before := r.stored
+	r.once("apply", failAfter)
+	is(t, r.checkpoint(puts(2, "v")), faults.ErrInjected)
+	r.crash()
+	assert.Equal(t, r.manifest().Frozen, r.manifest().Epoch)
+	r.stored = before
+	is(t, r.reopen(), backend.ErrCorrupt, "newer than the manifest")
+}
+
+func TestTheCopiesOfAnUnfinishedStepGoBeforeAnyWrite(t *testing.T) {
+	for _, steps := range []int{1, 2} { // a copy of a live store can have a source from two steps back
+		r, ops := newRig(t), puts(4, "v")
+		is(t, r.checkpoint(ops), nil)
+		to := r.beginMove()
+		is(t, r.write(func(w *buckets.Writer) error {
+			if steps == 2 {
+				is(t, errors.Join(copyTo(w, to, ops[0]), w.Save(ctx, w.Manifest())), nil)
+			}
+			return copyTo(w, to, ops[2])
+		}), nil)
+		r.crash()
+		is(t, r.reopen(), nil)
+		is(t, r.checkpoint([]backend.Op{{Key: ops[0].Key}, {Key: ops[2].Key}}), nil)
+		r.holds([]backend.Op{ops[1], ops[3]})
+	}
+}
+
+func TestABucketThatACrashLeftIsRemovedOnlyIfItIsOurs(t *testing.T) {
+	for _, ours := range []bool{true, false} {
+		r := newRig(t)
+		var serial int
+		is(t, r.write(func(w *buckets.Writer) error {
+			serial = r.addBucket(w)
+			return w.Create(ctx, []int{serial})
+		}), nil)
+		r.crash()
+		m := r.manifest()
+		if !ours { // the manifest of a copy, which was about to make a bucket of the same name
+			m.Bucket(serial).Tag = "another"
+			r.stored = assert.Must(m.Encode())(t)
+		}
+		is(t, r.reopen(), nil)
+		assert.Equal(t, r.exists(r.location(m, serial)), !ours)
+		assert.Equal(t, len(r.manifest().Buckets), 2)
+	}
+}
+
+func TestDataWithoutAMetaRecordIsNeitherAdoptedNorRemoved(t *testing.T) {
+	r := newRig(t)
+	is(t, r.write(func(w *buckets.Writer) error {
+		serial := r.addBucket(w)
+		location := r.location(w.Manifest(), serial)
+		b := assert.Must(r.driver.Create(ctx, location, backend.Config{}))(t)
+		is(t, errors.Join(b.Apply(ctx, puts(1, "v")), b.Close()), nil)
+		is(t, w.Create(ctx, []int{serial}), backend.ErrExist)
+		w.RemoveRetired(ctx)
+		assert.Equal(t, r.exists(location), true)
+		return nil
+	}), nil)
+}
+
+func TestABucketIsDoneWithoutOnlyIfNoKeyIsOnlyThere(t *testing.T) {
+	const source, other, destination = 0, 1, 2
+	for _, c := range []struct {
+		name   string
+		steps  int // of two
+		lost   []int
+		remedy string // "" if the store must be refused
+	}{
+		{"an untouched destination", 0, []int{destination}, "abort the move"},
+		{"a destination with a key", 1, []int{destination}, ""},
+		{"a source with a key", 1, []int{source}, ""},
+		{"a drained source", 2, []int{source}, "resume the move"},
+		{"a bucket that stays", 0, []int{other}, ""},
+		{"both ends", 2, []int{source, destination}, ""},
+	} {
+		t.Run(c.name, func(t *testing.T) {
+			r, ops := newRig(t), puts(4, "v")
+			is(t, r.checkpoint(ops), nil)
+			r.beginMove()
+			for i := range c.steps {
+				is(t, r.step(destination, ops[2*i]), nil)
+			}
+			is(t, r.checkpoint(nil), nil)
+			r.crash()
+			for _, serial := range c.lost {
+				is(t, r.driver.Remove(ctx, r.location(r.manifest(), serial)), nil)
+			}
+			if err := r.reopen(); c.remedy == "" {
+				is(t, err, backend.ErrCorrupt)
+				return
+			}
+			says(t, r.View().Buckets[c.lost[0]].Lost(), c.remedy)
+			next := puts(4, "next")
+			is(t, r.checkpoint(next), nil)
+			r.holds(next)
+		})
+	}
+}
+
+func TestADestinationThatComesBackWithOutdatedCopiesStaysLost(t *testing.T) {
+	for _, copies := range []bool{false, true} {
+		r, ops := newRig(t), puts(2, "v")
+		is(t, r.checkpoint(ops), nil)
+		to := r.beginMove()
+		if copies {
+			is(t, r.write(func(w *buckets.Writer) error { return errors.Join(copyTo(w, to, ops[0]), w.Save(ctx, w.Manifest())) }), nil)
+		}
+		r.crash()
+		r.setHook(func(call faults.Call, do func() error) error {
+			if call.Location == r.location(r.manifest(), to) {
+				return backend.ErrUnavailable
+			}
+			return do()
+		})
+		is(t, r.reopen(), nil)
+		is(t, r.checkpoint([]backend.Op{{Key: ops[0].Key}}), nil)
+		r.crash()
+		is(t, r.reopen(), nil)
+		assert.Equal(t, r.View().Buckets[to].Lost() != nil, copies)
+		r.holds(ops[1:])
+	}
+}

@@ -1,0 +1,63 @@
+package store_test
+
+import (
+	"bytes"
+	"errors"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"syscall"
+	"testing"
+
+	"github.com/ringshard/ringshard/rebalance"
+	"github.com/ringshard/ringshard/store"
+)
+
+func TestNoBucketIsMadeUnderADeadMountPoint(t *testing.T) {
+	point := t.TempDir()
+	if err := syscall.Mount(t.TempDir(), point, "", syscall.MS_BIND, ""); err != nil {
+		t.Skip("cannot mount:", err)
+	}
+	t.Cleanup(func() { _ = syscall.Unmount(point, syscall.MNT_DETACH) })
+	s, dir, data := filled(t, store.Options{Buckets: 1, Locations: []string{point}}, 10)
+	to := func(location string) error {
+		return errorOf(s.Relocate(ctx, nil, &rebalance.Options{Locations: []string{location}}))
+	}
+	is(t, errors.Join(to(dir), syscall.Unmount(point, syscall.MNT_DETACH)), nil)
+	says(t, to(point), "a disk was mounted at "+point)
+	says(t, to(point+"/data"), "a disk was mounted at "+point)
+	equal(t, len(namesIn(t, point)), 0)
+	is(t, errors.Join(os.Mkdir(point+"/data", 0o700), to(point+"/data")), nil)
+	holds(t, s, data)
+}
+
+func TestRootLeavesAStoreToItsOwner(t *testing.T) {
+	if os.Geteuid() != 0 {
+		t.Skip("needs root")
+	}
+	const user = 65534
+	onEngines(t, func(t *testing.T, engine string) {
+		service, disk, private := t.TempDir(), t.TempDir(), t.TempDir()
+		is(t, errors.Join(os.Chmod(filepath.Dir(disk), 0o755), os.Chmod(disk, 0o755), os.Chmod(private, 0o700), os.Chown(service, user, user)), nil)
+		s, _, _ := filled(t, store.Options{Buckets: 1}, 10)
+		var backup bytes.Buffer
+		is(t, s.Backup(ctx, &backup), nil)
+		dir := service + "/var/store"
+		is(t, store.Restore(ctx, dir, &backup, &store.Options{Engine: engine}), nil)
+
+		s = open(t, dir, nil)
+		is(t, errorOf(s.Resize(ctx, 2, &rebalance.Options{Locations: []string{private}})), fs.ErrPermission, "cannot enter")
+		must(s.Resize(ctx, 2, &rebalance.Options{Locations: []string{disk + "/a/b"}}))(t)
+		is(t, s.Close(), nil)
+		must(store.Salvage(ctx, dir, disk+"/salvaged", &store.Options{Buckets: 1, Engine: "bolt"}))(t)
+		is(t, store.Rehome(ctx, dir, disk+"/home", nil), nil)
+		for _, root := range append(namesIn(t, disk), service) {
+			is(t, filepath.Walk(root, func(path string, info fs.FileInfo, err error) error {
+				if err == nil && info.Sys().(*syscall.Stat_t).Uid != user {
+					t.Errorf("%s is root's", path)
+				}
+				return err
+			}), nil)
+		}
+	})
+}

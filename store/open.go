@@ -134,7 +134,7 @@ func (s *opener) open(ctx context.Context, records bool) (*core, error) {
 		err = s.claim(ctx, design != nil)
 	}
 	if errors.Is(err, ErrNoStore) {
-		return nil, absent
+		return nil, cmp.Or(absent, err)
 	} else if err != nil {
 		return nil, err
 	}

@@ -1,6 +1,7 @@
 package home
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -43,15 +44,29 @@ type folder struct {
 	guard *guard
 }
 
+// checkFolder comes before the lock, so that a folder that is not a store gets no lock file.
+func checkFolder(c Config) error {
+	names, err := c.Folder.List()
+	switch {
+	case err != nil && !errors.Is(err, fs.ErrNotExist):
+		return err
+	case slices.ContainsFunc(names, isData):
+		return nil
+	case slices.Contains(names, manifestName):
+		data, err := readFile(c.Folder, manifestName)
+		if err == nil && !bytes.HasPrefix(data, []byte("ringshard ")) {
+			return fmt.Errorf("%w, and its %s is another program's: give another folder", ErrNoStore, manifestName)
+		}
+		return err
+	case c.Create:
+		return nil
+	}
+	return ErrNoStore
+}
+
 func openFolder(c Config) (Home, error) {
-	if !c.Create { // leave no lock file in a folder that is not a store
-		names, err := c.Folder.List()
-		if err != nil && !errors.Is(err, fs.ErrNotExist) {
-			return nil, err
-		}
-		if !slices.Contains(names, manifestName) && !slices.ContainsFunc(names, isData) {
-			return nil, ErrNoStore
-		}
+	if err := checkFolder(c); err != nil {
+		return nil, err
 	}
 	lock, err := c.Folder.Lock(c.Create, c.ReadOnly)
 	if err != nil {

@@ -23,11 +23,13 @@ func SyncDir(dir string) error {
 	return errors.Join(f.Sync(), f.Close())
 }
 
+func notFolder(path string) error { return fmt.Errorf("%s is a file: name a folder", path) }
+
 // MkdirAll creates a folder and its parents, durably.
 func MkdirAll(dir string) error {
 	info, err := os.Stat(dir)
 	if err == nil && !info.IsDir() {
-		return fmt.Errorf("%s is a file: name a folder", dir)
+		return notFolder(dir)
 	}
 	parent := filepath.Dir(dir)
 	if !errors.Is(err, fs.ErrNotExist) || parent == dir {

@@ -96,6 +96,11 @@ func (id identity) InPlace() (bool, error) {
 // List implements Folder.
 func (d Dir) List() ([]string, error) {
 	entries, err := os.ReadDir(string(d))
+	if err != nil {
+		if info, failed := os.Stat(string(d)); failed == nil && !info.IsDir() {
+			return nil, notFolder(string(d))
+		}
+	}
 	names := make([]string, len(entries))
 	for i, entry := range entries {
 		names[i] = entry.Name()

@@ -3,6 +3,7 @@ package store
 import (
 	"context"
 	"errors"
+	"fmt"
 	"os"
 	"sync"
 	"sync/atomic"
@@ -131,7 +132,24 @@ func (c *core) Checkpoint(ctx context.Context) error {
 	if err := (writes{c}).CatchUp(ctx, true); err != nil {
 		return err
 	}
-	return c.buckets.CheckFiles(ctx) // also when there was nothing to write
+	return errors.Join(c.keepJournal(ctx), c.buckets.CheckFiles(ctx)) // also when there was nothing to write
+}
+
+// keepJournal renews a journal that has been overwritten in place, and reports that. It
+// follows a checkpoint, which must not fail for this: the writes are only in memory then.
+func (c *core) keepJournal(ctx context.Context) error {
+	var overwritten bool
+	err := c.pipeline.WithJournal(ctx, func(j journal.Journal) (err error) {
+		overwritten, err = journal.Overwritten(j)
+		return err
+	})
+	if !overwritten {
+		return err
+	}
+	if err := c.checkpointer.RenewJournal(ctx); err != nil {
+		return fmt.Errorf("%w: the journal was overwritten while the store was open: %w", ErrCorrupt, err)
+	}
+	return fmt.Errorf("%w: the journal was overwritten while the store was open, and is written again", ErrCorrupt)
 }
 
 // Close checkpoints and closes the store, and stops any move. If it fails, all
@@ -153,6 +171,9 @@ func (c *core) shutDown() (err error) {
 		// The sync answers every waiting writer, even if the checkpoint cannot start.
 		if err = c.pipeline.Sync(ctx); err == nil {
 			err = c.checkpointer.CatchUp(ctx, true)
+		}
+		if err == nil {
+			err = c.keepJournal(ctx)
 		}
 	}
 	return errors.Join(err, c.buckets.Close(), c.pipeline.Close(err == nil && !c.opener.ReadOnly))

@@ -76,6 +76,18 @@ func (s *opener) claim(ctx context.Context, create bool) (err error) {
 	return err
 }
 
+// claimOrLost is claim for a salvage, which can do without a folder that buckets name as their home.
+func (s *opener) claimOrLost(ctx context.Context) error {
+	err := s.claim(ctx, false)
+	if errors.Is(err, ErrNoStore) && !locator.IsURL(s.Places.Home()) {
+		if found, _ := s.FindHomeless(ctx, nil); found != "" { // with no place required, it cannot fail
+			s.Home = home.Lost(s.Places.Home())
+			return nil
+		}
+	}
+	return err
+}
+
 // release gives the home up, and returns err with any failure to.
 func (s *opener) release(err error) error { return errors.Join(err, s.Home.Close()) }
 

@@ -56,6 +56,7 @@ type Options struct {
 	// Locations are the folders or server URLs that the buckets go to, in turn;
 	// by default the store's own location. Passwords are never stored, so give
 	// those of servers other than the store's at every opening, here or in Servers.
+	// On reopening, buckets that have moved are looked for in these folders.
 	Locations []string
 	// Servers are URLs that take no new buckets. Like those in Locations, they supply
 	// passwords, parameters that replace the stored ones, and the new address of a

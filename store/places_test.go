@@ -62,6 +62,17 @@ func TestNoStoreStartsEmptyBesideItsOwnBuckets(t *testing.T) {
 	holds(t, open(t, restored, &o), contents{})
 }
 
+func TestTheBucketsOfALostHomeCanBeSalvaged(t *testing.T) {
+	o := store.Options{Buckets: 2, Locations: []string{t.TempDir()}}
+	dir, data, _ := closed(t, o, 10)
+	takeAway(t, dir)
+	to := t.TempDir()
+	is(t, errorOf(store.Salvage(ctx, dir+"-mistyped", to, &o)), store.ErrNoStore)
+	equal(t, len(must(store.Salvage(ctx, dir, to, &o))(t).Problems) > 0, true)
+	holds(t, open(t, to, nil), data)
+	is(t, errorOf(os.Stat(dir)), os.ErrNotExist)
+}
+
 func TestAnotherProgramsFolderIsLeftAsItIs(t *testing.T) {
 	dir := t.TempDir()
 	is(t, os.WriteFile(dir+"/MANIFEST", []byte("Bdgr"), 0o600), nil)
@@ -239,6 +250,25 @@ func TestAHomeFileThatGoesFromUnderAStoreIsReportedAndPutBack(t *testing.T) {
 					equal(t, string(must(os.ReadFile(path+".replaced"))(t)), "someone's")
 				}
 			})
+		}
+	}
+}
+
+func TestAJournalThatIsOverwrittenInPlaceLosesNothing(t *testing.T) {
+	for _, size := range []int{0, 1 << 20} {
+		for _, pending := range []bool{false, true} {
+			s, dir, data := filled(t, store.Options{Buckets: 1}, 5)
+			if pending {
+				data["late"] = "write"
+				is(t, s.Put(ctx, []byte("late"), []byte("write")), nil)
+			}
+			for _, name := range []string{"/journal-0", "/journal-1"} {
+				is(t, os.WriteFile(dir+name, make([]byte, size), 0o600), nil)
+			}
+			if err := s.Close(); size == 0 || !pending { // otherwise the checkpoint has left no trace of it
+				is(t, err, store.ErrCorrupt, "overwritten")
+			}
+			holds(t, open(t, dir, nil), data)
 		}
 	}
 }

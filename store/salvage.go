@@ -35,9 +35,10 @@ func Salvage(ctx context.Context, from, to string, options *Options) (report Ver
 	defer old.log.Flush()
 	defer fresh.log.Flush()
 	old.options.ReadOnly, old.ReadOnly = true, true
-	if err := old.claim(ctx, false); err != nil {
+	if err := old.claimOrLost(ctx); err != nil {
 		return report, err
 	}
+	fresh.options.owner = old.Owner
 	defer func() { err = old.release(err) }()
 	salvager, err := integrity.OpenSalvager(ctx, integrity.SalvageConfig{
 		Config: old.Config, Found: report.add,

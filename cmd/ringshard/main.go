@@ -96,7 +96,7 @@ Exit status: 0 done, 1 failed, 2 wrong usage, 3 damage found.`,
 	flags := root.PersistentFlags()
 	flags.BoolVar(&a.json, "json", false, "print results as JSON")
 	flags.Var(&a.memory, "memory", "the store's memory budget (default 256MiB)")
-	flags.StringArrayVar(&a.servers, "server", nil, "the `URL`, with its password, of a server that holds buckets, or its new one (repeatable)")
+	flags.StringArrayVar(&a.servers, "server", nil, "the `URL`, with its password, of a server that holds buckets, or its new one, or a folder that buckets have moved to (repeatable)")
 	flags.StringVar(&a.tokenFile, "token-file", "", "a `file` with the admin handler's token (default $RINGSHARD_TOKEN)")
 	group := func(title string, commands ...*cobra.Command) {
 		root.AddGroup(&cobra.Group{ID: title, Title: title})

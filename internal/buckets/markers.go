@@ -50,26 +50,31 @@ func (config Config) marker(place, homeAt string) marker {
 	return nil
 }
 
-// CheckUnclaimed refuses a new store if a place in config.Search has buckets that belong
-// to its home. Of those places, only the ones that the design uses must answer.
-func (config Config) CheckUnclaimed(ctx context.Context, design *manifest.Manifest) error {
+// FindHomeless returns the location of a bucket in config.Search that belongs to this home,
+// or "" if there is none. Only the required places, given as stored, must answer.
+func (config Config) FindHomeless(ctx context.Context, required []string) (string, error) {
 	places, err := config.Places.Stored(config.Search)
 	if err != nil {
-		return err
+		return "", err
 	}
 	for _, place := range slices.Compact(slices.Sorted(slices.Values(places))) {
-		m := config.marker(place, config.Places.Home())
-		if m == nil {
-			continue
-		}
-		if found, err := m.find(ctx); err != nil && slices.Contains(design.Layout.Places, place) {
-			return err
-		} else if found != "" {
-			return fmt.Errorf("there is no manifest here, but %s belongs to a store that was here: check that this location's disk is mounted; "+
-				"to start anew, remove that store's buckets or give other locations", found)
+		if m := config.marker(place, config.Places.Home()); m != nil {
+			if found, err := m.find(ctx); found != "" || err != nil && slices.Contains(required, place) {
+				return found, err
+			}
 		}
 	}
-	return nil
+	return "", nil
+}
+
+// CheckUnclaimed refuses a new store beside the buckets of one that was at its home.
+func (config Config) CheckUnclaimed(ctx context.Context, design *manifest.Manifest) error {
+	found, err := config.FindHomeless(ctx, design.Layout.Places)
+	if found == "" {
+		return err
+	}
+	return fmt.Errorf("there is no manifest here, but %s belongs to a store that was here: check that this location's disk is mounted; "+
+		"if it is lost, salvage the store with the same locations; to start anew, remove that store's buckets or give other locations", found)
 }
 
 // MoveMarkers gives the markers of a closed store, which name the home former, its present home.

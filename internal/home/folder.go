@@ -145,5 +145,16 @@ func (f *folder) Clear(context.Context) error {
 	return nil
 }
 
+// Lost returns the home, for reading, of a store whose folder is empty or gone.
+func Lost(dir string) Home {
+	return lostFolder{&folder{disk.Dir(dir), &guard{folder: disk.Dir(dir), lock: io.NopCloser(nil)}}}
+}
+
+type lostFolder struct{ *folder }
+
+func (lostFolder) ReadManifest(context.Context) ([]byte, error) {
+	return nil, fmt.Errorf("%w: the store's folder is empty or gone", backend.ErrCorrupt)
+}
+
 func (*folder) Owned() error   { return nil }
 func (f *folder) Close() error { return f.guard.lock.Close() }

@@ -70,6 +70,22 @@ func (j *files) seal() {
 
 func (j *files) Rotate(context.Context) error { return j.begin(j.at.epoch + 1) }
 
+// Overwritten reports whether something has cut short, or written over, the files of an open
+// journal. It reads one header, so it is no substitute for [Check].
+func Overwritten(live Journal) (bool, error) {
+	j, ok := live.(*files)
+	if !ok || j.broken != nil {
+		return false, nil
+	}
+	for i, f := range j.files {
+		if size, err := f.Size(); err != nil || size < j.sizes[i] {
+			return err == nil, err
+		}
+	}
+	h, ok, err := j.headerAt(j.at.epoch, 0)
+	return err == nil && (!ok || h.epoch != j.at.epoch), err
+}
+
 func (j *files) begin(epoch uint64) error {
 	return j.write(position{epoch: epoch}, binary.BigEndian.AppendUint64(nil, j.at.index))
 }

@@ -45,7 +45,8 @@ func (config Config) marker(place, homeAt string) marker {
 		return folderMarker{filepath.Join(place, fmt.Sprintf("%s%016x", markerPrefix, xxhash.Sum64String(homeAt))), homeAt, config.ownerAt(place)}
 	case locator.IsURL(place) && !locator.IsURL(homeAt):
 		host, _ := os.Hostname() // other machines may have stores at the same path
-		return serverMarker{config.Places, place, fmt.Sprintf("marker-%016x", xxhash.Sum64String(host+":"+homeAt))}
+		// The name is no longer than a bucket's, which is what a server must take.
+		return serverMarker{config.Places, place, fmt.Sprintf("marker-%013x", xxhash.Sum64String(host+":"+homeAt)>>12)}
 	}
 	return nil
 }

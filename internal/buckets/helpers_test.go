@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
-	"slices"
 	"sync/atomic"
 	"testing"
 
@@ -17,6 +16,7 @@ import (
 	"github.com/ringshard/ringshard/internal/format/manifest"
 	"github.com/ringshard/ringshard/internal/format/record"
 	"github.com/ringshard/ringshard/internal/home"
+	"github.com/ringshard/ringshard/internal/pending"
 	"github.com/ringshard/ringshard/internal/platform/locator"
 	"github.com/ringshard/ringshard/internal/testutil/assert"
 	"github.com/ringshard/ringshard/internal/testutil/faults"
@@ -118,7 +118,14 @@ func puts(n int, value string) []backend.Op {
 }
 
 func (r *rig) checkpoint(ops []backend.Op) error {
-	return r.Checkpoint(ctx, slices.Clone(ops), 0, func() bool { return true })
+	return r.Checkpoint(ctx, epochOf(ops, func() bool { return true }))
+}
+
+func epochOf(ops []backend.Op, urgent func() bool) buckets.Epoch {
+	table := pending.New(0)
+	seq := table.Add(ops)
+	table.Publish(seq)
+	return buckets.Epoch{Writes: table.View(seq), Urgent: urgent}
 }
 
 // holds checks that the buckets have just these records, and count them.
@@ -164,7 +171,7 @@ func (r *rig) beginMove() (serial int) {
 // copyTo is the first half of a step, up to the save that notes the copies.
 func copyTo(w *buckets.Writer, serial int, op backend.Op) error {
 	w.OpenStep()
-	changes, _, err := w.Bucket(serial).Changes(ctx, []backend.Op{op})
+	changes, _, err := w.Bucket(serial).Changes(ctx, []backend.Op{op}, nil)
 	return errors.Join(err, w.Bucket(serial).Commit(ctx, w.Manifest().Generation, changes, func(m *bucket.Meta, _ []bucket.Change) {
 		m.Copies.Move, m.Copies.First, m.Copies.Last = w.Manifest().Move.Number, record.Label(op.Key), record.Label(op.Key)
 	}))
@@ -178,7 +185,7 @@ func letGo(w *buckets.Writer, op backend.Op) error {
 	}
 	w.Publish(map[int][]byte{0: cursor})
 	defer w.CloseStep()
-	changes, _, err := w.Bucket(0).Changes(ctx, []backend.Op{{Key: op.Key}})
+	changes, _, err := w.Bucket(0).Changes(ctx, []backend.Op{{Key: op.Key}}, nil)
 	return errors.Join(err, w.Bucket(0).Commit(ctx, w.Manifest().Generation, changes, func(m *bucket.Meta, _ []bucket.Change) {
 		m.Move, m.Cursor = w.Manifest().Move.Number, cursor
 	}))

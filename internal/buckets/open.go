@@ -34,6 +34,7 @@ func Open(ctx context.Context, config Config, m *manifest.Manifest) (*Set, error
 
 func (w *Writer) openAll(ctx context.Context) error {
 	m, lost := w.manifest, map[int]error{}
+	w.earlierCopies = map[int]*backend.Range{}
 	for _, serial := range m.InUse() {
 		entry := *m.Bucket(serial)
 		if entry.Commit == 0 {
@@ -47,7 +48,7 @@ func (w *Writer) openAll(ctx context.Context) error {
 			lost[serial] = err
 			continue
 		}
-		w.buckets[serial] = b
+		w.buckets[serial], w.earlierCopies[serial] = b, entry.Copied
 		if err := Check(m, b, entry); err != nil {
 			return err
 		}
@@ -56,9 +57,6 @@ func (w *Writer) openAll(ctx context.Context) error {
 			if lost[serial] = b.Wrap(errGivenUp); b.Close() != nil {
 				w.Logger.Warn("ringshard: could not close a bucket that was given up", "location", b.Location)
 			}
-		} else if entry.Copies[1] != 0 {
-			// In a copy of a live store, it can be a step ahead of its sources.
-			b.WidenCopies(entry.Copies[0], entry.Copies[1]-1)
 		}
 	}
 	return w.standIn(lost)

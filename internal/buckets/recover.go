@@ -49,8 +49,20 @@ func (w *Writer) Recover(ctx context.Context) error {
 			return err
 		}
 	}
-	w.stepOpen = false
+	w.stepOpen, w.earlierCopies = false, nil
 	return nil
+}
+
+// copied bounds the copies that unfinished steps may have left in a bucket. In a copy
+// of a live store, those of the step that the manifest saw last can be among them.
+func (w *Writer) copied(serial int) backend.Range {
+	meta := w.buckets[serial].Meta()
+	r := meta.Copied()
+	if earlier := w.earlierCopies[serial]; earlier != nil {
+		r.Start = slices.MinFunc([][]byte{r.Start, earlier.Start}, bytes.Compare)
+		r.End = slices.MaxFunc([][]byte{r.End, earlier.End}, bytes.Compare)
+	}
+	return r
 }
 
 // IsStray reports whether a record in a bucket is a copy beyond the cursors of
@@ -60,7 +72,7 @@ func (w *Writer) IsStray(routing *layout.Routing, serial int, key []byte) bool {
 		return false
 	}
 	meta := w.buckets[serial].Meta()
-	return meta.Copies.Move == w.manifest.Move.Number && meta.Copied().Contains(key) && routing.Target(routing.Keyspace.Label(key)) == serial
+	return meta.Copies.Move == w.manifest.Move.Number && w.copied(serial).Contains(key) && routing.Target(routing.Keyspace.Label(key)) == serial
 }
 
 // strays returns the deletes that take the stray copies out of a bucket.
@@ -71,7 +83,7 @@ func (w *Writer) strays(ctx context.Context, serial int) ([]bucket.Change, error
 		return nil, nil
 	}
 	var ops []backend.Op
-	err := b.Scan(ctx, meta.Copied(), func(key, _ []byte) bool {
+	err := b.Scan(ctx, w.copied(serial), func(key, _ []byte) bool {
 		if w.IsStray(routing, serial, key) {
 			ops = append(ops, backend.Op{Key: bytes.Clone(key)})
 		}

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"slices"
 	"testing"
 
 	"github.com/ringshard/ringshard/backend"
@@ -46,12 +45,12 @@ func TestAStepBetweenTheCommitsOfACheckpointReroutesTheRest(t *testing.T) {
 	r, old, next := newRig(t), puts(64, "old"), puts(64, "new")
 	is(t, r.checkpoint(old), nil)
 	to, asked := r.beginMove(), 0
-	is(t, r.Checkpoint(ctx, slices.Clone(next), 0, func() bool {
+	is(t, r.Checkpoint(ctx, epochOf(next, func() bool {
 		if asked++; asked == 2 { // the batches have been cut by the old routes
 			is(t, r.step(to, old[0]), nil)
 		}
 		return false
-	}), nil)
+	})), nil)
 	assert.Equal(t, asked > 2, true)
 	r.holds(next)
 }

@@ -12,7 +12,6 @@ import (
 	"github.com/ringshard/ringshard/internal/buckets/bucket"
 	"github.com/ringshard/ringshard/internal/format/layout"
 	"github.com/ringshard/ringshard/internal/format/manifest"
-	"github.com/ringshard/ringshard/shard"
 )
 
 // A Writer is the state that the write lock guards.
@@ -26,6 +25,8 @@ type Writer struct {
 	unsaved  bool                   // a save failed, so the stored manifest may differ
 	amended  bool                   // a move has run since Open
 	stepOpen bool                   // a step failed or crashed, so there may be stray copies
+	// earlierCopies is what the manifest said of each bucket's copies at Open, until Recover.
+	earlierCopies map[int]*backend.Range
 }
 
 func newWriter(config Config, m *manifest.Manifest) *Writer {
@@ -90,9 +91,9 @@ func (w *Writer) Save(ctx context.Context, next *manifest.Manifest) error {
 func (w *Writer) note(entry *manifest.Bucket, b *bucket.Bucket, move *manifest.Move) {
 	meta := b.Meta()
 	entry.Commit = max(entry.Commit, b.Durable())
-	entry.Empty, entry.Lost, entry.Copies = move != nil && meta.Tally.Keys == 0, false, [2]shard.Label{}
+	entry.Empty, entry.Lost, entry.Copied = move != nil && meta.Tally.Keys == 0, false, nil
 	if move != nil && w.stepOpen && meta.Copies.Move == move.Number {
-		entry.Copies = [2]shard.Label{meta.Copies.First, meta.Copies.Last + 1}
+		entry.Copied = new(w.copied(entry.Serial))
 	}
 }
 

@@ -12,7 +12,6 @@ import (
 
 	"github.com/ringshard/ringshard/backend"
 	"github.com/ringshard/ringshard/internal/format/record"
-	"github.com/ringshard/ringshard/shard"
 )
 
 // A Bucket is an open backend and its meta record.
@@ -129,13 +128,6 @@ func (b *Bucket) Tag() (tag string, known bool) {
 		return "", false
 	}
 	return string(b.meta.Cursor), true
-}
-
-// WidenCopies makes the bounds of the latest step's copies cover more labels.
-func (b *Bucket) WidenCopies(first, last shard.Label) {
-	c := &b.meta.Copies
-	c.First, c.Last = min(c.First, first), max(c.Last, last)
-	b.meta.copied = backend.Range{Start: record.Key(0, nil), End: record.Key(1, nil)} // all of an ordered bucket
 }
 
 // CheckFiles returns an error if the backend's files were deleted or replaced while it

@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"slices"
 
+	"github.com/ringshard/ringshard/backend"
 	"github.com/ringshard/ringshard/internal/format/layout"
 	"github.com/ringshard/ringshard/rebalance"
 	"github.com/ringshard/ringshard/shard"
@@ -142,11 +143,11 @@ type Bucket struct {
 	// Tag is random, and tells the bucket from one of the same name that a copy of the store made.
 	Tag string `json:"tag,omitempty"`
 	// The rest is set only during a move. Empty says that the bucket held no key, and
-	// Lost that the store has gone on without it. Copies is the half-open range of the labels
+	// Lost that the store has gone on without it. Copied bounds the keys
 	// that the step under way has written to it.
 	Empty  bool           `json:"empty,omitempty"`
 	Lost   bool           `json:"lost,omitempty"`
-	Copies [2]shard.Label `json:"copies,omitzero"`
+	Copied *backend.Range `json:"copied,omitempty"`
 }
 
 // A Move is the way from the manifest's Layout to another. Each source keeps its

@@ -13,6 +13,7 @@ import (
 	"github.com/ringshard/ringshard/internal/expiry"
 	"github.com/ringshard/ringshard/internal/format/journal"
 	"github.com/ringshard/ringshard/internal/format/manifest"
+	"github.com/ringshard/ringshard/internal/headroom"
 	"github.com/ringshard/ringshard/internal/integrity"
 	"github.com/ringshard/ringshard/internal/mover"
 	"github.com/ringshard/ringshard/internal/pending"
@@ -25,9 +26,10 @@ import (
 // core is all that Store and Records share: it wires the parts together, and knows
 // whether the store is still open. Each part owns its state and its lock.
 //
-// The lock order is: the priority of a transaction, the mover's preparing lock, the
-// checkpointer's lock, the buckets' write lock, the journal's lock, the queue's mutex,
-// the list of snapshots, the routing, the before-images, and last a pending table.
+// The lock order is: the priority of a transaction, the mover's preparing lock or the
+// headroom guard's, the checkpointer's lock, the buckets' write lock, the journal's lock,
+// the queue's mutex, the list of snapshots, the routing, the before-images, and last a
+// pending table.
 type core struct {
 	opener *opener
 	shape  manifest.Shape
@@ -55,6 +57,7 @@ func newCore(o *opener, set *buckets.Set, log journal.Journal, replayed *write.R
 	c.encoder = write.Encoder{Keyspace: c.shape.Keyspace(), Limits: func() backend.Limits { return set.View().Limits }, Now: o.options.now}
 	logger := o.Logger.With("store", o.Places.Home())
 	writing := write.Config{Room: min(o.Memory/2, journal.MaxFrame), Relaxed: o.options.Relaxed, Logger: logger, Limits: c.encoder.Limits, Writable: c.writable}
+	writing.Admit = headroom.New(set, writes{c}).Admit
 	// On a full disk the upgrade can wait until it is needed.
 	if !o.ReadOnly && set.Upgrade(context.Background()) != nil {
 		writing.Upgrade = set.Upgrade
@@ -86,9 +89,10 @@ func (c *core) checkpoint(ctx context.Context, frozen *pending.Table, next shard
 	}))
 }
 
-// writes is the write path as the mover sees it.
+// writes is the write path as the mover and the guard of the disks see it.
 type writes struct{ *core }
 
+func (w writes) Backlog() int64          { return w.pipeline.Tables().Size() }
 func (w writes) Next() shard.Label       { return w.pipeline.Next() }
 func (w writes) Pending() []pending.View { return w.pipeline.Tables().Views(pending.Published) }
 

@@ -108,7 +108,7 @@ func (w *Writer) Write(ctx context.Context, b *bucket.Bucket, ops []backend.Op) 
 
 func (w *Writer) write(ctx context.Context, b *bucket.Bucket, ops []backend.Op, replaced func(key, old []byte)) error {
 	recount := false
-	for batch := range slices.Chunk(ops, checkpointBatch) {
+	for batch := range slices.Chunk(ops, w.commitSize(b)) {
 		changes, damaged, err := b.Changes(ctx, batch, replaced)
 		if err == nil && len(changes) > 0 {
 			err = b.Commit(ctx, w.manifest.Generation, changes, nil)

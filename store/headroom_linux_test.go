@@ -1,0 +1,126 @@
+package store_test
+
+import (
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"testing"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/ringshard/ringshard/rebalance"
+	"github.com/ringshard/ringshard/shard"
+	"github.com/ringshard/ringshard/store"
+)
+
+// A filling is a store of either kind, alone on a small disk. Its entries are numbered from 0.
+type filling struct {
+	*testing.T
+	*store.Core
+	dir     string
+	options store.Options
+	size    int // of a value
+	keys    *store.Store
+	records *store.Records
+	n       int
+}
+
+func (f *filling) open(records bool) {
+	if records {
+		f.records = openRecords(f.T, f.dir, &f.options)
+		f.Core = f.records.Core()
+	} else {
+		f.keys = open(f.T, f.dir, &f.options)
+		f.Core = f.keys.Core()
+	}
+}
+
+// add writes 50 entries that no engine can compress.
+func (f *filling) add() (err error) {
+	var batch store.Batch
+	values := make([][]byte, 50)
+	for i := range values {
+		values[i] = make([]byte, f.size)
+		_, _ = rand.NewChaCha8([32]byte{byte(i), byte(f.n), byte(f.n >> 8), byte(f.n >> 16)}).Read(values[i])
+		batch.Put([]byte(key(f.n+i)), values[i])
+	}
+	if f.records != nil {
+		_, err = f.records.AppendBatch(ctx, values)
+	} else {
+		err = f.keys.Write(ctx, &batch)
+	}
+	if err == nil {
+		f.n += len(values)
+	}
+	return err
+}
+
+func (f *filling) fill() {
+	err := f.add()
+	for err == nil {
+		err = f.add()
+	}
+	is(f, err, store.ErrNoSpace, "kept for deletes and moves")
+	is(f, f.Checkpoint(ctx), nil)
+}
+
+func (f *filling) delete(from, to int) {
+	if f.keys != nil {
+		is(f, f.keys.DeleteRange(ctx, store.Range{Start: []byte(key(to / 2)), End: []byte(key(to))}), nil)
+		to /= 2
+	}
+	for i := from; i < to; i++ {
+		if f.records != nil {
+			is(f, f.records.Delete(ctx, shard.Label(i)), nil)
+		} else {
+			is(f, f.keys.Delete(ctx, []byte(key(i))), nil)
+		}
+	}
+}
+
+func TestAStoreThatFillsItsOwnDiskCanDeleteAndRelocate(t *testing.T) {
+	if !isolated(t) {
+		return
+	}
+	type variant struct {
+		engine          string
+		megabytes, size int
+		records, apart  bool
+	}
+	variants := []variant{{"bolt", 12, 1000, false, false}, {"bolt", 8, 3000, true, true}, {"badger", 96 + 40, 10_000, true, false}, {"pebble", 64 + 32, 10_000, false, false}}
+	if *soak {
+		variants = nil
+		for engine, reserve := range map[string]int{"bolt": 0, "badger": 96, "pebble": 64} {
+			for i, size := range []int{100, 1000, 1000, 20_000} {
+				variants = append(variants, variant{engine, reserve + 48, size, i == 1, i == 2})
+			}
+		}
+	}
+	for _, v := range variants {
+		t.Run(fmt.Sprint(v), func(t *testing.T) {
+			disk := t.TempDir()
+			is(t, unix.Mount("own", disk, "tmpfs", 0, fmt.Sprintf("size=%dm", v.megabytes)), nil)
+			t.Cleanup(func() { is(t, unix.Unmount(disk, unix.MNT_DETACH), nil) })
+			f := &filling{T: t, dir: disk, size: v.size, options: store.Options{Engine: v.engine, Buckets: 3, Relaxed: true}}
+			if v.apart {
+				f.dir, f.options.Locations = t.TempDir(), []string{disk}
+			}
+			f.open(v.records)
+			f.fill()
+			full := f.n
+			is(t, f.Close(), nil)
+			f.open(v.records)
+			f.fill()
+
+			before := f.n
+			f.delete(0, full/2)
+			f.fill()
+			if t.Logf("%d entries, %d after a restart, and %d more after deleting %d", full, before, f.n-before, full/2); f.n-before < full/20 {
+				t.Fatalf("deleting has made little room")
+			}
+			must(f.Relocate(ctx, nil, &rebalance.Options{Locations: []string{t.TempDir()}}))(t)
+			is(t, errors.Join(f.add(), f.Checkpoint(ctx)), nil)
+			equal(t, must(f.Verify(ctx))(t).Keys, int64(f.n-full/2))
+		})
+	}
+}

@@ -69,7 +69,7 @@ func (a *app) salvage() (c *cobra.Command) {
 			}
 			return cmp.Or(a.printReport(report, "salvaged"), lost(report, "all that was readable is in "+locator.Redact(args[1])))
 		})
-	shapeFlags(c, &o, "as in STORE", "as in STORE")
+	newShapeFlags(c, &o, "as in STORE")
 	return c
 }
 
@@ -134,7 +134,7 @@ func (a *app) restore() (c *cobra.Command) {
 			a.servers = append(a.servers, o.Locations...)
 			return a.manage(ctx, args[0], reading, func(s managed) error { return a.printStatus(ctx, s) })
 		})
-	shapeFlags(c, &o, "as backed up", "as backed up")
+	newShapeFlags(c, &o, "as backed up")
 	return c
 }
 

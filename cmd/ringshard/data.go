@@ -7,12 +7,13 @@ import (
 	"fmt"
 	"io"
 	"os"
-	"strconv"
+	"time"
 
 	"github.com/spf13/cobra"
 
 	"github.com/ringshard/ringshard/cmd/ringshard/internal/termfmt"
 	"github.com/ringshard/ringshard/cmd/ringshard/internal/transfer"
+	"github.com/ringshard/ringshard/internal/dataview"
 	"github.com/ringshard/ringshard/internal/platform/locator"
 	"github.com/ringshard/ringshard/shard"
 	"github.com/ringshard/ringshard/store"
@@ -21,10 +22,13 @@ import (
 func (a *app) init() (c *cobra.Command) {
 	var o store.Options
 	var records bool
-	c = verb("init STORE", "Create a store", "", "ringshard init data --buckets 8 --window 3\nringshard init data --engine badger --location /disk1/data --location /disk2/data",
+	c = verb("init STORE", "Create a store", "", "ringshard init data --buckets 8 --window 3\nringshard init index --ordered\nringshard init data --engine badger --location /disk1/data --location /disk2/data",
 		func(ctx context.Context, args []string) error {
 			if err := errors.Join(notService(args[0]), checkShape(c, &o)); err != nil {
 				return err
+			}
+			if records && o.Ordered {
+				return misuse("records come in ID order already: use --records or --ordered, not both")
 			}
 			if err := a.with(ctx, args[0], reading, func(opened) error { return nil }); err == nil {
 				return fmt.Errorf("there is a store at %s already: choose another location, or change it with resize", locator.Redact(args[0]))
@@ -48,51 +52,6 @@ func (a *app) init() (c *cobra.Command) {
 	return c
 }
 
-// A keyForm says how keys are written on the command line.
-type keyForm struct{ escaped bool }
-
-func (k *keyForm) flag(c *cobra.Command) *cobra.Command {
-	c.Flags().BoolVar(&k.escaped, "escaped", false, `keys have escapes such as \n and \xff, as scan prints them`)
-	return c
-}
-
-func (k *keyForm) key(text string) ([]byte, error) {
-	if !k.escaped {
-		return []byte(text), nil
-	}
-	key, err := termfmt.Unescape(text)
-	if err != nil {
-		return nil, usageError{err}
-	}
-	return key, nil
-}
-
-func parseID(text string) (shard.Label, error) {
-	id, err := strconv.ParseUint(text, 10, 64)
-	if err != nil {
-		return 0, misuse("%q is no ID: this store holds records, whose keys are whole numbers", text)
-	}
-	return shard.Label(id), nil
-}
-
-// onKey runs the function for the store's kind, and names the key in its error.
-func (k *keyForm) onKey(s opened, text string, keyed func([]byte) error, record func(shard.Label) error) error {
-	key, err := k.key(text)
-	if err == nil && s.records == nil {
-		err = keyed(key)
-	} else if err == nil {
-		var id shard.Label
-		if id, err = parseID(text); err != nil {
-			return err
-		}
-		err = record(id)
-	}
-	if err != nil {
-		return fmt.Errorf("%.100q: %w", key, err)
-	}
-	return nil
-}
-
 // valueOf returns the argument, if there is one, and else standard input.
 func valueOf(ctx context.Context, args []string) ([]byte, error) {
 	if len(args) > 0 {
@@ -111,19 +70,20 @@ func valueOf(ctx context.Context, args []string) ([]byte, error) {
 
 func (a *app) put() *cobra.Command {
 	var form keyForm
-	return form.flag(verb("put STORE KEY [VALUE]", "Set a key's value", "Without VALUE, it is read from standard input.",
-		"ringshard put data greeting hello\nringshard put data logo < logo.png",
+	var ttl timeToLive
+	c := verb("put STORE KEY [VALUE]", "Set a key's value", "Without VALUE, it is read from standard input. Without --ttl, the key does not expire.",
+		"ringshard put data greeting hello\nringshard put data logo < logo.png\nringshard put data session/7 ada --ttl 30m",
 		func(ctx context.Context, args []string) error {
 			value, err := valueOf(ctx, args[2:])
 			if err != nil {
 				return err
 			}
-			return a.with(ctx, args[0], writing, func(s opened) error {
-				return form.onKey(s, args[1],
-					func(key []byte) error { return s.keys.Put(ctx, key, value) },
-					func(id shard.Label) error { return s.records.Put(ctx, id, value) })
+			return a.data(ctx, args[0], writing, func(v dataview.View) error {
+				return form.onKey(v, args[1], func(key []byte) error { return v.Put(ctx, key, value, time.Duration(ttl)) })
 			})
-		}))
+		})
+	c.Flags().Var(&ttl, "ttl", "let the key expire after this long, such as 90s, 12h or 30d")
+	return form.flag(c)
 }
 
 func (a *app) append() *cobra.Command {
@@ -134,11 +94,8 @@ func (a *app) append() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			return a.with(ctx, args[0], writing, func(s opened) error {
-				if s.records == nil {
-					return errors.New("this store holds keys: use put, or create a store with 'init --records'")
-				}
-				id, err := s.records.Append(ctx, value)
+			return a.data(ctx, args[0], writing, func(v dataview.View) error {
+				id, err := v.Append(ctx, value)
 				if err != nil {
 					return err
 				}
@@ -149,19 +106,19 @@ func (a *app) append() *cobra.Command {
 
 func (a *app) get() *cobra.Command {
 	var form keyForm
-	return form.flag(verb("get STORE KEY", "Print a key's value", "The value is written raw. Only on a terminal are control characters escaped.",
+	return form.flag(verb("get STORE KEY", "Print a key's value",
+		"The value is written raw. Only on a terminal are control characters escaped.\nWith --json, \"key_expires\" says when a key with a time to live expires.",
 		"ringshard get data logo > logo.png",
 		func(ctx context.Context, args []string) error {
-			return a.with(ctx, args[0], reading, func(s opened) error {
-				var value []byte
-				err := form.onKey(s, args[1],
-					func(key []byte) (err error) { value, err = s.keys.Get(ctx, key); return err },
-					func(id shard.Label) (err error) { value, err = s.records.Get(ctx, id); return err })
+			return a.data(ctx, args[0], reading, func(v dataview.View) error {
+				var item store.Item
+				err := form.onKey(v, args[1], func(key []byte) (err error) { item, err = v.Get(ctx, key); return err })
+				value := item.Value
 				switch {
 				case err != nil:
 					return err
 				case a.json:
-					value = append(transfer.AppendField([]byte("{"), "value", value), "}\n"...)
+					value = append(transfer.AppendExpiry(transfer.AppendField([]byte("{"), "value", value), item.Expires), "}\n"...)
 				case isTerminal(os.Stdout):
 					if value = []byte(termfmt.Text(string(value), "\n\t")); !bytes.HasSuffix(value, []byte("\n")) {
 						value = append(value, '\n')
@@ -169,18 +126,6 @@ func (a *app) get() *cobra.Command {
 				}
 				_, err = os.Stdout.Write(value)
 				return err
-			})
-		}))
-}
-
-func (a *app) delete() *cobra.Command {
-	var form keyForm
-	return form.flag(verb("delete STORE KEY", "Remove a key, if it is there", "", "ringshard delete data greeting",
-		func(ctx context.Context, args []string) error {
-			return a.with(ctx, args[0], writing, func(s opened) error {
-				return form.onKey(s, args[1],
-					func(key []byte) error { return s.keys.Delete(ctx, key) },
-					func(id shard.Label) error { return s.records.Delete(ctx, id) })
 			})
 		}))
 }

@@ -70,6 +70,7 @@ func (a *app) demo() (c *cobra.Command) {
 	ringFlags(c, &o.Buckets, &o.Window, &o.First, &d.expanded)
 	c.Flags().IntVarP(&o.Tokens, "tokens", "T", 4096, "how many groups keys are hashed into")
 	engineFlag(c, &o.Engine)
+	orderedFlag(c, o)
 	return c
 }
 

@@ -6,7 +6,9 @@ import (
 	"fmt"
 	"math"
 	"slices"
+	"strconv"
 	"strings"
+	"time"
 
 	"github.com/dustin/go-humanize"
 	"github.com/spf13/cobra"
@@ -30,6 +32,27 @@ func (s *size) Set(text string) error {
 
 func (s *size) String() string { return fmt.Sprint(int64(*s)) }
 func (*size) Type() string     { return "size" }
+
+// A timeToLive is a flag such as 90s, 1h30m or 30d.
+type timeToLive time.Duration
+
+func (t *timeToLive) Set(text string) error {
+	const day = 24 * time.Hour
+	d, err := time.ParseDuration(text)
+	if number, inDays := strings.CutSuffix(text, "d"); inDays {
+		if days, failure := strconv.ParseFloat(number, 64); failure == nil && days > 0 && days < float64(math.MaxInt64/day) {
+			d, err = time.Duration(days*float64(day)), nil
+		}
+	}
+	if err != nil || d <= 0 {
+		return errors.New("give a time above zero, such as 90s, 12h or 30d")
+	}
+	*t = timeToLive(d)
+	return nil
+}
+
+func (t *timeToLive) String() string { return fmt.Sprint(int64(*t)) }
+func (*timeToLive) Type() string     { return "time" }
 
 // A choice is a flag with a few values.
 type choice struct {
@@ -93,7 +116,18 @@ func shapeFlags(c *cobra.Command, o *store.Options, buckets, tokens string) {
 	c.Flags().IntVar(&o.First, "first", 0, "the window's first bucket, f")
 	c.Flags().IntVar(&o.Tokens, "tokens", 0, "how many groups keys are hashed into, T (default "+tokens+")")
 	c.Flags().StringVar(&o.Separator, "separator", "", "co-locate the keys that are alike up to this `text`")
+	orderedFlag(c, o)
 	placeFlags(c, &o.Engine, &o.Locations)
+}
+
+func orderedFlag(c *cobra.Command, o *store.Options) {
+	c.Flags().BoolVar(&o.Ordered, "ordered", false, "keep each bucket in key order: short scans are fast, and moves read more")
+}
+
+// newShapeFlags describe a store that is made from an old one, whose shape is the default.
+func newShapeFlags(c *cobra.Command, o *store.Options, asBefore string) {
+	shapeFlags(c, o, asBefore, asBefore)
+	c.Flags().BoolVar(&o.Unordered, "unordered", false, "turn an ordered store into one of the default layout")
 }
 
 func checkCount(buckets int) error {
@@ -123,6 +157,10 @@ func checkShape(c *cobra.Command, o *store.Options) error {
 
 // checkNewShape is checkShape where the number of buckets may be that of an old store.
 func checkNewShape(c *cobra.Command, o *store.Options) error {
+	if o.Ordered && o.Unordered {
+		return misuse("use --ordered or --unordered, not both")
+	}
+	o.Unordered = o.Unordered || (c.Flags().Changed("ordered") && !o.Ordered) // --ordered=false
 	if !c.Flags().Changed("buckets") {
 		return nil
 	}

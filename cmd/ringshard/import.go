@@ -2,7 +2,6 @@ package main
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"slices"
 	"strings"
@@ -12,6 +11,7 @@ import (
 
 	"github.com/ringshard/ringshard/cmd/ringshard/internal/termfmt"
 	"github.com/ringshard/ringshard/cmd/ringshard/internal/transfer"
+	"github.com/ringshard/ringshard/internal/dataview"
 )
 
 func (a *app) importFrom() *cobra.Command {
@@ -41,7 +41,7 @@ ringshard import data ./photos --prefix photos/`,
 			return rereadable(ctx, args[1], func(path string) error {
 				return a.with(ctx, args[0], writing, func(s opened) error {
 					if s.records != nil {
-						return errors.New("this store holds records, which get their IDs from append: to copy one with its IDs, use backup and restore")
+						return dataview.ErrLoadRecords
 					}
 					m := newMeter("import")
 					o.Progress = m.entries
@@ -112,6 +112,9 @@ func describeImport(p *page, r transfer.Report) {
 	}
 	if r.Replaced > 0 {
 		p.line("replaced %s that the store had", termfmt.Count(r.Replaced, "key"))
+	}
+	if r.Expired > 0 {
+		p.line("expired already, and so hidden: %s", termfmt.Count(r.Expired, "entry"))
 	}
 	for _, text := range r.Notes {
 		p.line("note: %s", text)

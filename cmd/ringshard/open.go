@@ -9,6 +9,7 @@ import (
 	"strings"
 
 	"github.com/ringshard/ringshard/cmd/ringshard/internal/adminclient"
+	"github.com/ringshard/ringshard/internal/dataview"
 	"github.com/ringshard/ringshard/internal/platform/disk"
 	"github.com/ringshard/ringshard/internal/platform/locator"
 	"github.com/ringshard/ringshard/rebalance"
@@ -84,6 +85,14 @@ func (a *app) with(ctx context.Context, location string, mode access, use func(o
 		return err
 	}
 	return errors.Join(use(s), s.Close())
+}
+
+// data is like with, for the verbs that read and write keys.
+func (a *app) data(ctx context.Context, location string, mode access, use func(dataview.View) error) error {
+	return a.with(ctx, location, mode, func(s opened) error {
+		view, _ := dataview.Of(s.eitherKind) // both kinds have one
+		return use(view)
+	})
 }
 
 // manage is like with, but also reaches the store in a service.

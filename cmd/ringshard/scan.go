@@ -1,114 +1,78 @@
 package main
 
 import (
-	"cmp"
 	"context"
 	"errors"
-	"fmt"
 	"io"
-	"iter"
 	"os"
 
 	"github.com/spf13/cobra"
 
 	"github.com/ringshard/ringshard/cmd/ringshard/internal/termfmt"
 	"github.com/ringshard/ringshard/cmd/ringshard/internal/transfer"
+	"github.com/ringshard/ringshard/internal/dataview"
 	"github.com/ringshard/ringshard/store"
 )
 
 // A listing is the entries that scan and export select.
 type listing struct {
-	keyForm
-	prefix, start, end, after string
-	order                     string
-	keysOnly                  bool
-	limit                     uint64
+	bounds
+	after, order       string
+	keysOnly, snapshot bool
+	limit              uint64
 }
 
 var orders = map[string]store.Order{"key": store.KeyOrder, "reverse": store.ReverseKeyOrder, "storage": store.StorageOrder}
 
 func (l *listing) flags(c *cobra.Command) {
-	c.Flags().StringVar(&l.prefix, "prefix", "", "only keys with this `prefix`")
-	c.Flags().StringVar(&l.start, "start", "", "only this `key` or ID and those above")
-	c.Flags().StringVar(&l.end, "end", "", "only keys below this `key`")
+	l.bounds.flags(c, "only this `key` or ID and those above")
 	choiceFlag(c, &l.order, "order", "the order", "key", "reverse", "storage")
 	onlyOnce(c, "prefix")
-	l.flag(c)
 }
 
-// entries gives a record its ID, in decimal, as its key.
-func (l *listing) entries(ctx context.Context, s opened) (iter.Seq2[store.Entry, error], error) {
-	if s.records == nil {
-		prefix, err1 := l.key(l.prefix)
-		start, err2 := l.key(l.start)
-		end, err3 := l.key(l.end)
-		return s.keys.Scan(ctx, store.Range{Prefix: prefix, Start: start, End: end, Order: orders[l.order], KeysOnly: l.keysOnly, After: l.after}), cmp.Or(err1, err2, err3)
+// each is the view's Scan of what the flags select.
+func (l *listing) each(ctx context.Context, v dataview.View, visit func(store.Item) error) (more string, err error) {
+	r, err := l.keyRange()
+	if err != nil {
+		return "", err
 	}
-	if l.prefix != "" || l.end != "" || l.after != "" || l.order == "reverse" {
-		return nil, misuse("records come in ID order: only --start and --limit select among them")
+	r.Order, r.KeysOnly, r.After = orders[l.order], l.keysOnly, l.after
+	if _, err := dataview.FirstID(r); v.Records() && err != nil {
+		return "", usageError{err}
 	}
-	from, err := parseID(cmp.Or(l.start, "0"))
-	return func(yield func(store.Entry, error) bool) {
-		for r, err := range s.records.Scan(ctx, from) {
-			if !yield(store.Entry{Key: fmt.Append(nil, r.ID), Value: r.Value}, err) {
-				return
-			}
-		}
-	}, err
+	return v.Scan(ctx, dataview.Query{Range: r, Limit: l.limit, Snapshot: l.snapshot}, visit)
 }
 
 // export returns the number of entries.
-func (l *listing) export(ctx context.Context, s opened, w io.Writer) (int64, error) {
-	entries, err := l.entries(ctx, s)
-	if err != nil {
-		return 0, err
-	}
+func (l *listing) export(ctx context.Context, v dataview.View, w io.Writer) (int64, error) {
 	out := transfer.NewExporter(w)
-	for e, err := range entries {
-		if err != nil {
-			return 0, errors.Join(err, out.Flush())
-		}
-		if err := out.Add(e.Key, e.Value); err != nil {
-			return 0, err
-		}
+	if _, err := l.each(ctx, v, out.Add); err != nil {
+		return 0, errors.Join(err, out.Flush())
 	}
 	return out.End()
 }
 
-func (l *listing) write(ctx context.Context, s opened, w io.Writer, asJSON bool) error {
-	entries, err := l.entries(ctx, s)
-	if err != nil {
-		return err
-	}
-	var n uint64
-	var line, last []byte
-	for e, err := range entries {
-		switch {
-		case err != nil:
-			return err
-		case n > 0 && n == l.limit && s.records != nil:
-			note("there is more: go on with --start %s", e.Key)
-			return nil
-		case n > 0 && n == l.limit:
-			note("there is more: go on with --after %s", s.keys.Cursor(last))
-			return nil
-		case asJSON:
-			if line = transfer.AppendField(append(line[:0], '{'), "key", e.Key); !l.keysOnly {
-				line = transfer.AppendField(append(line, ','), "value", e.Value)
+func (l *listing) write(ctx context.Context, v dataview.View, w io.Writer, asJSON bool) error {
+	var line []byte
+	more, err := l.each(ctx, v, func(item store.Item) error {
+		if asJSON {
+			if line = transfer.AppendField(append(line[:0], '{'), "key", item.Key); !l.keysOnly {
+				line = transfer.AppendField(append(line, ','), "value", item.Value)
 			}
-			line = append(line, '}')
-		default:
-			if line = append(line[:0], termfmt.Escape(e.Key)...); !l.keysOnly {
-				line = append(append(line, '\t'), termfmt.Escape(e.Value)...)
-			}
+			line = append(transfer.AppendExpiry(line, item.Expires), '}')
+		} else if line = append(line[:0], termfmt.Escape(item.Key)...); !l.keysOnly {
+			line = append(append(line, '\t'), termfmt.Escape(item.Value)...)
 		}
 		line = append(line, '\n')
-		if _, err := w.Write(line); err != nil {
-			return err
-		}
-		n, last = n+1, e.Key
+		_, err := w.Write(line)
+		return err
+	})
+	if more != "" && v.Records() {
+		note("there is more: go on with --start %s", more)
+	} else if more != "" {
+		note("there is more: go on with --after %s", more)
 	}
-	return nil
+	return err
 }
 
 func (a *app) scan() *cobra.Command {
@@ -116,9 +80,9 @@ func (a *app) scan() *cobra.Command {
 	c := verb("scan STORE", "List keys and values", "Each line has a key, a tab and the value, with backslash escapes for what is not printable.",
 		"ringshard scan data --prefix user/ --limit 20\nringshard scan data --keys-only --order storage",
 		func(ctx context.Context, args []string) error {
-			return a.with(ctx, args[0], reading, func(s opened) error {
+			return a.data(ctx, args[0], reading, func(v dataview.View) error {
 				return buffered(os.Stdout, func(w io.Writer) error {
-					return l.write(ctx, s, w, a.json)
+					return l.write(ctx, v, w, a.json)
 				})
 			})
 		})
@@ -130,19 +94,20 @@ func (a *app) scan() *cobra.Command {
 }
 
 func (a *app) export() *cobra.Command {
-	l := listing{order: "storage"}
+	l := listing{order: "storage", snapshot: true}
 	var force bool
-	c := verb("export STORE [FILE]", "Write keys and values as JSON Lines",
+	c := verb("export STORE [FILE]", "Write the keys and values of one instant as JSON Lines",
 		`Each line is {"key":…,"value":…}. Bytes that are not plain text go in "key_base64"
-or "value_base64". The first line also has "export_start" and the last "export_end",
-by which import tells whether it is whole. Without FILE, it goes to standard output.`,
+or "value_base64", and a key that expires has its time in "key_expires". The first line
+also has "export_start" and the last "export_end", by which import tells whether it is
+whole. Without FILE, it goes to standard output.`,
 		"ringshard export data data.jsonl\nringshard export data --prefix user/ | ringshard import users -",
 		func(ctx context.Context, args []string) error {
 			path := append(args, "-")[1]
-			return a.with(ctx, args[0], reading, func(s opened) error {
+			return a.data(ctx, args[0], reading, func(v dataview.View) error {
 				var n int64
 				err := output(path, force, func(w io.Writer) (err error) {
-					n, err = l.export(ctx, s, w)
+					n, err = l.export(ctx, v, w)
 					return err
 				})
 				if err != nil || path == "-" {

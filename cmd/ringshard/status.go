@@ -50,6 +50,7 @@ func describeStats(p *page, s store.Stats) {
 		}
 		return where
 	})
+	p.line("layout: %s", describeLayout(s))
 	switch m := s.Move; {
 	case m != nil && m.Running:
 		p.line("running: %s, with %s: %s, %s", m.Move, limit(m.Rate), termfmt.Percent(m.Bytes, m.TotalBytes), moveDetail(*m))
@@ -57,6 +58,9 @@ func describeStats(p *page, s store.Stats) {
 		p.line("unfinished: %s: %s, %s; resume or abort it", m.Move, termfmt.Percent(m.Bytes, m.TotalBytes), moveDetail(*m))
 	case !s.Spread:
 		p.line("not spread yet")
+	}
+	if s.Snapshots > 0 {
+		p.line("%s, the oldest for %s", termfmt.Count(int64(s.Snapshots), "open snapshot"), termfmt.Duration(s.OldestSnapshot))
 	}
 	if s.Backlog > 0 {
 		p.line("awaiting a checkpoint: %s", termfmt.Bytes(s.Backlog))
@@ -67,6 +71,20 @@ func describeStats(p *page, s store.Stats) {
 	if s.Damage > 0 {
 		p.line("damage has been met %s; run verify", termfmt.Count(s.Damage, "time"))
 	}
+}
+
+func describeLayout(s store.Stats) string {
+	if s.Records {
+		return "records, in ID order"
+	}
+	text := "unordered"
+	if s.Ordered {
+		text = "ordered"
+	}
+	if text += ", " + termfmt.Count(s.Tokens, "token"); s.Separator != "" {
+		text += fmt.Sprintf(", co-located up to %q", s.Separator)
+	}
+	return text
 }
 
 // printReport lists the problems of a report, below a headline.

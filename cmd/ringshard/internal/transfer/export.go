@@ -8,9 +8,12 @@ import (
 	"io"
 	"strconv"
 	"strings"
+	"time"
 	"unicode"
 	"unicode/utf16"
 	"unicode/utf8"
+
+	"github.com/ringshard/ringshard/store"
 )
 
 // AppendField appends one member of a JSON object. Bytes that are not UTF-8, or
@@ -22,6 +25,18 @@ func AppendField(dst []byte, name string, data []byte) []byte {
 	}
 	dst = append(appendString(dst, name+"_base64"), ':', '"')
 	return append(base64.StdEncoding.AppendEncode(dst, data), '"')
+}
+
+// expiryField holds the time at which a key expires. It is not plain "expires", which
+// other programs' files have, and whose keys an import must not make vanish.
+const expiryField = "key_expires"
+
+// AppendExpiry appends a comma and the member for the time at which a key expires, if it does.
+func AppendExpiry(dst []byte, expires time.Time) []byte {
+	if expires.IsZero() {
+		return dst
+	}
+	return AppendField(append(dst, ','), expiryField, expires.UTC().AppendFormat(nil, time.RFC3339Nano))
 }
 
 // AppendVisible appends compact JSON, with escapes for the characters that JSON
@@ -63,11 +78,12 @@ type Exporter struct {
 func NewExporter(w io.Writer) *Exporter { return &Exporter{w: w} }
 
 // Add adds an entry.
-func (x *Exporter) Add(key, value []byte) error {
+func (x *Exporter) Add(item store.Item) error {
 	if err := x.Flush(); err != nil {
 		return err
 	}
-	x.open = AppendField(append(AppendField(append(x.open, '{'), "key", key), ','), "value", value)
+	x.open = AppendField(append(AppendField(append(x.open, '{'), "key", item.Key), ','), "value", item.Value)
+	x.open = AppendExpiry(x.open, item.Expires)
 	if x.entries++; x.entries == 1 {
 		x.mark(startMark)
 	}

@@ -10,11 +10,13 @@ import (
 	"errors"
 	"fmt"
 	"hash/maphash"
+	"iter"
 	"os"
 	"strings"
 	"time"
 
 	"github.com/ringshard/ringshard/cmd/ringshard/internal/unpack"
+	"github.com/ringshard/ringshard/internal/write"
 	"github.com/ringshard/ringshard/store"
 )
 
@@ -25,8 +27,16 @@ type Report struct {
 	Repeated int64 `json:"repeated"`
 	// Replaced counts keys that the store had already.
 	Replaced int64 `json:"replaced"`
+	// Expired counts entries whose time had passed. They replace their keys' values, and are hidden.
+	Expired int64 `json:"expired,omitempty"`
 	// Notes tell what was assumed, or left out.
 	Notes []string `json:"notes"`
+}
+
+// A Target is the store that an import fills.
+type Target interface {
+	Stats(context.Context) (store.Stats, error)
+	LoadItems(context.Context, iter.Seq2[store.Item, error]) (int64, error)
 }
 
 // An entry is a key of a source, with all that is known of it.
@@ -53,7 +63,7 @@ func atLine(line int, err error) error { return fmt.Errorf("line %d: %w", line, 
 
 // Import reads all of a source to check it, and then again to store it. So a bad
 // entry leaves the store as it was. The source is only read.
-func Import(ctx context.Context, s *store.Store, path string, o Options) (report Report, err error) {
+func Import(ctx context.Context, s Target, path string, o Options) (report Report, err error) {
 	before, err := s.Stats(ctx)
 	if err != nil {
 		return report, err
@@ -78,7 +88,9 @@ func Import(ctx context.Context, s *store.Store, path string, o Options) (report
 		return Report{}, fmt.Errorf("%w (%d of %d entries were imported; importing again is harmless)", err, stored, report.Entries)
 	}
 	after, err := s.Stats(ctx)
-	report.Replaced = report.Entries - report.Repeated - (after.Keys - before.Keys)
+	// The store deletes expired keys meanwhile, which can only put this count off.
+	distinct := report.Entries - report.Repeated
+	report.Replaced = min(max(distinct-(after.Keys-before.Keys), 0), distinct)
 	return report, err
 }
 
@@ -102,7 +114,12 @@ func (im *importer) each(ctx context.Context, n *notes, visit visitor) error {
 		case ctx.Err() != nil:
 			return ctx.Err()
 		case problem == nil:
-			maphash.WriteComparable(&im.hash, [2]int{len(e.key), len(e.value)})
+			expires, err := write.ExpiryAt(e.expires)
+			if err != nil {
+				n.count("keys that expire after April 2262: %s; in the store they do not expire", e.place())
+				e.expires = time.Time{}
+			}
+			maphash.WriteComparable(&im.hash, [3]int64{int64(len(e.key)), int64(len(e.value)), expires})
 			_, _ = im.hash.Write(e.key) // a hash cannot fail
 			_, _ = im.hash.Write(e.value)
 			anyGood = true
@@ -140,10 +157,10 @@ func (im *importer) check(ctx context.Context, scratch string) (report Report, e
 	var n notes
 	seen := repeats{dir: scratch}
 	defer func() { err = errors.Join(err, seen.close()) }()
-	lines := false
+	lines, now := false, time.Now()
 	if err := im.each(ctx, &n, func(e entry) error {
-		if !e.expires.IsZero() {
-			n.count("keys with a time to live: %s; in the store they do not expire", e.place())
+		if !e.expires.IsZero() && !e.expires.After(now) {
+			report.Expired++
 		}
 		if report.Entries++; e.line == 0 {
 			return unpack.NoRoom(seen.add(e.key, int(report.Entries)))
@@ -183,11 +200,11 @@ func (im *importer) nameRepeat(ctx context.Context, n *notes, position int) erro
 	})
 }
 
-func (im *importer) load(ctx context.Context, s *store.Store, total int64) (stored int64, err error) {
-	stored, err = s.Load(ctx, func(yield func(store.Entry, error) bool) {
+func (im *importer) load(ctx context.Context, s Target, total int64) (stored int64, err error) {
+	stored, err = s.LoadItems(ctx, func(yield func(store.Item, error) bool) {
 		var done int64
 		err := im.each(ctx, new(notes), func(e entry) error {
-			if !yield(store.Entry{Key: append([]byte(im.options.Prefix), e.key...), Value: e.value}, nil) {
+			if !yield(store.Item{Entry: store.Entry{Key: append([]byte(im.options.Prefix), e.key...), Value: e.value}, Expires: e.expires}, nil) {
 				return errEnough
 			}
 			if done++; im.options.Progress != nil {
@@ -196,7 +213,7 @@ func (im *importer) load(ctx context.Context, s *store.Store, total int64) (stor
 			return nil
 		})
 		if err != nil && !errors.Is(err, errEnough) {
-			yield(store.Entry{}, err)
+			yield(store.Item{}, err)
 		}
 	})
 	if err == nil && im.hash.Sum64() != im.checked {

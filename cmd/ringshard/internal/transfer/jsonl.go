@@ -8,7 +8,9 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"slices"
 	"strings"
+	"time"
 )
 
 // A jsonFile has an object for each entry: one on a line, indented, or in an array.
@@ -45,8 +47,10 @@ func (j *jsonFile) each(n *notes, visit visitor) error {
 				if bytes.ContainsRune(object, '\n') {
 					object = compact(object)
 				}
-				j.noteFields(n, &marks, object, line)
-				e.key, e.value, e.problem = j.parse(object)
+				expiry := j.noteFields(n, &marks, object, line)
+				if e.key, e.value, e.problem = j.parse(object); e.problem == nil {
+					e.expires, e.problem = parseExpiry(expiry)
+				}
 			}
 			if err := visit(e); err != nil {
 				return err
@@ -55,17 +59,34 @@ func (j *jsonFile) each(n *notes, visit visitor) error {
 	})
 }
 
-func (j *jsonFile) noteFields(n *notes, marks *exportMarks, object []byte, line int) {
+// noteFields returns the field with the key's expiry, if the object is read as an entry of an export and has one.
+func (j *jsonFile) noteFields(n *notes, marks *exportMarks, object []byte, line int) (expiry []byte) {
 	marks.entries++
+	isEntry := slices.Equal(j.options.Key, []string{"key"}) && j.options.Value == "value"
 	for name, value := range members(object) {
 		switch plain := strings.TrimSuffix(name, "_base64"); {
 		case marks.see(name, value):
+		case name == expiryField && isEntry:
+			expiry = value
+		case name == expiryField:
+			n.count(`objects with "`+expiryField+`": %s; their keys do not expire, as they would without --key and --value`, place{line: line})
 		case name == j.options.Value && string(value) == "null":
 			n.count("values that are null: %s; each was stored as the text null", place{line: line})
 		case j.asExport && plain != "key" && plain != "value":
 			n.count(`fields other than "key" and "value": %s; they were left out, and --key key stores each object whole`, named(name))
 		}
 	}
+	return expiry
+}
+
+func parseExpiry(raw []byte) (expires time.Time, err error) {
+	if raw == nil || string(raw) == "null" {
+		return time.Time{}, nil
+	}
+	if json.Unmarshal(raw, &expires) != nil || expires.Unix() <= 0 {
+		return time.Time{}, fmt.Errorf(`the field %q is %.40s: give a time since 1970 such as "2030-01-31T12:00:00Z", or remove it`, expiryField, raw)
+	}
+	return expires, nil
 }
 
 func (j *jsonFile) parse(object []byte) (key, value []byte, err error) {

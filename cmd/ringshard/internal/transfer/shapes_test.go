@@ -12,6 +12,7 @@ import (
 
 	"github.com/ringshard/ringshard/cmd/ringshard/internal/transfer"
 	"github.com/ringshard/ringshard/internal/testutil/assert"
+	"github.com/ringshard/ringshard/store"
 )
 
 func gzipped(t *testing.T, text string) string {
@@ -37,7 +38,7 @@ func exported(t *testing.T, entries contents) string {
 	var out strings.Builder
 	x := transfer.NewExporter(&out)
 	for k, v := range entries {
-		assert.Is(t, x.Add([]byte(k), []byte(v)), nil)
+		assert.Is(t, x.Add(store.Item{Entry: store.Entry{Key: []byte(k), Value: []byte(v)}}), nil)
 	}
 	assert.Equal(t, assert.Must(x.End())(t), int64(len(entries)))
 	return out.String()

@@ -258,7 +258,7 @@ func TestABadgerFolderGivesItsLiveKeysOrItsDamage(t *testing.T) {
 	}), nil)
 	assert.Is(t, db.Update(func(txn *badger.Txn) error { return txn.Delete([]byte("gone")) }), nil)
 	assert.Is(t, db.Close(), nil)
-	assert.Equal(t, strings.Contains(gives(t, dir, transfer.Options{}, contents{"a": large, "b": ""}).Notes[0], "time to live"), true)
+	gives(t, dir, transfer.Options{Strict: true}, contents{"a": large, "b": ""})
 
 	log := filepath.Join(dir, "000001.vlog")
 	assert.Is(t, os.WriteFile(log, bytes.Replace(assert.Must(os.ReadFile(log))(t), []byte("large"), []byte("larga"), 1), 0o600), nil)

@@ -118,7 +118,7 @@ func TestBucketsGoOnlyWhereTheServiceAllows(t *testing.T) {
 	}
 	assert.Equal(t, len(assert.Must(os.ReadDir(outside))(t)), 0)
 	assert.Must(c.Rebalance(ctx, resize, &rebalance.Options{Locations: []string{inside + "/link/../new"}}))(t)
-	assert.Equal(t, len(assert.Must(os.ReadDir(filepath.Join(inside, "new")))(t)), 3)
+	assert.Equal(t, len(assert.Must(filepath.Glob(filepath.Join(inside, "new", "*bucket*")))(t)), 3)
 }
 
 func TestAMoveCanBeThrottledStoppedAbortedAndFinished(t *testing.T) {

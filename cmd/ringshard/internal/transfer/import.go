@@ -10,8 +10,10 @@ import (
 	"errors"
 	"fmt"
 	"hash/maphash"
+	"io/fs"
 	"iter"
 	"os"
+	"path/filepath"
 	"strings"
 	"time"
 
@@ -73,12 +75,8 @@ func Import(ctx context.Context, s Target, path string, o Options) (report Repor
 		return report, unpack.NoRoom(err)
 	}
 	defer func() { err = errors.Join(err, os.RemoveAll(scratch)) }()
-	own := []string{scratch, before.Location}
-	for _, b := range before.Buckets {
-		own = append(own, b.Location)
-	}
 	im := importer{options: o, limits: before}
-	if im.from, err = open(ctx, path, o, scratch, own); err == nil {
+	if im.from, err = open(ctx, path, o, scratch, append(ownFiles(before), scratch)); err == nil {
 		report, err = im.check(ctx, scratch)
 	}
 	if err != nil {
@@ -92,6 +90,21 @@ func Import(ctx context.Context, s Target, path string, o Options) (report Repor
 	distinct := report.Entries - report.Repeated
 	report.Replaced = min(max(distinct-(after.Keys-before.Keys), 0), distinct)
 	return report, err
+}
+
+// ownFiles lists what belongs to a store, and so is no part of a folder that holds it.
+func ownFiles(s store.Stats) []string {
+	own, parents := []string{s.Location}, map[string]bool{}
+	for _, b := range s.Buckets {
+		own, parents[filepath.Dir(b.Location)] = append(own, b.Location), true
+	}
+	for parent := range parents {
+		markers, _ := fs.Glob(os.DirFS(parent), "ringshard-home-*") // the pattern is valid
+		for _, name := range markers {
+			own = append(own, filepath.Join(parent, name))
+		}
+	}
+	return own
 }
 
 // An importer makes the passes over a source.

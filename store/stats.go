@@ -52,8 +52,14 @@ type Stats struct {
 // Stats returns the store's state. It waits for a running checkpoint or step of a
 // move, and looks up each key that awaits a checkpoint, so it is not for hot paths.
 func (c *core) Stats(ctx context.Context) (Stats, error) {
+	s, _, err := c.stats(ctx)
+	return s, err
+}
+
+// stats also returns, as an error, why some bucket could not be read.
+func (c *core) stats(ctx context.Context) (_ Stats, unread, _ error) {
 	if err := errors.Join(c.usable(ctx), c.opener.Home.Owned()); err != nil {
-		return Stats{}, err
+		return Stats{}, nil, err
 	}
 	s := Stats{Location: c.opener.Places.Home(), Records: c.shape.Records, Separator: string(c.shape.Separator)}
 	var total record.Tally
@@ -61,8 +67,8 @@ func (c *core) Stats(ctx context.Context) (Stats, error) {
 		m := w.Manifest()
 		tallies, failures := w.Tallies(ctx, writes{c}.Pending())
 		s.Spread, s.Buckets = m.Layout.Rule != layout.Window, w.Describe(m, c.pipeline.Next(), tallies, failures)
-		for _, t := range tallies {
-			total = total.Plus(t)
+		for serial, t := range tallies {
+			total, unread = total.Plus(t), cmp.Or(unread, failures[serial])
 		}
 		if m.Move != nil {
 			s.Move = new(c.mover.Progress(m.Move))
@@ -70,7 +76,7 @@ func (c *core) Stats(ctx context.Context) (Stats, error) {
 		return ctx.Err()
 	})
 	if err := cmp.Or(c.opener.Home.Owned(), err); err != nil {
-		return Stats{}, err
+		return Stats{}, nil, err
 	}
 	s.Keys, s.Bytes, s.Digest, s.Damage = total.Keys, total.Bytes, fmt.Sprintf("%016x", total.Sum), c.damage.Load()
 	for _, b := range s.Buckets {
@@ -82,5 +88,5 @@ func (c *core) Stats(ctx context.Context) (Stats, error) {
 	if err := c.checkpointer.Err(); err != nil {
 		s.CheckpointError = err.Error()
 	}
-	return s, nil
+	return s, unread, nil
 }

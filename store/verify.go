@@ -2,7 +2,6 @@ package store
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"strings"
 
@@ -64,12 +63,10 @@ func (r *VerifyReport) add(f integrity.Finding) {
 
 // finish fills in what the store holds.
 func (r *VerifyReport) finish(ctx context.Context, c *core) error {
-	stats, err := c.Stats(ctx)
+	stats, unread, err := c.stats(ctx)
 	r.Keys, r.Bytes, r.Digest = stats.Keys, stats.Bytes, stats.Digest
-	for _, b := range stats.Buckets {
-		if b.Error != "" && len(r.Problems) == 0 && err == nil { // its keys are not in the count
-			err = errors.New(b.Error)
-		}
+	if len(r.Problems) == 0 && err == nil {
+		err = unread // that bucket's keys are not in the count
 	}
 	if r.Problems == nil {
 		r.Problems = []Problem{}

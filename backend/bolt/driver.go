@@ -79,7 +79,7 @@ func (d driver) Open(ctx context.Context, path string, c backend.Config) (backen
 	if err != nil {
 		return nil, errors.Join(err, db.Close())
 	}
-	return &file{db: db, watch: watch, intact: c.Intact, readers: make([]reader, min(2*runtime.GOMAXPROCS(0), 16))}, nil
+	return &file{db: db, ahead: readAhead{file: handle}, watch: watch, intact: c.Intact, readers: make([]reader, min(2*runtime.GOMAXPROCS(0), 16))}, nil
 }
 
 // inspect checks a file that is open read-only, and so cannot change.

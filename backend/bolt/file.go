@@ -25,6 +25,7 @@ type file struct {
 	guard  closeguard.Guard
 	db     *bbolt.DB
 	watch  *watch
+	ahead  readAhead
 	intact func(key, value []byte) bool
 	// temporary is the path of a salvage's copy, which Close removes.
 	temporary string
@@ -204,7 +205,7 @@ func (f *file) ApplyRanges(ctx context.Context, ranges []backend.Range, ops []ba
 func (f *file) CheckFiles(ctx context.Context) error { return f.guard.Do(ctx, f.watch.check) }
 
 func write(root *bbolt.Bucket, ranges []backend.Range, ops []backend.Op) (err error) {
-	root.FillPercent = 0.95 // keys arrive sorted
+	root.FillPercent = fillFor(root, ops)
 	var keys [][]byte
 	for _, r := range ranges {
 		if keys, err = deleteRange(root.Cursor(), r, keys[:0]); err != nil {

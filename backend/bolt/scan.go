@@ -29,12 +29,13 @@ func plausible(key, value []byte) error {
 type scanner struct {
 	backend.Range
 	cursor             *bbolt.Cursor
-	intact             func(key, value []byte) bool
+	file               *file
+	sinceHint          int // bytes
 	lastKey, lastValue []byte
 }
 
 func (f *file) scan(c *bbolt.Cursor, r backend.Range, visit func(key, value []byte) bool) error {
-	for s := (scanner{Range: r, cursor: c, intact: f.intact}); ; {
+	for s := (scanner{Range: r, cursor: c, file: f, sinceHint: hintEvery - hintAfter}); ; {
 		if k, v, err := s.next(); k == nil || !visit(k, v) {
 			return err
 		}
@@ -44,11 +45,13 @@ func (f *file) scan(c *bbolt.Cursor, r backend.Range, visit func(key, value []by
 // WithCursor lends use a function that returns, one at a time, what Scan would visit.
 // It lets a caller merge several files without reading ahead in any.
 func (f *file) WithCursor(ctx context.Context, r backend.Range, use func(next func() (key, value []byte, err error)) error) error {
-	return f.read(ctx, func(c *bbolt.Cursor) error { return use((&scanner{Range: r, cursor: c, intact: f.intact}).next) })
+	return f.read(ctx, func(c *bbolt.Cursor) error {
+		return use((&scanner{Range: r, cursor: c, file: f, sinceHint: hintEvery - hintAfter}).next)
+	})
 }
 
 func (s *scanner) damaged(k, v []byte) bool {
-	return plausible(k, v) != nil || (s.intact != nil && !s.intact(k, v))
+	return plausible(k, v) != nil || (s.file.intact != nil && !s.file.intact(k, v))
 }
 
 // outOfRange reports whether a key is below the range or, if upper is set, above it.
@@ -106,6 +109,10 @@ func (s *scanner) next() (k, v []byte, err error) {
 	}
 	if s.outOfRange(k, !s.Reverse) && !s.damaged(k, v) {
 		return nil, nil, nil
+	}
+	if s.sinceHint += len(k) + len(v); s.sinceHint >= hintEvery {
+		s.sinceHint = 0
+		s.file.ahead.hint(uint64(s.cursor.Bucket().Root()), k, s.Reverse)
 	}
 	s.lastKey, s.lastValue = k, v
 	return k, v, nil

@@ -57,6 +57,7 @@ func Take(ctx context.Context, set *buckets.Set, pipeline *write.Pipeline, snaps
 // Each visits every stored record in the order of their stored keys, expired ones
 // too. It fails at the end unless they are all that the tallies count.
 func (at *Instant) Each(ctx context.Context, visit func(op backend.Op, expires int64) error) (err error) {
+	at.Buckets.Warm(ctx, nil)
 	var found record.Tally
 	source := at.Source
 	source.Time = read.BeforeAll

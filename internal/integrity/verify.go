@@ -113,6 +113,7 @@ func (i *inspection) tally() (Finding, bool) {
 // piece, and last once all are done.
 func inspect(ctx context.Context, set *buckets.Set, found func(Finding), after func(*buckets.Writer, *inspection) error, last func(*buckets.Writer, map[int]*inspection) error) error {
 	const piecesPerTurn, pieceSize = 8, 4 << 20
+	set.Warm(ctx, nil)
 	all := map[int]*inspection{}
 	defer func() {
 		_ = set.WithWriteLock(context.Background(), func(w *buckets.Writer) error { // once closed, there is nothing to free

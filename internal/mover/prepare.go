@@ -82,6 +82,9 @@ func (m *Mover) prepare(ctx context.Context, r Request) (job *job, begun bool, e
 	if behind != nil {
 		backlog = m.writes.Pending() // before the survey, which could miss what a checkpoint takes from it
 	}
+	if hurry && fresh && len(next.Move.Sources) > 0 {
+		m.set.Warm(ctx, next.Move.Sources)
+	}
 	s, err := m.survey(ctx, next, cursors, hurry)
 	if err == nil && fresh {
 		err = m.admit(s, backlog)

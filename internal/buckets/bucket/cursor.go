@@ -25,3 +25,10 @@ func (b *Bucket) HasCursor() bool {
 func (b *Bucket) WithCursor(ctx context.Context, r backend.Range, use func(Cursor) error) error {
 	return b.backend.(cursorEngine).WithCursor(ctx, r, use)
 }
+
+// Warm has the engine read the whole bucket into the page cache, if it can.
+func (b *Bucket) Warm(ctx context.Context) {
+	if engine, can := b.backend.(interface{ Warm(context.Context) }); can {
+		engine.Warm(ctx)
+	}
+}

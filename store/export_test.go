@@ -18,6 +18,12 @@ func (o Options) WithClock(now func() time.Time) *Options {
 	return &o
 }
 
+// SortingAfter makes a load sort all but its first bytes.
+func (o Options) SortingAfter(size int64) *Options {
+	o.sortAfter = size
+	return &o
+}
+
 // Core is what Store and Records share.
 type Core = core
 

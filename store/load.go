@@ -7,6 +7,7 @@ import (
 	"iter"
 
 	"github.com/ringshard/ringshard/backend"
+	"github.com/ringshard/ringshard/internal/bulk"
 	"github.com/ringshard/ringshard/internal/write"
 )
 
@@ -16,6 +17,10 @@ import (
 //
 // Load is not atomic. An error from the iterator, or an entry that is too large,
 // ends it with all earlier entries stored. A crash leaves some first part of them.
+//
+// Past its first quarter of Options.Memory, and at least 32 MiB, a load is sorted in a
+// temporary file in the store's folder, and shows only at its end. It then needs room for
+// that file and for a second copy of the store, and takes a slower way without.
 func (s *Store) Load(ctx context.Context, entries iter.Seq2[Entry, error]) (int64, error) {
 	return s.LoadItems(ctx, func(yield func(Item, error) bool) {
 		entries(func(entry Entry, err error) bool { return yield(Item{Entry: entry}, err) })
@@ -28,7 +33,9 @@ func (s *Store) LoadItems(ctx context.Context, items iter.Seq2[Item, error]) (in
 	if err := s.writable(ctx); err != nil {
 		return 0, err
 	}
-	l := s.pipeline.NewLoader()
+	l := s.newLoader()
+	defer s.opener.log.Flush()
+	defer l.Close()
 	var err error
 	var n int64
 	for item, failure := range items {
@@ -42,11 +49,11 @@ func (s *Store) LoadItems(ctx context.Context, items iter.Seq2[Item, error]) (in
 			break
 		}
 		if err = l.Add(ctx, op); err != nil {
-			return l.Stored, err
+			return l.Stored(), err
 		}
 	}
 	err = cmp.Or(l.Flush(ctx), err)
-	return l.Stored, err
+	return l.Stored(), err
 }
 
 func (s *Store) itemOp(item Item) (backend.Op, error) {
@@ -55,4 +62,11 @@ func (s *Store) itemOp(item Item) (backend.Op, error) {
 		return backend.Op{}, err
 	}
 	return s.encoder.PutUntil(item.Key, item.Value, expires)
+}
+
+func (c *core) newLoader() *bulk.Loader {
+	return bulk.NewLoader(bulk.Config{
+		Buckets: c.buckets, Pipeline: c.pipeline, Checkpointer: c.checkpointer, Reader: c.reader, Snapshots: c.snapshots,
+		HoldMoves: c.mover.Hold, Expiring: c.sweeper.Checkpointing, After: cmp.Or(c.opener.options.sortAfter, max(c.opener.Memory/4, 32<<20)),
+	})
 }

@@ -85,9 +85,10 @@ type Options struct {
 	// lines, further ones are dropped.
 	Logger *slog.Logger
 
-	owner  disk.Owner       // of the store that this one is made from
-	now    func() time.Time // tests replace the clock by which keys expire
-	folder disk.Folder      // tests replace the folder of the manifest and journal
+	owner     disk.Owner       // of the store that this one is made from
+	sortAfter int64            // tests lower the size from which a load is sorted
+	now       func() time.Time // tests replace the clock by which keys expire
+	folder    disk.Folder      // tests replace the folder of the manifest and journal
 }
 
 func (o *Options) withDefaults() (Options, error) {

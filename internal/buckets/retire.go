@@ -19,7 +19,7 @@ func (w *Writer) RemoveRetired(ctx context.Context) {
 }
 
 // retireUnused removes the buckets that no layout uses. Each was found empty before the
-// manifest stopped using it, or was never used.
+// manifest stopped using it, or was never used, or is scrap.
 func (w *Writer) retireUnused(ctx context.Context) error {
 	inUse := w.manifest.InUse()
 	if len(inUse) == len(w.manifest.Buckets) {
@@ -93,7 +93,7 @@ func (w *Writer) inspect(ctx context.Context, entry manifest.Bucket) (bool, erro
 	return ours && err == nil, err
 }
 
-// ownsEmpty reports whether a backend holds no key, and is either the bucket of an
+// ownsEmpty reports whether a backend holds no key that is needed, and is either the bucket of an
 // entry or no bucket yet. A copy of the store gives its own buckets the same names.
 func (w *Writer) ownsEmpty(ctx context.Context, b *bucket.Bucket, entry manifest.Bucket) (bool, error) {
 	switch err := b.Refresh(ctx); {
@@ -102,8 +102,11 @@ func (w *Writer) ownsEmpty(ctx context.Context, b *bucket.Bucket, entry manifest
 		return false, err
 	default:
 		tag, known := b.Tag()
-		if known && tag != entry.Tag || !known && entry.Commit == 0 || b.Meta().Tally.Keys != 0 || Check(w.manifest, b, entry) != nil {
+		if known && tag != entry.Tag || !known && entry.Commit == 0 || Check(w.manifest, b, entry) != nil {
 			return false, nil //nolint:nilerr // a failed check is the answer
+		}
+		if entry.Scrap || b.Meta().Tally.Keys != 0 {
+			return entry.Scrap, nil
 		}
 	}
 	return b.Empty(ctx)

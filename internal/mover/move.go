@@ -156,6 +156,15 @@ func (m *Mover) SetRate(bytesPerSecond int64) bool {
 	return true
 }
 
+// Hold runs work while no move can begin.
+func (m *Mover) Hold(ctx context.Context, work func() error) error {
+	if err := m.preparing.Lock(ctx); err != nil {
+		return err
+	}
+	defer m.preparing.Unlock()
+	return work()
+}
+
 // Stop ends the calls that are running a move, and reports whether there were any.
 func (m *Mover) Stop() bool { return m.calls.stop() }
 

@@ -9,6 +9,7 @@ import (
 	"github.com/ringshard/ringshard/internal/buckets"
 	"github.com/ringshard/ringshard/internal/buckets/bucket"
 	"github.com/ringshard/ringshard/internal/format/record"
+	"github.com/ringshard/ringshard/internal/platform/heaps"
 )
 
 // A head is where one bucket's cursor stands.
@@ -82,7 +83,7 @@ func (m *cursorMerge) advance(h *head) (damaged, err error) {
 func (m *cursorMerge) run() (damaged, err error) {
 	order := func(a, b *head) int { return m.order(a.key, b.key) }
 	slices.SortFunc(m.heap, order) // a sorted slice is a heap
-	for heap := m.heap; len(heap) > 0; siftDown(heap, order) {
+	for heap := m.heap; len(heap) > 0; heaps.SiftDown(heap, order) {
 		h := heap[0]
 		if m.last = h.bucket; m.view.Routing.Bucket(h.key) == h.serial && !m.take(h.key, h.stored) {
 			break

@@ -8,6 +8,7 @@ import (
 
 	"github.com/ringshard/ringshard/backend"
 	"github.com/ringshard/ringshard/internal/format/record"
+	"github.com/ringshard/ringshard/internal/platform/heaps"
 )
 
 // A run is one label's part of a scan in key order.
@@ -133,20 +134,7 @@ func (m *labelMerge) pass(ctx context.Context, visit func(Item) bool) (more bool
 			m.heap[0], m.heap[last] = m.heap[last], nil
 			m.heap = m.heap[:last]
 		}
-		siftDown(m.heap, order)
+		heaps.SiftDown(m.heap, order)
 	}
 	return true, nil
-}
-
-// siftDown restores a heap whose first element has grown.
-func siftDown[T any](heap []T, order func(a, b T) int) {
-	for i, child := 0, 1; child < len(heap); i, child = child, 2*child+1 {
-		if child+1 < len(heap) && order(heap[child+1], heap[child]) < 0 {
-			child++
-		}
-		if order(heap[i], heap[child]) <= 0 {
-			return
-		}
-		heap[i], heap[child] = heap[child], heap[i]
-	}
 }

@@ -151,6 +151,15 @@ func (all *Snapshots) Open() (count int, oldest time.Duration) {
 	return all.count, oldest
 }
 
+// IfNone runs fn, which must be short, if no snapshot is open. None can be taken meanwhile.
+func (all *Snapshots) IfNone(fn func()) {
+	all.mu.Lock()
+	defer all.mu.Unlock()
+	if all.count == 0 {
+		fn()
+	}
+}
+
 // before returns the distinct sequence numbers of the open snapshots below one, ascending.
 func (all *Snapshots) before(seq uint64) (open []uint64) {
 	all.mu.Lock()

@@ -19,12 +19,12 @@ import (
 const spillHeadroom = 16 << 20
 
 // A spillFile is a temporary bbolt file with one bucket for each layer. It is made
-// when it is first needed, is never synced, and has no name where the system allows
-// that, so a crash leaves nothing. The caller lets one change or many reads run at a time.
+// when it is first needed, and is never synced. The caller lets one change or many reads run at a time.
 //
 // A value is a byte that says whether the key was present, and then its stored value.
 type spillFile struct {
 	folders   []string
+	temp      disk.TempFile
 	db        *bbolt.DB
 	forgotten []uint64 // layers whose room the next add takes back
 }
@@ -32,19 +32,12 @@ type spillFile struct {
 func layerName(id uint64) []byte { return binary.BigEndian.AppendUint64(nil, id) }
 
 func (f *spillFile) open() (err error) {
-	var file *os.File
-	for _, folder := range f.folders {
-		if file, err = os.CreateTemp(folder, "ringshard-snapshot-*.tmp"); err == nil {
-			break
-		}
-	}
-	if err != nil {
+	if f.temp, err = disk.CreateTemp(f.folders...); err != nil {
 		return err
 	}
-	_ = os.Remove(file.Name()) // where an open file cannot be removed, close does it
-	f.db, err = bbolt.Open(file.Name(), disk.FileMode, &bbolt.Options{
+	f.db, err = bbolt.Open(f.temp.Name(), disk.FileMode, &bbolt.Options{
 		NoSync: true, NoGrowSync: runtime.GOOS != "windows", NoFreelistSync: true, NoStatistics: true, FreelistType: bbolt.FreelistMapType,
-		OpenFile: func(string, int, os.FileMode) (*os.File, error) { return file, nil },
+		OpenFile: func(string, int, os.FileMode) (*os.File, error) { return f.temp.File, nil },
 	})
 	return err
 }
@@ -154,9 +147,8 @@ func (f *spillFile) forget(id uint64) { f.forgotten = append(f.forgotten, id) }
 // close gives the file's room back. Nothing in it is needed, so a failure loses nothing.
 func (f *spillFile) close() {
 	if f.db != nil {
-		path := f.db.Path()
 		_ = f.db.Close()
-		_ = os.Remove(path)
+		f.temp.Discard()
 		f.db, f.forgotten = nil, nil
 	}
 }

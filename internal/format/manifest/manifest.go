@@ -142,6 +142,8 @@ type Bucket struct {
 	Commit uint64 `json:"commit"`
 	// Tag is random, and tells the bucket from one of the same name that a copy of the store made.
 	Tag string `json:"tag,omitempty"`
+	// Scrap says that no layout needs its records: a bulk load is filling it, or has replaced it.
+	Scrap bool `json:"scrap,omitempty"`
 	// The rest is set only during a move. Empty says that the bucket held no key, and
 	// Lost that the store has gone on without it. Copied bounds the keys
 	// that the step under way has written to it.

@@ -17,21 +17,23 @@ import (
 
 // The exported fields go into the results.
 type config struct {
-	Engines  []string      `json:"engines"`
-	Window   int           `json:"window"`
-	Buckets  int           `json:"buckets"`
-	Expand   int           `json:"expand"`
-	Strategy string        `json:"strategy"`
-	Keys     int           `json:"keys"`
-	Value    int           `json:"value_bytes"`
-	Readers  int           `json:"readers"`
-	Writers  int           `json:"writers"`
-	Reads    float64       `json:"read_share"`
-	Zipfian  bool          `json:"zipfian"`
-	Rate     int64         `json:"rate"`
-	Runs     int           `json:"runs"`
-	Time     time.Duration `json:"time_ns"`
-	Only     []string      `json:"only"`
+	Engines    []string      `json:"engines"`
+	Window     int           `json:"window"`
+	Buckets    int           `json:"buckets"`
+	Expand     int           `json:"expand"`
+	Strategy   string        `json:"strategy"`
+	Keys       int           `json:"keys"`
+	Value      int           `json:"value_bytes"`
+	Readers    int           `json:"readers"`
+	Writers    int           `json:"writers"`
+	Reads      float64       `json:"read_share"`
+	Zipfian    bool          `json:"zipfian"`
+	Sequential bool          `json:"sequential"`
+	Ordered    bool          `json:"ordered"`
+	Rate       int64         `json:"rate"`
+	Runs       int           `json:"runs"`
+	Time       time.Duration `json:"time_ns"`
+	Only       []string      `json:"only"`
 
 	dir, out, profile string
 }
@@ -70,6 +72,8 @@ func parse(args []string) (config, error) {
 	flags.IntVar(&c.Writers, "writers", 64, "goroutines that write, or read and write")
 	flags.Float64Var(&c.Reads, "reads", 0.5, "the `share` of reads in the mixed load")
 	flags.BoolVar(&c.Zipfian, "zipfian", false, "choose keys by Zipf's law, with exponent 0.99, not uniformly")
+	flags.BoolVar(&c.Sequential, "sequential", false, "let keys ascend in the order in which they are loaded")
+	flags.BoolVar(&c.Ordered, "ordered", false, "make ringshard's stores ordered")
 	flags.Func("ycsb", "the YCSB `mix` A, B or C: Zipfian keys with 50%, 95% or 100% reads", func(mix string) error {
 		if c.Reads, c.Zipfian = map[string]float64{"A": 0.5, "B": 0.95, "C": 1}[strings.ToUpper(mix)], true; c.Reads == 0 {
 			return errors.New("use A, B or C")

@@ -22,6 +22,7 @@ const stampSize = 8
 type dataset struct {
 	n, valueSize int
 	groups       int       // if set, keys start with one of this many parts and a slash
+	sequential   bool      // keys ascend with their numbers
 	noise        []byte    // what values are cut from
 	zipf         []float64 // the running sum of the keys' weights, or nil
 }
@@ -42,6 +43,13 @@ func scramble(i int) uint64 {
 	return (x ^ x>>23) * 0xbf58476d1ce5 & (1<<48 - 1)
 }
 
+func (d *dataset) rank(i int) uint64 {
+	if d.sequential {
+		return uint64(i)
+	}
+	return scramble(i)
+}
+
 func groupPrefix(group int) []byte { return fmt.Appendf(nil, "%05d/", group) }
 
 // key appends 16 bytes, or 22 in a group.
@@ -50,7 +58,7 @@ func (d *dataset) key(dst []byte, i int) []byte {
 		dst = append(dst, groupPrefix(i%d.groups)...)
 	}
 	var raw [8]byte
-	binary.BigEndian.PutUint64(raw[:], scramble(i))
+	binary.BigEndian.PutUint64(raw[:], d.rank(i))
 	return hex.AppendEncode(append(dst, "user"...), raw[2:])
 }
 
@@ -74,7 +82,7 @@ func (d *dataset) entries(sorted bool) iter.Seq2[store.Entry, error] {
 		order[i] = i
 	}
 	if groups := max(d.groups, 1); sorted {
-		slices.SortFunc(order, func(a, b int) int { return cmp.Or(a%groups-b%groups, cmp.Compare(scramble(a), scramble(b))) })
+		slices.SortFunc(order, func(a, b int) int { return cmp.Or(a%groups-b%groups, cmp.Compare(d.rank(a), d.rank(b))) })
 	}
 	return func(yield func(store.Entry, error) bool) {
 		for _, i := range order {

@@ -44,6 +44,8 @@ var experiments = []struct {
 	{"load", true, (*bench).load},
 	{"scan", true, (*bench).scan},
 	{"large", true, (*bench).large},
+	{"instants", true, (*bench).instants},
+	{"size", false, (*bench).size},
 	{"scale", false, (*bench).scale},
 }
 
@@ -66,6 +68,7 @@ func main() {
 
 func run(ctx context.Context, c config, out io.Writer) (err error) {
 	b := &bench{config: c, data: newDataset(c.Keys, c.Value, c.Zipfian), results: newResults(c)}
+	b.data.sequential = c.Sequential
 	if err := os.MkdirAll(c.out, 0o750); err != nil {
 		return err
 	}

@@ -32,8 +32,8 @@ func (b *bench) moves() [2]plannedMove {
 // unspread opens a loaded store that uses only its window. In a folder, it is a
 // copy of one that is loaded once, with more memory to save time.
 func (b *bench) unspread(ctx context.Context, engine string, d *dataset) (s subject, err error) {
-	path, template := b.newPath(), filepath.Join(b.work, fmt.Sprint(engine, "-", d.n))
-	o := store.Options{Buckets: b.Buckets, Window: b.Window}
+	path, template := b.newPath(), filepath.Join(b.work, fmt.Sprint(engine, "-", d.n, b.Ordered))
+	o := store.Options{Buckets: b.Buckets, Window: b.Window, Ordered: b.Ordered}
 	if engine == "postgres" {
 		template = b.location(engine, path)
 	}

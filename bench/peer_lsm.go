@@ -6,6 +6,7 @@ import (
 	"errors"
 	"iter"
 	"log"
+	"time"
 
 	"github.com/cockroachdb/pebble/v2"
 	"github.com/cockroachdb/pebble/v2/bloom"
@@ -119,3 +120,14 @@ func (p plainPebble) each(ctx context.Context, visit func(key, value []byte) err
 
 func (plainPebble) drain(context.Context) error { return nil }
 func (p plainPebble) close() error              { return p.db.Close() }
+
+// settle waits until Pebble has had no flush or compaction to do for a second.
+func (p plainPebble) settle(ctx context.Context) {
+	for idle := 0; idle < 10 && ctx.Err() == nil; time.Sleep(100 * time.Millisecond) {
+		if m := p.db.Metrics(); m.Compact.NumInProgress+m.Flush.NumInProgress > 0 {
+			idle = 0
+		} else {
+			idle++
+		}
+	}
+}

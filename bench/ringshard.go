@@ -31,7 +31,7 @@ func (b *bench) ours(separator string) (openers []opener) {
 	for _, engine := range b.Engines {
 		openers = append(openers, func(ctx context.Context, d *dataset) (subject, error) {
 			path := b.newPath()
-			return openRingshard(ctx, engine, path, b.location(engine, path), store.Options{Buckets: b.Buckets, Separator: separator}, d)
+			return openRingshard(ctx, engine, path, b.location(engine, path), store.Options{Buckets: b.Buckets, Separator: separator, Ordered: b.Ordered}, d)
 		})
 	}
 	return openers

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"fmt"
 	"io"
 	"os"
 	"path/filepath"
@@ -12,25 +11,9 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/ringshard/ringshard/cmd/ringshard/internal/termfmt"
-	"github.com/ringshard/ringshard/cmd/ringshard/internal/unpack"
 	"github.com/ringshard/ringshard/internal/platform/locator"
 	"github.com/ringshard/ringshard/store"
 )
-
-func (a *app) verify() *cobra.Command {
-	return verb("verify STORE", "Check every record, tally and the balance", "Damage is listed, and gives exit status 3.", "ringshard verify data",
-		func(ctx context.Context, args []string) error {
-			return a.manage(ctx, args[0], reading, func(s managed) error {
-				report, err := s.Verify(ctx)
-				if err == nil {
-					return a.printReport(report, "ok")
-				} else if len(report.Problems) > 0 {
-					return errors.Join(a.printReport(report, "damaged"), err)
-				}
-				return err
-			})
-		})
-}
 
 func (a *app) repair() *cobra.Command {
 	var yes bool
@@ -120,15 +103,9 @@ func (a *app) restore() (c *cobra.Command) {
 			if err := errors.Join(notService(args[0]), checkNewShape(c, &o)); err != nil {
 				return err
 			}
-			in, err := input(ctx, append(args, "-")[1])
-			if err != nil {
-				return err
-			}
-			err = unpack.OnlyFile(ctx, in, func(backup io.Reader) error { return store.Restore(ctx, args[0], backup, a.options(o)) })
-			if errors.Is(err, unpack.ErrBroken) {
-				err = fmt.Errorf("%w: %w", store.ErrCorrupt, err)
-			}
-			if err := errors.Join(err, in.Close()); err != nil {
+			if err := readBackup(ctx, append(args, "-")[1], func(backup io.Reader) error {
+				return store.Restore(ctx, args[0], backup, a.options(o))
+			}); err != nil {
 				return err
 			}
 			a.servers = append(a.servers, o.Locations...)

@@ -39,13 +39,13 @@ ringshard import data ./photos --prefix photos/`,
 			}
 			// A pipe is drained first, since its writer may have this store open.
 			return rereadable(ctx, args[1], func(path string) error {
-				return a.with(ctx, args[0], writing, func(s opened) error {
-					if s.records != nil {
+				return a.data(ctx, args[0], writing, func(v dataview.View) error {
+					if v.Records() {
 						return dataview.ErrLoadRecords
 					}
 					m := newMeter("import")
-					o.Progress = m.entries
-					report, err := transfer.Import(ctx, s.keys, path, o)
+					o.Progress, o.Shared = m.entries, isService(args[0])
+					report, err := transfer.Import(ctx, v, path, o)
 					if m.close(); err != nil {
 						return fmt.Errorf("import %s: %w", args[1], err)
 					}

@@ -17,7 +17,6 @@ import (
 
 	"github.com/rogpeppe/go-internal/testscript"
 
-	"github.com/ringshard/ringshard/store"
 	"github.com/ringshard/ringshard/store/admin"
 )
 
@@ -90,11 +89,11 @@ func await(ts *script, _ bool, args []string) {
 	}
 }
 
-// serve STORE FOLDER opens a store as a service would, and sets $URL.
+// serve STORE FOLDER [data] opens a store as a service would, and sets $URL.
 func serve(ts *script, _ bool, args []string) {
-	s, err := store.Open(context.Background(), ts.MkAbs(args[0]), nil)
+	s, err := new(app).open(context.Background(), ts.MkAbs(args[0]), writing)
 	ts.Check(err)
-	h, err := admin.New(s, admin.Options{Token: "sesame", Locations: []string{ts.MkAbs(args[1])}})
+	h, err := admin.New(s.eitherKind.(admin.Store), admin.Options{Token: "sesame", Locations: []string{ts.MkAbs(args[1])}, Data: len(args) > 2})
 	ts.Check(err)
 	mux := http.NewServeMux()
 	mux.Handle("/admin/", http.StripPrefix("/admin", h))

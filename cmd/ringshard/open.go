@@ -9,6 +9,7 @@ import (
 	"strings"
 
 	"github.com/ringshard/ringshard/cmd/ringshard/internal/adminclient"
+	"github.com/ringshard/ringshard/internal/adminwire"
 	"github.com/ringshard/ringshard/internal/dataview"
 	"github.com/ringshard/ringshard/internal/platform/disk"
 	"github.com/ringshard/ringshard/internal/platform/locator"
@@ -50,7 +51,7 @@ func isService(location string) bool {
 func notService(locations ...string) error {
 	for _, location := range locations {
 		if isService(location) {
-			return misuse("a service's admin handler offers status, verify, backup and the moves; for this, give the store's own location")
+			return misuse("a service's admin handler cannot do this: give the store's own location")
 		}
 	}
 	return nil
@@ -87,22 +88,40 @@ func (a *app) with(ctx context.Context, location string, mode access, use func(o
 	return errors.Join(use(s), s.Close())
 }
 
-// data is like with, for the verbs that read and write keys.
+// withOrAdvise is with, for a verb that could reach a locked store through its service.
+func (a *app) withOrAdvise(ctx context.Context, location string, mode access, use func(opened) error) error {
+	err := a.with(ctx, location, mode, use)
+	if errors.Is(err, store.ErrLocked) {
+		return fmt.Errorf("%w, or give the URL of that service's admin handler as STORE", err)
+	}
+	return err
+}
+
+// data is like manage, for the verbs that read and write keys.
 func (a *app) data(ctx context.Context, location string, mode access, use func(dataview.View) error) error {
-	return a.with(ctx, location, mode, func(s opened) error {
-		view, _ := dataview.Of(s.eitherKind) // both kinds have one
-		return use(view)
-	})
+	if !isService(location) {
+		return a.withOrAdvise(ctx, location, mode, func(s opened) error {
+			view, _ := dataview.Of(s.eitherKind) // both kinds have one
+			return use(view)
+		})
+	}
+	client, err := a.client(location)
+	if err != nil {
+		return err
+	}
+	view, err := client.Data(ctx)
+	if errors.Is(err, adminwire.ErrDataOff) {
+		return misuse("%w; or stop it, and give the store's own location", err)
+	} else if err != nil {
+		return err
+	}
+	return use(view)
 }
 
 // manage is like with, but also reaches the store in a service.
 func (a *app) manage(ctx context.Context, location string, mode access, use func(managed) error) error {
 	if !isService(location) {
-		err := a.with(ctx, location, mode, func(s opened) error { return use(s) })
-		if errors.Is(err, store.ErrLocked) {
-			return fmt.Errorf("%w, or give the URL of that service's admin handler as STORE", err)
-		}
-		return err
+		return a.withOrAdvise(ctx, location, mode, func(s opened) error { return use(s) })
 	}
 	client, err := a.client(location)
 	if err != nil {

@@ -4,6 +4,7 @@
 //	go run ./examples/httpkv -store /tmp/httpkv &
 //	curl -X PUT -d hello http://127.0.0.1:8080/kv/greeting
 //	go run ./cmd/ringshard expand http://127.0.0.1:8080/admin 12
+//	go run ./cmd/ringshard scan http://127.0.0.1:8080/admin
 //	curl http://127.0.0.1:8080/kv/greeting
 //	curl http://127.0.0.1:8080/metrics
 //
@@ -63,6 +64,7 @@ func run(ctx context.Context, listener net.Listener, location string, options ad
 		return err
 	}
 	defer func() { err = errors.Join(err, s.Close()) }()
+	options.Data = true // lets operators get, put, import and export while the service runs
 	operators, err := admin.New(s, options)
 	if err != nil {
 		return err

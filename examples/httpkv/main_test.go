@@ -41,6 +41,7 @@ func TestTheServiceExpandsWhileItServes(t *testing.T) {
 	status := do("GET", "/admin/status", "")
 	assert.Equal(t, strings.Count(status, `"engine"`) == 12 && !strings.Contains(status, `"move"`), true)
 	assert.Equal(t, do("GET", "/kv/a/0", "")+do("GET", "/kv/a/1", "")+do("GET", "/kv/a/2", ""), "200 old200 new404 key not found\n")
+	assert.Equal(t, do("POST", "/admin/data/get", `{"key": "YS8x"}`), `200 {"key":"YS8x","value":"bmV3"}`+"\n") // a/1 is new
 	stop()
 	assert.Is(t, <-ended, nil)
 }

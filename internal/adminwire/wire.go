@@ -44,6 +44,8 @@ type Applied struct {
 type Failure struct {
 	Message string `json:"error"`
 	Code    string `json:"code,omitempty"`
+	// Stored counts the items that a load had stored when it failed.
+	Stored int64 `json:"stored,omitempty"`
 }
 
 // The errors of the handler itself.
@@ -53,6 +55,7 @@ var (
 	ErrNoRoute   = errors.New("no such route")
 	ErrNoRun     = errors.New("no move has been started here")
 	ErrBusy      = errors.New("a move is running")
+	ErrDataOff   = errors.New("the service's admin handler does not offer its data: have the service set admin.Options.Data")
 )
 
 var codes = []struct {
@@ -62,6 +65,7 @@ var codes = []struct {
 }{
 	{"token", ErrToken, http.StatusUnauthorized},
 	{"forbidden", ErrForbidden, http.StatusForbidden},
+	{"data-off", ErrDataOff, http.StatusForbidden},
 	{"no-route", ErrNoRoute, http.StatusNotFound},
 	{"no-move", ErrNoRun, http.StatusNotFound},
 	{"busy", ErrBusy, http.StatusConflict},
@@ -74,6 +78,7 @@ var codes = []struct {
 	{"closed", backend.ErrClosed, http.StatusServiceUnavailable},
 	{"not-owner", backend.ErrNotOwner, http.StatusServiceUnavailable},
 	{"unavailable", backend.ErrUnavailable, http.StatusServiceUnavailable},
+	{"not-found", backend.ErrNotFound, http.StatusNotFound}, // last, so that it hides no worse kind
 }
 
 // Fail returns the failure for an error, or nil, and its HTTP status: other if
@@ -84,7 +89,7 @@ func Fail(err error, other int) (*Failure, int) {
 	}
 	for _, c := range codes {
 		if errors.Is(err, c.err) {
-			return &Failure{err.Error(), c.name}, c.status
+			return &Failure{Message: err.Error(), Code: c.name}, c.status
 		}
 	}
 	return &Failure{Message: err.Error()}, other

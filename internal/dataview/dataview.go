@@ -17,6 +17,7 @@ import (
 type View interface {
 	// Records reports whether the store holds records.
 	Records() bool
+	Stats(ctx context.Context) (store.Stats, error)
 	Get(ctx context.Context, key []byte) (store.Item, error)
 	// Put sets a key's value. With a ttl of 0 the key does not expire.
 	Put(ctx context.Context, key, value []byte, ttl time.Duration) error

@@ -12,6 +12,7 @@ import (
 
 // A keyStore is a [store.Store], or a service's own type around one.
 type keyStore interface {
+	Stats(ctx context.Context) (store.Stats, error)
 	GetItem(ctx context.Context, key []byte) (store.Item, error)
 	Put(ctx context.Context, key, value []byte) error
 	PutTTL(ctx context.Context, key, value []byte, ttl time.Duration) error

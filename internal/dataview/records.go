@@ -15,6 +15,7 @@ import (
 
 // A recordStore is a [store.Records], or a service's own type around one.
 type recordStore interface {
+	Stats(ctx context.Context) (store.Stats, error)
 	Get(ctx context.Context, id shard.Label) ([]byte, error)
 	Put(ctx context.Context, id shard.Label, value []byte) error
 	Append(ctx context.Context, value []byte) (shard.Label, error)

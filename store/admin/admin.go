@@ -16,6 +16,22 @@
 //	POST /verify    the VerifyReport, with a "failure" if there is damage
 //	GET  /backup    the backup; on a failure the connection is cut
 //
+// With [Options.Data] there are also routes for the data. Keys, values and bounds are in
+// base64, a record's key is its ID in decimal, and "expires" is a time in RFC 3339.
+//
+//	GET  /data               {"records": whether the store holds records}
+//	POST /data/get           {"key"}: {"key", "value", "expires"}, or the code "not-found"
+//	POST /data/put           {"key", "value", "ttl_ns"}
+//	POST /data/append        {"value"}: {"id"}
+//	POST /data/delete        {"key"}
+//	POST /data/delete-range  {"prefix", "start", "end"}, none of them empty, or {"all": true}
+//	POST /data/scan          {"prefix", "start", "end", "order", "keys_only", "after", "limit", "snapshot"}
+//	POST /data/load          an item on each line, as get gives it: {"stored"}, also beside an error
+//
+// A scan's order is "storage", "key" or "reverse". Its answer has an item on each line, and
+// then {"end": {"items", "more", "failure"}}; without that line it was cut short. Scans and
+// loads may have any length, and are streamed.
+//
 // The token gives access to all data, through /backup. Off loopback, serve it over TLS.
 package admin
 
@@ -32,6 +48,7 @@ import (
 	"strings"
 
 	"github.com/ringshard/ringshard/internal/adminwire"
+	"github.com/ringshard/ringshard/internal/dataview"
 	"github.com/ringshard/ringshard/rebalance"
 	"github.com/ringshard/ringshard/store"
 )
@@ -60,6 +77,9 @@ type Options struct {
 	Locations []string
 	// Logger receives the failures of moves and backups. By default nothing is logged.
 	Logger *slog.Logger
+	// Data also offers the routes that read and write keys, which the command's get, put,
+	// delete, scan, import and export need. Whoever may use the handler can then change any key.
+	Data bool
 }
 
 // A Handler serves one store. A move that it starts ends, at the latest, when the store is closed.
@@ -69,6 +89,7 @@ type Handler struct {
 	allowed allowed
 	origins http.CrossOriginProtection
 	mover   mover
+	data    dataRoutes
 }
 
 // New returns a handler for s.
@@ -84,7 +105,14 @@ func New(s Store, options Options) (*Handler, error) {
 		return nil, fmt.Errorf("admin: %w", err)
 	}
 	options.Logger = cmp.Or(options.Logger, slog.New(slog.DiscardHandler))
-	return &Handler{store: s, options: options, allowed: allowed, mover: mover{store: s, logger: options.Logger}}, nil
+	h := &Handler{store: s, options: options, allowed: allowed, mover: mover{store: s, logger: options.Logger}}
+	if options.Data {
+		var ok bool
+		if h.data.view, ok = dataview.Of(s); !ok {
+			return nil, fmt.Errorf("admin: Data needs the methods that read and write keys, and %T lacks some: give a *store.Store or *store.Records, or a type that embeds one", s)
+		}
+	}
+	return h, nil
 }
 
 // ServeHTTP answers a request whose path is relative to the handler's mount point.

@@ -19,7 +19,12 @@ const maxRequest = 64 << 10
 func (h *Handler) route(w http.ResponseWriter, r *http.Request) error {
 	// These calls take as long as the store is large, whatever the service allows its others.
 	_ = http.NewResponseController(w).SetWriteDeadline(time.Time{})
-	switch r.Method + " " + strings.Trim(r.URL.Path, "/") {
+	path := strings.Trim(r.URL.Path, "/")
+	route := r.Method + " " + path
+	if path == "data" || strings.HasPrefix(path, "data/") {
+		return h.data.route(w, r, route)
+	}
+	switch route {
 	case "GET status":
 		stats, err := h.store.Stats(r.Context())
 		if err != nil {
@@ -62,25 +67,32 @@ func answer[T any](w http.ResponseWriter, status int, value T) error {
 	return nil
 }
 
-// read takes an empty body for an empty object.
-func read[T any](w http.ResponseWriter, r *http.Request) (value T, err error) {
-	in := json.NewDecoder(http.MaxBytesReader(w, r.Body, maxRequest))
+// read returns a request's body, which may have limit bytes.
+func read[T any](w http.ResponseWriter, r *http.Request, limit int64) (T, error) {
+	value, err := decode[T](http.MaxBytesReader(w, r.Body, limit))
+	if errors.As(err, new(*http.MaxBytesError)) {
+		return value, fmt.Errorf("%w: a request may have %d KiB", store.ErrTooLarge, limit>>10)
+	}
+	return value, err
+}
+
+// decode reads one object, with no unknown field. It takes no text at all for an empty object.
+func decode[T any](r io.Reader) (value T, err error) {
+	in := json.NewDecoder(r)
 	in.DisallowUnknownFields()
 	if err = in.Decode(&value); err == nil {
 		if _, err = in.Token(); err == nil {
 			err = errors.New("it goes on after its end")
 		}
 	}
-	if errors.As(err, new(*http.MaxBytesError)) {
-		return value, fmt.Errorf("%w: a request may have %d KiB", store.ErrTooLarge, maxRequest>>10)
-	} else if !errors.Is(err, io.EOF) {
+	if !errors.Is(err, io.EOF) {
 		return value, fmt.Errorf("the request is not the JSON object that this route takes: %w", err)
 	}
 	return value, nil
 }
 
 func (h *Handler) readMove(w http.ResponseWriter, r *http.Request) (adminwire.Request, error) {
-	request, err := read[adminwire.Request](w, r)
+	request, err := read[adminwire.Request](w, r, maxRequest)
 	if err != nil {
 		return request, err
 	}
@@ -119,7 +131,7 @@ func (h *Handler) start(w http.ResponseWriter, r *http.Request, kind rebalance.K
 }
 
 func (h *Handler) throttle(w http.ResponseWriter, r *http.Request) error {
-	t, err := read[adminwire.Throttle](w, r)
+	t, err := read[adminwire.Throttle](w, r, maxRequest)
 	if err != nil {
 		return err
 	}
@@ -160,9 +172,13 @@ func (h *Handler) backup(w http.ResponseWriter, r *http.Request) error {
 		return err
 	}
 	h.options.Logger.Error("ringshard: backup failed", "error", err)
-	// A deadline in the past keeps the response from ending as a whole one would.
+	cutOff(w)
+	return nil
+}
+
+// cutOff sends what has been written, and keeps the response from ending as a whole one would.
+func cutOff(w http.ResponseWriter) {
 	connection := http.NewResponseController(w)
 	_ = connection.Flush()
 	_ = connection.SetWriteDeadline(time.Unix(1, 0))
-	return nil
 }

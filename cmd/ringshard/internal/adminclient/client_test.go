@@ -43,65 +43,6 @@ func serve(t *testing.T, s admin.Store, options admin.Options) adminclient.Clien
 	return adminclient.Client{URL: server.URL + "/admin", Token: options.Token}
 }
 
-// raw returns the status of a request, and any error in reading its answer.
-func raw(t *testing.T, c adminclient.Client, method, route, body string, headers ...string) (int, error) {
-	t.Helper()
-	request := assert.Must(http.NewRequestWithContext(ctx, method, c.URL+"/"+route, strings.NewReader(body)))(t)
-	request.Header.Set("Authorization", "Bearer "+c.Token)
-	for i := 0; i < len(headers); i += 2 {
-		request.Header.Set(headers[i], headers[i+1])
-	}
-	response, err := http.DefaultClient.Do(request)
-	assert.Is(t, err, nil)
-	_, err = io.Copy(io.Discard, response.Body)
-	return response.StatusCode, errors.Join(err, response.Body.Close())
-}
-
-func TestEveryRouteDemandsTheToken(t *testing.T) {
-	s := filled(t)
-	for _, blank := range []string{"", " \n"} {
-		assert.Says(t, assert.ErrorOf(admin.New(s, admin.Options{Token: blank})), "ServiceAuthenticates")
-	}
-	c := serve(t, s, admin.Options{Token: token})
-	for _, c.Token = range []string{"", "sesam", token + "e"} {
-		for _, route := range []string{"GET status", "GET move", "GET backup", "POST plan", "POST start", "POST throttle", "POST stop", "POST abort", "POST verify"} {
-			method, path, _ := strings.Cut(route, " ")
-			assert.Equal(t, assert.Must(raw(t, c, method, path, `{"kind":"resize","buckets":5}`))(t), http.StatusUnauthorized)
-		}
-	}
-	assert.Equal(t, len(assert.Must(s.Stats(ctx))(t).Buckets), 2)
-}
-
-func TestAServiceThatAuthenticatesIsSafeFromOtherSites(t *testing.T) {
-	c := serve(t, filled(t), admin.Options{ServiceAuthenticates: true})
-	assert.Equal(t, assert.Must(raw(t, c, "POST", "stop", ""))(t), http.StatusOK)
-	assert.Equal(t, assert.Must(raw(t, c, "POST", "stop", "", "Sec-Fetch-Site", "cross-site"))(t), http.StatusForbidden)
-}
-
-func TestBadRequestsAreRefused(t *testing.T) {
-	c := serve(t, filled(t), admin.Options{Token: token})
-	for _, bad := range []struct {
-		method, route, body string
-		status              int
-	}{
-		{"POST", "start", `{"kind":"resize","bukets":5}`, http.StatusBadRequest},
-		{"POST", "start", `{"kind":"resize","buckets":5} {}`, http.StatusBadRequest},
-		{"POST", "start", `{"kind":"resize"`, http.StatusBadRequest},
-		{"POST", "start", `{"kind":"expand","buckets":1}`, http.StatusBadRequest},
-		{"POST", "start", ``, http.StatusBadRequest},
-		{"POST", "start", `{"kind":"` + strings.Repeat("x", 1<<17) + `"}`, http.StatusRequestEntityTooLarge},
-		{"POST", "start", `{"kind":"relocate","engine":"memory"}`, http.StatusForbidden},
-		{"POST", "throttle", `{}`, http.StatusBadRequest},
-		{"POST", "throttle", `{"rate":-1}`, http.StatusBadRequest},
-		{"GET", "start", ``, http.StatusNotFound},
-		{"GET", "move", ``, http.StatusNotFound},
-	} {
-		if got := assert.Must(raw(t, c, bad.method, bad.route, bad.body))(t); got != bad.status {
-			t.Errorf("%s %s %.50s: got status %d, want %d", bad.method, bad.route, bad.body, got, bad.status)
-		}
-	}
-}
-
 func TestBucketsGoOnlyWhereTheServiceAllows(t *testing.T) {
 	root := t.TempDir()
 	inside, outside := filepath.Join(root, "disk"), filepath.Join(root, "disk2")
@@ -135,7 +76,7 @@ func TestAMoveCanBeThrottledStoppedAbortedAndFinished(t *testing.T) {
 	assert.Is(t, assert.ErrorOf(c.Start(ctx, rebalance.Move{Kind: rebalance.Compact}, nil)), rebalance.ErrUnfinished)
 
 	assert.Must(c.Start(ctx, rebalance.Move{Kind: rebalance.Resume}, slow))(t)
-	assert.Equal(t, assert.Must(raw(t, c, "POST", "abort", ""))(t), http.StatusAccepted)
+	assert.Must(c.Start(ctx, rebalance.Move{Kind: rebalance.Abort}, nil))(t)
 	assert.Must(c.Stop(ctx))(t)
 	assert.Must(c.Rebalance(ctx, rebalance.Move{Kind: rebalance.Resume}, nil))(t)
 	assert.Equal(t, len(assert.Must(c.Stats(ctx))(t).Buckets), 2)
@@ -159,22 +100,10 @@ func TestAMoveCanBeThrottledStoppedAbortedAndFinished(t *testing.T) {
 	assert.Is(t, restored.Close(), nil)
 }
 
-// closing closes its store once a backup has begun.
-type closing struct{ *store.Store }
-
-type writerFunc func([]byte) (int, error)
-
-func (f writerFunc) Write(p []byte) (int, error) { return f(p) }
-
-func (s closing) Backup(ctx context.Context, w io.Writer) error {
-	return s.Store.Backup(ctx, writerFunc(func(p []byte) (int, error) {
-		n, err := w.Write(p)
-		return n, errors.Join(err, s.Close())
-	}))
-}
-
-func TestAFailedBackupDoesNotLookWhole(t *testing.T) {
-	_, err := raw(t, serve(t, closing{filled(t)}, admin.Options{Token: token}), "GET", "backup", "")
-	assert.Is(t, err, io.ErrUnexpectedEOF)
-	assert.Says(t, serve(t, closing{filled(t)}, admin.Options{Token: token}).Backup(ctx, io.Discard), "broke off")
+func TestABackupThatBreaksOffIsNotBlamedOnTheStore(t *testing.T) {
+	var backup strings.Builder
+	assert.Is(t, filled(t).Backup(ctx, &backup), nil)
+	err := canned(t, map[string]string{"/backup": backup.String()[:backup.Len()/2]}).Backup(ctx, io.Discard)
+	assert.Says(t, err, "broke off")
+	assert.Equal(t, errors.Is(err, store.ErrCorrupt), false)
 }

@@ -27,7 +27,7 @@ type Report struct {
 	Entries int64 `json:"entries"`
 	// Repeated counts entries whose key an earlier one had. The last is kept.
 	Repeated int64 `json:"repeated"`
-	// Replaced counts keys that the store had already.
+	// Replaced counts keys that the store had already. It is -1, for unknown, in a shared store.
 	Replaced int64 `json:"replaced"`
 	// Expired counts entries whose time had passed. They replace their keys' values, and are hidden.
 	Expired int64 `json:"expired,omitempty"`
@@ -84,6 +84,10 @@ func Import(ctx context.Context, s Target, path string, o Options) (report Repor
 	}
 	if stored, err := im.load(ctx, s, report.Entries); err != nil {
 		return Report{}, fmt.Errorf("%w (%d of %d entries were imported; importing again is harmless)", err, stored, report.Entries)
+	}
+	if o.Shared {
+		report.Replaced = -1
+		return report, nil
 	}
 	after, err := s.Stats(ctx)
 	// The store deletes expired keys meanwhile, which can only put this count off.

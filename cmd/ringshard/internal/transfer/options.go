@@ -24,6 +24,8 @@ type Options struct {
 
 	Bucket []string // a bbolt bucket and those that it is nested in, outermost first
 
+	// Shared says that others may write to the store meanwhile, so that its count of keys tells nothing.
+	Shared bool
 	// Progress, if set, is called as entries are stored.
 	Progress func(done, total int64)
 }

@@ -11,6 +11,7 @@ import (
 	"github.com/ringshard/ringshard/cmd/ringshard/internal/adminclient"
 	"github.com/ringshard/ringshard/internal/adminwire"
 	"github.com/ringshard/ringshard/internal/dataview"
+	"github.com/ringshard/ringshard/internal/format/marker"
 	"github.com/ringshard/ringshard/internal/platform/disk"
 	"github.com/ringshard/ringshard/internal/platform/locator"
 	"github.com/ringshard/ringshard/rebalance"
@@ -64,6 +65,9 @@ func (a *app) options(o store.Options) *store.Options {
 }
 
 func (a *app) open(ctx context.Context, location string, mode access) (s opened, err error) {
+	if location, err = marker.Resolve(location); err != nil {
+		return s, err
+	}
 	o := a.options(store.Options{MustExist: true, ReadOnly: mode == reading})
 	s.keys, err = store.Open(ctx, location, o)
 	if s.eitherKind = s.keys; errors.Is(err, store.ErrWrongKind) {

@@ -145,7 +145,11 @@ func (tx *Tx) Commit() error {
 }
 
 // Enqueue is Commit without the wait. It returns the group to wait for, which may be nil.
-func (tx *Tx) Enqueue() (durable *write.Group, err error) {
+func (tx *Tx) Enqueue() (durable *write.Group, err error) { return tx.EnqueueWith() }
+
+// EnqueueWith is Enqueue with some more ops, for bookkeeping. They are left out if the store
+// has no room for them, since a full one may still take a transaction that only deletes.
+func (tx *Tx) EnqueueWith(optional ...backend.Op) (durable *write.Group, err error) {
 	if tx.over {
 		return nil, ErrOver
 	}
@@ -153,18 +157,21 @@ func (tx *Tx) Enqueue() (durable *write.Group, err error) {
 	if tx.snapshot != nil {
 		return nil, tx.refused
 	}
-	if err := cmp.Or(tx.stale, tx.refused); err != nil || tx.writes == nil {
+	if err := cmp.Or(tx.stale, tx.refused); err != nil {
 		return tx.reads.After, err
 	}
 	var ops []backend.Op
-	own := tx.writes.View(pending.Latest)
+	own := tx.Own()
 	for r := range own.Deleted.All() {
 		ops = append(ops, record.RangeDelete(r))
 	}
-	if ops = append(ops, own.Ops()...); len(ops) == 0 {
+	if ops = append(ops, own.Ops()...); len(ops)+len(optional) == 0 {
 		return tx.reads.After, nil
 	}
-	durable, err = tx.manager.pipeline.Enqueue(tx.ctx, &write.Write{Ops: ops, Reads: &tx.reads})
+	durable, err = tx.manager.pipeline.Enqueue(tx.ctx, &write.Write{Ops: append(ops, optional...), Reads: &tx.reads})
+	if len(optional) > 0 && errors.Is(err, backend.ErrNoSpace) {
+		return tx.EnqueueWith()
+	}
 	if errors.Is(err, write.ErrConflict) {
 		tx.stale = err
 	}

@@ -48,6 +48,19 @@ func (g *Group) Wait(ctx context.Context) error {
 	return g.wait(ctx)
 }
 
+// Failed reports whether the group is known to have failed. It does not wait.
+func (g *Group) Failed() bool {
+	if g == nil {
+		return false
+	}
+	select {
+	case <-g.done:
+		return g.err != nil
+	default:
+		return false
+	}
+}
+
 // queue is the writers' state, guarded by Pipeline.mu.
 type queue struct {
 	open, syncing *Group

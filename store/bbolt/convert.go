@@ -1,0 +1,188 @@
+package bbolt
+
+import (
+	"bytes"
+	"cmp"
+	"errors"
+	"fmt"
+	"os"
+	"slices"
+	"time"
+
+	bolt "go.etcd.io/bbolt"
+
+	"github.com/ringshard/ringshard/internal/bridge"
+	"github.com/ringshard/ringshard/internal/platform/closeguard"
+	"github.com/ringshard/ringshard/store"
+)
+
+// An original is a real bbolt file, open for reading.
+type original struct{ db *bolt.DB }
+
+// openOriginal returns bbolt's own error for a file that bbolt refuses.
+func (o *opener) openOriginal(path string) (*original, error) {
+	options, from := &bolt.Options{ReadOnly: true}, new(original)
+	if !o.deadline.IsZero() {
+		options.Timeout = max(time.Until(o.deadline), 1)
+	}
+	return from, closeguard.Faults(func() (err error) {
+		from.db, err = bolt.Open(path, 0, options)
+		return err
+	})
+}
+
+// close may be called twice, and on nil.
+func (f *original) close() {
+	if f != nil {
+		_ = f.db.Close() // it was only read
+	}
+}
+
+// read runs fn on the root bucket. bbolt panics or faults on a bad page, which becomes an error.
+func (f *original) read(fn func(root *bolt.Bucket) error) error {
+	info, err := os.Stat(f.db.Path())
+	if err != nil {
+		return err
+	}
+	return closeguard.Faults(func() error {
+		return f.db.View(func(tx *bolt.Tx) error {
+			if tx.Size() > info.Size() {
+				return fmt.Errorf("%w: the file is cut short, at %d of %d bytes", store.ErrCorrupt, info.Size(), tx.Size())
+			}
+			return fn(tx.Cursor().Bucket())
+		})
+	})
+}
+
+// fill makes a store that holds all of an original, or an empty database if that is nil, and leaves it closed.
+func fill(folder string, options store.Options, from *original) error {
+	if from != nil { // a dry run, so that a file that cannot be converted costs no room
+		if err := from.records(func([]byte, []byte) bool { return true }); err != nil {
+			return err
+		}
+	}
+	s, err := store.Open(background, folder, &options)
+	if err != nil {
+		return err
+	}
+	var unread error
+	_, err = s.Load(background, func(yield func(store.Entry, error) bool) {
+		unread = from.records(func(key, value []byte) bool { return yield(store.Entry{Key: key, Value: value}, nil) })
+	})
+	if err = cmp.Or(err, unread); err == nil && from != nil {
+		// The comparison is to read what is in the shards, not what is still in memory.
+		if err = s.Checkpoint(background); err == nil {
+			err = from.compare(newDB(folder, Options{}, s, nil))
+		}
+	}
+	if err != nil {
+		_ = bridge.PartsOf(s).Destroy(background) // the caller removes the folder
+		return err
+	}
+	return s.Close()
+}
+
+// A conversion turns buckets into records.
+type conversion struct {
+	emit       func(key, value []byte) bool
+	lastBucket bucketID
+	key, value []byte
+	// The names of the buckets above the one in hand, and their root pages.
+	path  [][]byte
+	pages []uint64
+}
+
+var errStopped = errors.New("the conversion was stopped")
+
+// records gives emit each record of the new store, until it returns false. It reuses their bytes.
+func (f *original) records(emit func(key, value []byte) bool) (err error) {
+	c, totals := &conversion{emit: emit, lastBucket: rootID}, firstCounters
+	if f == nil {
+		err = c.put(rootID, nil, head{})
+	} else {
+		err = f.read(func(root *bolt.Bucket) error {
+			totals.lastTx = max(uint64(root.Tx().ID()), 1)
+			return c.convert(root, rootID)
+		})
+	}
+	if totals.lastBucket = c.lastBucket; err == nil {
+		err = c.put(systemID, countersKey, totals)
+	}
+	if err == nil && !emit(systemID.appendKey(nil, formatKey), formatValue) {
+		return errStopped
+	}
+	return err
+}
+
+func (c *conversion) put(id bucketID, key []byte, value payload) error {
+	c.key, c.value = id.appendKey(c.key[:0], key), value.appendTo(c.value[:0])
+	if !c.emit(c.key, c.value) {
+		return errStopped
+	}
+	return nil
+}
+
+func (c *conversion) convert(from *bolt.Bucket, id bucketID) error {
+	// bbolt has no checksums, but a page that is out of place shows as a cycle or in the order.
+	page := uint64(from.Root())
+	if page != 0 && slices.Contains(c.pages, page) {
+		return fmt.Errorf("%w: the bucket %.40q is nested in itself", store.ErrCorrupt, c.path)
+	}
+	c.pages = append(c.pages, page)
+	h, last := head{sequence: from.Sequence(), flat: true}, []byte(nil)
+	err := from.ForEach(func(key, value []byte) error {
+		switch {
+		case len(key) > MaxKeySize:
+			return fmt.Errorf("%w: the bucket %.40q has a key of %d bytes, and the limit here is %d", ErrKeyTooLarge, c.path, len(key), MaxKeySize)
+		case len(value) > MaxValueSize:
+			return fmt.Errorf("%w: in the bucket %.40q, the key %.100q has a value of %d bytes, and the limit here is %d", ErrValueTooLarge, c.path, key, len(value), MaxValueSize)
+		case bytes.Compare(key, last) <= 0:
+			return fmt.Errorf("%w: in the bucket %.40q, the key %.100q is out of order", store.ErrCorrupt, c.path, key)
+		}
+		if last = key; value != nil {
+			return c.put(id, key, entry{value: value})
+		}
+		nested := from.Bucket(key)
+		if nested == nil {
+			return fmt.Errorf("%w: in the bucket %.40q, the nested bucket %.100q cannot be found", store.ErrCorrupt, c.path, key)
+		}
+		c.lastBucket++
+		h.flat, c.path = false, append(c.path, key)
+		defer func() { c.path = c.path[:len(c.path)-1] }()
+		if err := c.put(id, key, entry{child: c.lastBucket}); err != nil {
+			return err
+		}
+		return c.convert(nested, c.lastBucket)
+	})
+	if c.pages = c.pages[:len(c.pages)-1]; err != nil {
+		return err
+	}
+	return c.put(id, nil, h)
+}
+
+// compare reads the file and the database side by side, as a program would.
+func (f *original) compare(db *DB) error {
+	return f.read(func(root *bolt.Bucket) error {
+		return db.View(func(tx *Tx) error { return compareBuckets(root, &tx.root) })
+	})
+}
+
+func compareBuckets(want *bolt.Bucket, got *Bucket) error {
+	if got.Sequence() != want.Sequence() {
+		return fmt.Errorf("%w: the converted data has the sequence %d for %d", store.ErrCorrupt, got.Sequence(), want.Sequence())
+	}
+	theirs, ours := want.Cursor(), got.Cursor()
+	wantKey, wantValue := theirs.First()
+	for key, value := ours.First(); key != nil || wantKey != nil; key, value = ours.Next() {
+		if !bytes.Equal(key, wantKey) || !bytes.Equal(value, wantValue) || (value == nil) != (wantValue == nil) {
+			return fmt.Errorf("%w: the converted data differs at the key %.100q", store.ErrCorrupt, wantKey)
+		}
+		if value == nil {
+			if err := compareBuckets(want.Bucket(key), got.Bucket(key)); err != nil {
+				return err
+			}
+		}
+		wantKey, wantValue = theirs.Next()
+	}
+	return nil
+}

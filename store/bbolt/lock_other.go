@@ -1,0 +1,19 @@
+//go:build (!unix && !windows) || aix
+
+package bbolt
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"runtime"
+)
+
+// renamesOpenFiles says whether a file can be renamed, or replaced, while it is open.
+const renamesOpenFiles = true
+
+func tryLock(*os.File, bool) (bool, error) {
+	return false, fmt.Errorf("%w: this package cannot lock a file on %s", errors.ErrUnsupported, runtime.GOOS)
+}
+
+func unlock(*os.File) error { return nil }

@@ -9,6 +9,7 @@ import (
 	"sync/atomic"
 
 	"github.com/ringshard/ringshard/backend"
+	"github.com/ringshard/ringshard/internal/archive"
 	"github.com/ringshard/ringshard/internal/buckets"
 	"github.com/ringshard/ringshard/internal/expiry"
 	"github.com/ringshard/ringshard/internal/format/journal"
@@ -46,13 +47,14 @@ type core struct {
 	transactions *txn.Manager
 	mover        *mover.Mover
 	verifier     *integrity.Verifier
+	archive      *archive.Shipper // nil if nothing is shipped
 	*observer
 
 	background *background
 	closeOnce  sync.Once
 }
 
-func newCore(o *opener, set *buckets.Set, log journal.Journal, replayed *write.Replayed) *core {
+func newCore(o *opener, set *buckets.Set, log journal.Journal, replayed *write.Replayed, shipper *archive.Shipper) *core {
 	c := &core{opener: o, shape: set.View().Manifest.Shape, buckets: set, background: newBackground(), observer: &observer{owned: o.Home.Owned}}
 	c.encoder = write.Encoder{Keyspace: c.shape.Keyspace(), Limits: func() backend.Limits { return set.View().Limits }, Now: o.options.now}
 	logger := o.Logger.With("store", o.Places.Home())
@@ -61,6 +63,9 @@ func newCore(o *opener, set *buckets.Set, log journal.Journal, replayed *write.R
 	// On a full disk the upgrade can wait until it is needed.
 	if !o.ReadOnly && set.Upgrade(context.Background()) != nil {
 		writing.Upgrade = set.Upgrade
+	}
+	if c.archive = shipper; shipper != nil {
+		writing.Tap = shipper
 	}
 	c.pipeline = write.New(writing, log, replayed)
 	c.checkpointer = write.NewCheckpointer(c.pipeline, c.checkpoint)
@@ -83,6 +88,9 @@ func newCore(o *opener, set *buckets.Set, log journal.Journal, replayed *write.R
 // checkpoint writes a frozen table to the buckets, and keeps what it replaces for the snapshots.
 func (c *core) checkpoint(ctx context.Context, frozen *pending.Table, next shard.Label, urgent func() bool) error {
 	epoch := buckets.Epoch{Writes: frozen.View(pending.Latest), Next: next, Expiry: c.sweeper.Checkpointing(frozen.Expiry()), Urgent: urgent}
+	if c.archive != nil {
+		epoch.Ending = c.archive.Checkpointed
+	}
 	return c.countDamage(c.snapshots.Preserve(frozen, func(replaced func(key, old []byte)) error {
 		epoch.Replaced = replaced
 		return c.buckets.Checkpoint(ctx, epoch)
@@ -158,6 +166,9 @@ func (c *core) keepJournal(ctx context.Context) error {
 
 // Close checkpoints and closes the store, and stops any move. If it fails, all
 // durable writes are still in the journal. A second call does nothing.
+//
+// With an archive, it ships the last writes and any base that the archive needs. It
+// returns an error if the archive keeps failing, or stalls for 10 seconds.
 func (c *core) Close() (err error) {
 	defer c.opener.log.Flush()
 	c.closeOnce.Do(func() { err = failed("close", c.opener.Places.Home(), c.opener.release(c.shutDown())) })
@@ -167,6 +178,10 @@ func (c *core) Close() (err error) {
 // shutDown closes all but the home.
 func (c *core) shutDown() (err error) {
 	c.background.stop()
+	if c.archive != nil {
+		c.archive.Drain()
+		defer func() { err = errors.Join(err, c.archive.Close()) }()
+	}
 	c.closed.Store(true)
 	c.snapshots.Close()
 	c.pipeline.Stop()

@@ -116,6 +116,9 @@ func open(ctx context.Context, location string, options *Options, records bool) 
 	if err != nil {
 		return nil, err
 	}
+	if err := s.checkArchive(); err != nil {
+		return nil, err
+	}
 	if !s.options.Standby {
 		return s.open(ctx, records)
 	}
@@ -203,19 +206,30 @@ func (s *opener) start(ctx context.Context, m *manifest.Manifest) (*core, error)
 	if original := s.Original(m); original != "" && !s.ReadOnly {
 		return nil, fmt.Errorf("this is a copy of the store in %s, and shares buckets with it: copy by backup and restore or, if this is to replace that folder, move that away", original)
 	}
-	set, err := buckets.Open(ctx, s.Config, m)
+	archive, err := s.attach(m)
 	if err != nil {
 		return nil, err
 	}
-	replayed := write.NewReplayed(m)
-	log, err := s.Home.OpenJournal(ctx, journal.Replay{Store: m.Shape.ID, Epoch: m.Epoch, Frozen: m.Frozen == m.Epoch, ReadOnly: s.ReadOnly, Frame: replayed.Frame})
+	set, err := buckets.Open(ctx, s.Config, m)
 	if err != nil {
-		return nil, errors.Join(err, set.Close())
+		return nil, archive.abandon(err)
+	}
+	replayed := write.NewReplayed(m)
+	log, err := s.Home.OpenJournal(ctx, journal.Replay{Store: m.Shape.ID, Epoch: m.Epoch, Frozen: m.Frozen == m.Epoch, ReadOnly: s.ReadOnly, Frame: archive.tee(replayed.Frame)})
+	if err != nil {
+		return nil, errors.Join(archive.abandon(err), set.Close())
 	}
 	if !s.ReadOnly {
-		if err := set.WithWriteLock(ctx, func(w *buckets.Writer) error { return w.TakeOver(ctx) }); err != nil {
-			return nil, errors.Join(err, log.Close(false), set.Close())
+		if err = set.WithWriteLock(ctx, func(w *buckets.Writer) error { return w.TakeOver(ctx) }); err == nil {
+			err = archive.settle(ctx, set)
+		}
+		if err != nil {
+			return nil, errors.Join(archive.abandon(err), log.Close(false), set.Close())
 		}
 	}
-	return newCore(s, set, log, replayed), nil
+	c := newCore(s, set, log, replayed, archive.shipper)
+	if c.archive != nil {
+		c.archive.Start(ctx, archived{c})
+	}
+	return c, nil
 }

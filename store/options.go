@@ -62,6 +62,14 @@ type Options struct {
 	// passwords, parameters that replace the stored ones, and the new address of a
 	// server that has moved. None of that is stored.
 	Servers []string
+	// Archive is a folder, which is created, or with package store/s3 a URL of the form
+	// s3://bucket/prefix. Durable writes are shipped there about once a second, and never
+	// wait for it. See [RestoreArchive]. It is stored, so every later opening ships too:
+	// empty means "as stored", and [NoArchive] ends that. Open refuses another store's archive.
+	Archive string
+	// Retain is how far back the archive must be able to restore. What is older is pruned.
+	// It is stored too, and until it is set nothing is pruned.
+	Retain time.Duration
 	// Memory is the budget in bytes for pending writes, moves, scans and the
 	// engines together: 256 MiB by default, and at least 64 KiB.
 	Memory int64

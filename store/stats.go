@@ -39,6 +39,8 @@ type Stats struct {
 	// CheckpointError why the last one failed, if it did.
 	Backlog         int64  `json:"backlog"`
 	CheckpointError string `json:"checkpoint_error,omitempty"`
+	// Archive is nil if the store has none.
+	Archive *ArchiveStats `json:"archive,omitempty"`
 	// Snapshots counts the open ones, those of View and Backup too, and
 	// OldestSnapshot is the age of the oldest.
 	Snapshots      int           `json:"snapshots"`
@@ -70,6 +72,7 @@ func (c *core) stats(ctx context.Context) (_ Stats, unread, _ error) {
 		for serial, t := range tallies {
 			total, unread = total.Plus(t), cmp.Or(unread, failures[serial])
 		}
+		s.Archive = c.archiveStats(m)
 		if m.Move != nil {
 			s.Move = new(c.mover.Progress(m.Move))
 		}

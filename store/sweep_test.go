@@ -28,6 +28,7 @@ type life struct {
 	engine  string
 	random  *rand.Rand
 	where   string
+	adjust  func(*store.Options) // if the script sets it, changes the options of each opening
 
 	keys    *store.Store
 	records *store.Records
@@ -60,6 +61,9 @@ func (l *life) open() (err error) {
 		return nil
 	}
 	o := store.Options{Buckets: 3, Window: 2, First: 2, Tokens: 9, Engine: l.engine, Relaxed: l.relaxed, Ordered: l.ordered, Memory: 64 << 10}.InFolder(l.machine.Folder())
+	if l.adjust != nil {
+		l.adjust(o)
+	}
 	if l.scenario.records {
 		if l.records, err = store.OpenRecords(ctx, "/simulated", o); err == nil {
 			l.core = l.records.Core()

@@ -117,11 +117,13 @@ func (c *core) Repair(ctx context.Context) (report VerifyReport, err error) {
 	}
 	if err == nil {
 		// It changes buckets without the journal, so no before-image is kept.
-		err = c.verifier.Repair(ctx, func(f integrity.Finding) {
-			if f.Bucket >= 0 {
-				c.snapshots.End(pending.Latest, errRepaired)
-			}
-			report.add(f)
+		err = c.bypassJournal(ctx, func() error {
+			return c.verifier.Repair(ctx, func(f integrity.Finding) {
+				if f.Bucket >= 0 {
+					c.snapshots.End(pending.Latest, errRepaired)
+				}
+				report.add(f)
+			})
 		})
 	}
 	if err == nil {

@@ -8,6 +8,7 @@ import (
 
 	"github.com/ringshard/ringshard/backend"
 	"github.com/ringshard/ringshard/internal/buckets/bucket"
+	"github.com/ringshard/ringshard/internal/format/manifest"
 	"github.com/ringshard/ringshard/internal/pending"
 	"github.com/ringshard/ringshard/internal/platform/parallel"
 	"github.com/ringshard/ringshard/shard"
@@ -32,6 +33,8 @@ type Epoch struct {
 	// before the commit that replaces it. Several goroutines call it, and a key can come
 	// again, with a later value. The bytes are valid only during the call.
 	Replaced func(key, old []byte)
+	// Ending, if set, may amend the manifest that is about to declare the epoch dead.
+	Ending func(*manifest.Manifest)
 }
 
 // Checkpoint writes an epoch to the buckets: its range deletes first, and then what
@@ -68,6 +71,9 @@ func (s *Set) Checkpoint(ctx context.Context, e Epoch) error {
 		}
 		m := w.manifest.Clone()
 		m.Epoch, m.Next, m.Expiry = m.Epoch+1, e.Next, e.Expiry
+		if e.Ending != nil {
+			e.Ending(m)
+		}
 		return w.Save(ctx, m)
 	})
 }

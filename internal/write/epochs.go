@@ -81,6 +81,11 @@ func (p *Pipeline) pressure() (crowded, urgent bool) {
 // freeze ends the journal's epoch, and sets its table aside. Writers wait for
 // that moment, so that the table holds exactly what the epoch does.
 func (p *Pipeline) freeze(ctx context.Context, evenEmpty bool) error {
+	return p.freezeAnd(ctx, evenEmpty, func() {})
+}
+
+// freezeAnd is freeze that, if it succeeds, calls paused before the writers go on.
+func (p *Pipeline) freezeAnd(ctx context.Context, evenEmpty bool, paused func()) error {
 	if err := p.journalLock.Lock(ctx); err != nil {
 		return err
 	}
@@ -97,7 +102,13 @@ func (p *Pipeline) freeze(ctx context.Context, evenEmpty bool) error {
 	if err == nil && (evenEmpty || active.Size() > 0) {
 		if err = p.journal.Rotate(context.WithoutCancel(ctx)); err == nil {
 			p.tables.Store(p.Tables().frozen(p.Next()))
+			if p.config.Tap != nil {
+				p.config.Tap.Rotated()
+			}
 		}
+	}
+	if err == nil {
+		paused()
 	}
 
 	p.mu.Lock()

@@ -52,6 +52,8 @@ type Config struct {
 	Admit func(ctx context.Context, w *Write, size int64) error
 	// Upgrade, if set, must succeed before the journal gets an op that format 1 lacks.
 	Upgrade func(context.Context) error
+	// Tap, if set, sees all that the journal takes.
+	Tap Tap
 }
 
 // A Pipeline makes writes durable and visible. It is safe for concurrent use.
@@ -158,6 +160,9 @@ func (p *Pipeline) flush() error {
 		}
 		// No writer's context may cancel what the others are waiting for.
 		err = p.journal.Append(context.Background(), p.frame)
+		if err == nil && p.config.Tap != nil {
+			p.config.Tap.Appended(p.frame)
+		}
 		if cap(p.frame) > 4<<20 {
 			p.frame = nil
 		}

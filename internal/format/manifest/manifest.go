@@ -109,6 +109,8 @@ type Manifest struct {
 	// Expiry is a time, in Unix nanoseconds, before which no record in a bucket
 	// expires, or 0 if none does.
 	Expiry int64 `json:"expiry,omitempty"`
+	// Archive is nil if there is none. It is replaced, never changed.
+	Archive *Archive `json:"archive,omitempty"`
 	// Buckets lists those of Layout and Move, and any that await removal.
 	Buckets []Bucket `json:"buckets"`
 	Serials int      `json:"serials"` // how many serial numbers have been used

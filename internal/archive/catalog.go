@@ -1,0 +1,98 @@
+package archive
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"slices"
+
+	"github.com/ringshard/ringshard/internal/format/archivefile"
+)
+
+// A catalog finds and reads the pieces in a storage.
+type catalog struct{ Storage }
+
+// bases returns the bases, oldest first.
+func (c catalog) bases(ctx context.Context) (ids []archivefile.BaseID, err error) {
+	err = c.List(ctx, archivefile.BaseFolder, "", func(name string) {
+		if id, ok := archivefile.ParseBaseName(name); ok {
+			ids = append(ids, id)
+		}
+	})
+	slices.SortFunc(ids, archivefile.BaseID.Compare)
+	return ids, err
+}
+
+// segments returns the numbers of the segments from one on, ascending.
+func (c catalog) segments(ctx context.Context, from uint64) (numbers []uint64, err error) {
+	err = c.List(ctx, archivefile.LogFolder, archivefile.SegmentName(max(from, 1)-1), func(name string) {
+		if number, ok := archivefile.ParseSegmentName(name); ok && number >= from {
+			numbers = append(numbers, number)
+		}
+	})
+	slices.Sort(numbers)
+	return slices.Compact(numbers), err
+}
+
+// missingPart returns an error that names a part that a base lacks, if it lacks one.
+func (c catalog) missingPart(ctx context.Context, base *archivefile.Base) error {
+	first, found := base.PartName(0), map[string]bool{}
+	err := c.List(ctx, archivefile.PartFolder, first[:len(first)-1], func(name string) {
+		if id, _ := archivefile.ParsePartName(name); id == base.BaseID {
+			found[name] = true
+		}
+	})
+	for part := 0; part < base.Parts && err == nil; part++ {
+		if name := base.PartName(part); !found[name] {
+			err = archivefile.Damaged(name, "is missing")
+		}
+	}
+	return err
+}
+
+func (c catalog) piece(ctx context.Context, name string) ([]byte, error) {
+	data, err := c.Read(ctx, name)
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil, archivefile.Damaged(name, "is missing")
+	} else if err != nil {
+		return nil, fmt.Errorf("read the archive's piece %s: %w", name, err)
+	}
+	return data, nil
+}
+
+func (c catalog) base(ctx context.Context, id archivefile.BaseID) (*archivefile.Base, error) {
+	data, err := c.piece(ctx, id.Name())
+	if err != nil {
+		return nil, err
+	}
+	return archivefile.DecodeBase(id, data)
+}
+
+func (c catalog) segment(ctx context.Context, number uint64) (archivefile.Segment, error) {
+	name := archivefile.SegmentName(number)
+	data, err := c.piece(ctx, name)
+	if err != nil {
+		return archivefile.Segment{}, err
+	}
+	return archivefile.DecodeSegment(name, data)
+}
+
+// errTaken means that another writer has made a piece of the same name.
+var errTaken = errors.New("another writer was there first")
+
+// create stores a piece. A name that is taken is no error if an earlier try, whose
+// answer was lost, put these very bytes there.
+func (c catalog) create(ctx context.Context, name string, data []byte) error {
+	err := c.Create(ctx, name, data)
+	if errors.Is(err, fs.ErrExist) {
+		var there []byte
+		if there, err = c.Read(ctx, name); err == nil && !slices.Equal(there, data) {
+			err = errTaken
+		}
+	}
+	if err != nil {
+		return fmt.Errorf("write %s: %w", name, err)
+	}
+	return nil
+}

@@ -1,0 +1,91 @@
+package archive
+
+import (
+	"context"
+	"fmt"
+	"slices"
+
+	"github.com/ringshard/ringshard/internal/format/archivefile"
+)
+
+// removeBatch is the most that S3 deletes in one request.
+const removeBatch = 1000
+
+// prune removes what no restore within the retention needs: all that comes before the newest
+// base that is older than that, and the parts of bases that were never finished. It runs
+// only between bases.
+func (s *Shipper) prune(ctx context.Context) (err error) {
+	defer func() {
+		if err != nil {
+			err = fmt.Errorf("prune: %w", err)
+		}
+	}()
+	ids, err := s.log.bases(ctx)
+	if err != nil || len(ids) == 0 {
+		return err
+	}
+	first := 0
+	if retain := s.config.Archive.Retain; retain > 0 {
+		horizon := s.config.Now().UnixNano() - retain
+		for first+1 < len(ids) && ids[first+1].Time <= horizon {
+			first++
+		}
+	}
+	var names []string
+	for _, id := range ids[:first] {
+		names = append(names, id.Name())
+	}
+	if done, err := s.remove(ctx, names); !done {
+		return err
+	}
+	kept := ids[first:]
+	// Parts from after the newest base may be a successor's.
+	err = s.removeParts(ctx, func(id archivefile.BaseID) bool {
+		return id.Compare(kept[len(kept)-1]) < 0 && !slices.Contains(kept, id)
+	})
+	if err != nil || s.config.Archive.Retain == 0 {
+		return err
+	}
+	// The segment before the base stays, since it may be the log's last.
+	return s.removeWhere(ctx, archivefile.LogFolder, func(name string) bool {
+		number, ok := archivefile.ParseSegmentName(name)
+		return ok && number+1 < kept[0].Segment
+	})
+}
+
+func (s *Shipper) removeParts(ctx context.Context, of func(archivefile.BaseID) bool) error {
+	return s.removeWhere(ctx, archivefile.PartFolder, func(name string) bool {
+		id, ok := archivefile.ParsePartName(name)
+		return ok && of(id)
+	})
+}
+
+func (s *Shipper) removeWhere(ctx context.Context, folder string, unneeded func(name string) bool) error {
+	var names []string
+	err := s.log.List(ctx, folder, "", func(name string) {
+		if unneeded(name) {
+			names = append(names, name)
+		}
+	})
+	if err == nil {
+		slices.Sort(names)
+		_, err = s.remove(ctx, names)
+	}
+	return err
+}
+
+// remove deletes pieces, and stops early if pruning is held off.
+func (s *Shipper) remove(ctx context.Context, names []string) (done bool, err error) {
+	for batch := range slices.Chunk(names, removeBatch) {
+		if st := s.now(); st.holds > 0 || st.foreign {
+			return false, nil
+		}
+		if err := s.config.Owned(); err != nil {
+			return false, err
+		}
+		if err := s.log.Remove(ctx, batch); err != nil {
+			return false, err
+		}
+	}
+	return true, nil
+}

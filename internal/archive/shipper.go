@@ -1,0 +1,368 @@
+package archive
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"math"
+	"math/rand/v2"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/ringshard/ringshard/internal/backup"
+	"github.com/ringshard/ringshard/internal/format/manifest"
+	"github.com/ringshard/ringshard/internal/platform/disk"
+)
+
+const (
+	// shipEvery leaves a segment the rest of a second to arrive.
+	shipEvery = 800 * time.Millisecond
+	// A failed try is repeated after minRetry, and then ever later, up to maxRetry.
+	minRetry, maxRetry = 50 * time.Millisecond, 5 * time.Second
+	// openPatience is how long each of Connect and Start waits for the archive.
+	openPatience = 2 * time.Second
+	maxTerms     = 64
+)
+
+// Config is what a shipper needs before its store runs.
+type Config struct {
+	Storage Storage
+	Store   manifest.ID
+	// Archive and Epoch are as in the manifest.
+	Archive manifest.Archive
+	Epoch   uint64
+	// Folder takes the spool's files, and Free returns the room on its disk. Folder may be nil.
+	Folder disk.Folder
+	Free   func() int64
+	Memory int64 // the whole store's budget
+	Logger *slog.Logger
+	Now    func() time.Time
+	// Owned returns an error once the store has another owner.
+	Owned func() error
+}
+
+// A Source is the running store, as the maker of bases sees it.
+type Source interface {
+	// Cut returns the store as it is where an epoch ends, and calls paused at that instant.
+	Cut(ctx context.Context, paused func()) (*backup.Instant, error)
+	// Amend changes the manifest's Archive, and saves it.
+	Amend(ctx context.Context, change func(*manifest.Archive)) error
+}
+
+// A Shipper keeps one store's archive up to date. Replayed, Connect and Start come first and
+// in that order. After them it is safe for concurrent use.
+type Shipper struct {
+	config Config
+	source Source
+	spool  *spool
+	log    logWriter // the shipping loop's alone, once that runs
+	monitor
+
+	appended, crowded chan struct{} // for the shipping loop and the filing loop
+	shipping, basing  loops
+	opened            uint64 // the count of frames at the opening
+	gaveUp            bool   // Drain found the archive dead
+}
+
+// loops are goroutines that end together.
+type loops struct {
+	ctx     context.Context
+	cancel  context.CancelFunc
+	running sync.WaitGroup
+}
+
+func (l *loops) start(loop func(context.Context)) { l.running.Go(func() { loop(l.ctx) }) }
+
+func (l *loops) stop() {
+	l.cancel()
+	l.running.Wait()
+}
+
+func poke(c chan struct{}) {
+	select {
+	case c <- struct{}{}:
+	default:
+	}
+}
+
+// NewRecord returns the manifest's Archive for a store that has had none.
+func NewRecord() manifest.Archive { return manifest.Archive{Mark: manifest.Mark{Sum: rand.Uint64()}} }
+
+// New returns a shipper at the start of the journal's oldest live epoch, with a new term.
+func New(config Config) *Shipper {
+	s := &Shipper{config: config, appended: make(chan struct{}, 1), crowded: make(chan struct{}, 1)}
+	s.spool = &spool{
+		tail: newTail(config.Epoch, config.Archive.Mark, config.Archive.Time), store: config.Store, folder: config.Folder, free: config.Free,
+		piece: min(max(config.Memory/64, 64<<10), 4<<20), inMemory: max(config.Memory/4, 4<<20),
+	}
+	terms := slices.Clone(config.Archive.Terms)
+	if len(terms) >= maxTerms { // the first is the last that is known to have shipped
+		terms = slices.Delete(terms, 1, 2)
+	}
+	s.log = logWriter{catalog: catalog{config.Storage}, spool: s.spool, terms: append(terms, rand.Uint64()|1)}
+	if config.Archive.Stale {
+		s.state.changes++
+	}
+	s.shipping.ctx, s.shipping.cancel = context.WithCancel(context.Background())
+	s.basing.ctx, s.basing.cancel = context.WithCancel(context.Background())
+	return s
+}
+
+// Replayed takes a frame that the journal held at the opening, and may keep it. The journal
+// has no times, so written is the earliest instant by which it is known to have been there.
+func (s *Shipper) Replayed(epoch uint64, payload []byte, written time.Time) {
+	if epoch > s.spool.epoch {
+		s.spool.rotate()
+	}
+	s.spool.add(payload, written)
+}
+
+// Connect takes a first look at the archive, and returns an error only if that is another
+// store's. One that does not answer soon is left to the background.
+func (s *Shipper) Connect(ctx context.Context) error {
+	if err := s.spool.load(); err != nil {
+		s.config.Logger.Error("ringshard: cannot read the archive's spool", "error", err)
+	}
+	ctx, cancel := context.WithTimeout(ctx, openPatience)
+	defer cancel()
+	err := s.connect(ctx)
+	if s.report(err); errors.Is(err, ErrForeign) {
+		return err
+	}
+	return nil
+}
+
+// Start sets the loops going. If the archive lacks a base, it gives that a moment,
+// so that a small store can be restored to any instant from its opening on.
+func (s *Shipper) Start(ctx context.Context, source Source) {
+	s.source, s.opened = source, s.spool.span().to
+	s.shipping.start(s.ship)
+	s.shipping.start(s.file)
+	s.basing.start(s.makeBases)
+	s.pause(ctx, openPatience, func(st *state) bool { return st.whole() || st.failures > 0 || st.holds > 0 })
+}
+
+// Appended takes a frame that the journal has made durable. It never waits for I/O.
+func (s *Shipper) Appended(payload []byte) {
+	if s.spool.add(bytes.Clone(payload), s.config.Now()) > 4*s.spool.piece {
+		poke(s.crowded)
+	}
+	poke(s.appended)
+}
+
+// Rotated notes that the journal has begun its next epoch.
+func (s *Shipper) Rotated() { s.spool.rotate() }
+
+// Checkpointed makes the frames before m's Epoch safe from a crash, as far as the spool has
+// room, and notes in m where that epoch begins. The caller then saves m.
+func (s *Shipper) Checkpointed(m *manifest.Manifest) {
+	record := *m.Archive
+	record.Mark = s.spool.endOf(m.Epoch - 1)
+	_, record.Time = s.spool.stamp(time.Unix(0, 0))
+	s.fileThrough(record.Mark.Frames)
+	s.Note(&record)
+	m.Archive = &record
+}
+
+// Note brings up to date all of a manifest's Archive that does not depend on the epoch.
+func (s *Shipper) Note(record *manifest.Archive) {
+	st, terms := s.now(), s.log.terms
+	record.Terms, record.Stale = terms[max(0, slices.Index(terms, st.head.Term)):], st.changes != st.based
+}
+
+func (s *Shipper) fileThrough(frames uint64) {
+	if s.now().foreign {
+		s.spool.shipped(math.MaxUint64)
+	} else if gap, err := s.spool.file(frames); gap {
+		s.config.Logger.Error("ringshard: the archive is too far behind, and will have a gap until its next base", "archive", s.config.Archive.Location, "error", err)
+		s.update(func(st *state) { st.gaps++ })
+	}
+}
+
+// file keeps the spool's memory small while the archive is slow.
+func (s *Shipper) file(ctx context.Context) {
+	for {
+		select {
+		case <-s.crowded:
+		case <-ctx.Done():
+			return
+		}
+		if held := s.spool.span(); held.size > 4*s.spool.piece {
+			s.fileThrough(held.to)
+		}
+		s.pause(ctx, minRetry, func(*state) bool { return false })
+	}
+}
+
+// ship appends to the log: at once after a quiet time, and then every shipEvery.
+func (s *Shipper) ship(ctx context.Context) {
+	for retry := minRetry; ctx.Err() == nil && !s.now().foreign; {
+		if !s.log.behind() {
+			select {
+			case <-s.appended:
+			case <-ctx.Done():
+			}
+			continue
+		}
+		began, hurried := time.Now(), s.now().hurried
+		slow := time.AfterFunc(closePatience, func() {
+			s.config.Logger.Error("ringshard: the archive is slow or does not answer", "archive", s.config.Archive.Location)
+		})
+		err := s.step(ctx)
+		slow.Stop()
+		if ctx.Err() != nil {
+			return
+		}
+		if s.report(err); err != nil {
+			s.pause(ctx, retry, func(st *state) bool { return st.hurried > hurried })
+			if retry = min(2*retry, maxRetry); s.now().hurried > 0 {
+				retry = min(retry, 4*minRetry)
+			}
+			continue
+		}
+		if retry = minRetry; len(s.spool.filed()) == 0 && s.spool.span().size < s.spool.piece {
+			s.gather(ctx, shipEvery-time.Since(began))
+		}
+	}
+}
+
+// gather lets frames collect for a time, unless they fill a segment or someone waits for them.
+func (s *Shipper) gather(ctx context.Context, d time.Duration) {
+	const look = 50 * time.Millisecond
+	wanted := func(st *state) bool { return st.hurried > 0 && s.log.behind() }
+	for end := time.Now().Add(d); time.Until(end) > 0 && ctx.Err() == nil && s.spool.span().size < s.spool.piece; {
+		s.pause(ctx, min(look, time.Until(end)), wanted)
+		if st := s.now(); wanted(&st) {
+			return
+		}
+	}
+}
+
+// step appends one segment, if there is anything to append.
+func (s *Shipper) step(ctx context.Context) error {
+	if err := s.config.Owned(); err != nil {
+		return err
+	}
+	if err := s.log.recheck(ctx); err != nil {
+		return err
+	}
+	if !s.log.connected {
+		if err := s.connect(ctx); err != nil || !s.log.behind() {
+			return err
+		}
+	}
+	return s.append(ctx)
+}
+
+func (s *Shipper) append(ctx context.Context) error {
+	was := s.log.head
+	if err := s.log.append(ctx, s.config.Now()); err != nil {
+		return err
+	}
+	gap := was.number > 0 && (!was.sound || was.To != s.log.head.From)
+	if gap {
+		s.config.Logger.Error("ringshard: the archive has a gap, and cannot restore the time from there to its next base",
+			"archive", s.config.Archive.Location, "after", timeOf(was.Time))
+	}
+	s.update(func(st *state) {
+		st.head = s.log.head
+		if st.advances++; gap {
+			st.gaps = max(st.gaps, 1)
+		}
+	})
+	return nil
+}
+
+func (s *Shipper) connect(ctx context.Context) error {
+	base, err := s.log.connect(ctx)
+	if err != nil {
+		return err
+	}
+	if base == nil && s.config.Archive.Mark.Frames > 0 {
+		s.config.Logger.Warn("ringshard: the archive has no sound base, and gets a new one", "archive", s.config.Archive.Location)
+	}
+	s.spool.shipped(s.log.head.To.Frames)
+	s.spool.stamp(time.Unix(0, s.log.head.Time)) // the clock may have been set back
+	s.update(func(st *state) {
+		st.connected, st.head, st.base = true, s.log.head, base
+		st.advances++
+	})
+	return nil
+}
+
+// report notes how a try to write the log has ended.
+func (s *Shipper) report(err error) {
+	s.update(func(st *state) {
+		st.foreign = errors.Is(err, ErrForeign)
+		s.noteEnd(st, &st.logErr, err, "shipping to the archive")
+	})
+}
+
+// noteEnd keeps the result of a try, and logs the start and the end of a run of failures.
+func (s *Shipper) noteEnd(st *state, last *error, err error, job string) {
+	switch {
+	case err != nil && (*last == nil || errors.Is(err, ErrForeign)):
+		s.config.Logger.Error("ringshard: "+job+" failed", "archive", s.config.Archive.Location, "error", err)
+	case err == nil && *last != nil:
+		s.config.Logger.Info("ringshard: "+job+" works again", "archive", s.config.Archive.Location)
+	}
+	if *last = err; err != nil {
+		st.failures++
+	}
+}
+
+func timeOf(nanoseconds int64) (t time.Time) {
+	if nanoseconds != 0 {
+		t = time.Unix(0, nanoseconds).UTC()
+	}
+	return t
+}
+
+// Status is how far an archive is behind its store.
+type Status struct {
+	Backlog       int64
+	Lag           time.Duration
+	Shipped, Base time.Time
+	Gaps          int64
+	Err           error
+}
+
+// Status does no I/O.
+func (s *Shipper) Status() Status {
+	st, held := s.now(), s.spool.pending()
+	status := Status{Backlog: held.size, Shipped: timeOf(st.head.Time), Gaps: st.gaps, Err: cmp.Or(st.logErr, st.baseErr)}
+	oldest := held.oldest
+	lost := st.has(0) && held.from > st.head.To.Frames
+	if lost {
+		oldest = st.head.Time
+	}
+	if oldest != 0 {
+		status.Lag = max(0, s.config.Now().Sub(timeOf(oldest)))
+	}
+	if st.base != nil {
+		status.Base = timeOf(st.base.Time)
+	}
+	switch {
+	case status.Err != nil:
+	case lost || !st.whole():
+		status.Err = errNoBase
+	case status.Lag > closePatience:
+		status.Err = fmt.Errorf("the archive is slow or does not answer: a write has waited for %v", status.Lag.Round(time.Second))
+	}
+	return status
+}
+
+// Replay passes to visit, in order, the records of a base and then every op up to the end of
+// an epoch that is frozen or dead. The ops may be kept, but each pins a piece of a few MiB.
+func (s *Shipper) Replay(ctx context.Context, epoch uint64, visit Visitor) error {
+	defer s.Hold()()
+	if err := s.Await(ctx, epoch); err != nil {
+		return err
+	}
+	r := NewReader(s.config.Storage, s.config.Memory)
+	return r.throughEpoch(ctx, s.config.Store, epoch, s.now().head, visit)
+}

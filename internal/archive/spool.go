@@ -1,0 +1,225 @@
+package archive
+
+import (
+	"bytes"
+	"cmp"
+	"errors"
+	"fmt"
+	"io/fs"
+	"math"
+	"os"
+	"slices"
+	"strings"
+	"sync"
+	"sync/atomic"
+
+	"github.com/ringshard/ringshard/backend"
+	"github.com/ringshard/ringshard/internal/format/archivefile"
+	"github.com/ringshard/ringshard/internal/format/manifest"
+	"github.com/ringshard/ringshard/internal/platform/disk"
+)
+
+const (
+	spoolPrefix = "spool-"
+	spoolName   = spoolPrefix + "%d-%d-%d-%d"
+	// spoolCap bounds the spool's files together.
+	spoolCap = 1 << 30
+)
+
+var errNoFolder = errors.New("a store whose home is on a server spools only in memory")
+
+func (s span) name() string { return fmt.Sprintf(spoolName, s.from, s.to, s.size, s.oldest) }
+
+// A spool holds the frames that are not shipped yet: the older in files, and the newer in
+// its tail. It is safe for concurrent use.
+type spool struct {
+	*tail
+	store  manifest.ID
+	folder disk.Folder  // nil if there is none
+	free   func() int64 // how much of the folder's disk may be taken
+	// piece is the size of a run, and inMemory the most that the tail keeps when no file takes it.
+	piece, inMemory int64
+
+	filing sync.Mutex // held while frames are filed, read or dropped
+	files  atomic.Pointer[[]span]
+}
+
+func (s *spool) filed() []span {
+	if files := s.files.Load(); files != nil {
+		return *files
+	}
+	return nil
+}
+
+// load finds the files of an earlier opening. The tail has the journal's frames by now,
+// and gives up those that are in files, which know their true times.
+func (s *spool) load() error {
+	if s.folder == nil {
+		return nil
+	}
+	names, err := s.folder.List()
+	var files []span
+	for _, name := range names {
+		var f span
+		if _, err := fmt.Sscanf(name, spoolName, &f.from, &f.to, &f.size, &f.oldest); err != nil {
+			continue
+		}
+		if name == f.name() && f.to <= s.span().to {
+			files = append(files, f)
+		} else if strings.TrimSuffix(name, disk.TempSuffix) == f.name() {
+			_ = s.folder.Remove(name) // nothing reads it
+		}
+	}
+	slices.SortFunc(files, func(a, b span) int { return cmp.Compare(a.from, b.from) })
+	for _, f := range files {
+		if f.to <= s.span().from {
+			continue
+		}
+		if _, err := s.read(f); err == nil && f.from <= s.span().from {
+			s.drop(f.to)
+		}
+	}
+	s.files.Store(&files)
+	return err
+}
+
+// RemoveSpool removes the spool's files from the folder of a store that has no use for them.
+func RemoveSpool(folder disk.Folder) error {
+	s := spool{tail: newTail(0, manifest.Mark{}, 0), folder: folder}
+	return s.load() // every file is ahead of this tail
+}
+
+func (s *spool) read(f span) (archivefile.Run, error) {
+	file, err := s.folder.Open(f.name(), os.O_RDONLY)
+	if err != nil {
+		return archivefile.Run{}, err
+	}
+	size, err := file.Size()
+	data := make([]byte, max(size, 0))
+	if err == nil && size > 0 {
+		_, err = file.ReadAt(data, 0)
+	}
+	if err := errors.Join(err, file.Close()); err != nil {
+		return archivefile.Run{}, err
+	}
+	segment, err := archivefile.DecodeSegment(f.name(), data)
+	return segment.Run(), err
+}
+
+// gone tells a piece or a file that is lost from one that cannot be read just now.
+func gone(err error) bool {
+	return errors.Is(err, fs.ErrNotExist) || errors.Is(err, backend.ErrCorrupt)
+}
+
+// pending describes all that the spool holds.
+func (s *spool) pending() span {
+	all := s.span()
+	for _, f := range slices.Backward(s.filed()) {
+		all.from, all.size, all.oldest = f.from, all.size+f.size, f.oldest
+	}
+	return all
+}
+
+// file moves the tail's frames, up to a count at least, to durable files. If that fails and
+// the tail is over its limit, it empties the spool and reports a gap.
+func (s *spool) file(through uint64) (gap bool, err error) {
+	s.filing.Lock()
+	defer s.filing.Unlock()
+	for err == nil && s.span().from < through {
+		err = s.fileFront()
+	}
+	if gap = err != nil && s.span().size > s.inMemory; gap {
+		s.dropLocked(math.MaxUint64)
+	}
+	return gap, err
+}
+
+func (s *spool) fileFront() error {
+	if s.folder == nil {
+		return errNoFolder
+	}
+	run := s.front(s.piece)
+	segment := archivefile.NewSegment(s.store, run)
+	f := span{from: run.From.Frames, to: run.End(), size: segment.Size() + frameOverhead*int64(len(run.Frames)), oldest: run.Frames[0].Time}
+	if used := s.pending().size - s.span().size; used+f.size > min(spoolCap, (used+s.free())/2) {
+		return fmt.Errorf("the spool has %d MiB, and may take 1 GiB or half of its disk's free space", used>>20)
+	}
+	data, err := segment.Encode(f.name(), archivefile.Stored)
+	if err != nil {
+		return err
+	}
+	if err := disk.Replace(s.folder, f.name(), bytes.NewReader(data)); err != nil {
+		_ = s.folder.Remove(f.name() + disk.TempSuffix) // or else the next opening does
+		return err
+	}
+	s.files.Store(new(append(slices.Clip(s.filed()), f)))
+	s.drop(f.to)
+	return nil
+}
+
+// shipped forgets the frames up to a count.
+func (s *spool) shipped(through uint64) {
+	s.filing.Lock()
+	defer s.filing.Unlock()
+	s.dropLocked(through)
+}
+
+func (s *spool) dropLocked(through uint64) {
+	for files := s.filed(); len(files) > 0 && files[0].to <= through; files = s.filed() {
+		s.dropFirstFile()
+	}
+	s.drop(through)
+}
+
+func (s *spool) dropFirstFile() {
+	files := s.filed()
+	_ = s.folder.Remove(files[0].name()) // the next opening finds that it has been shipped
+	s.files.Store(new(files[1:]))
+}
+
+// next returns the oldest run after a mark that has been shipped. If it does not begin at that
+// mark, the frames between are lost.
+func (s *spool) next(shipped manifest.Mark) (archivefile.Run, error) {
+	s.filing.Lock()
+	defer s.filing.Unlock()
+	for s.dropLocked(shipped.Frames); len(s.filed()) > 0; s.dropFirstFile() {
+		run, err := s.read(s.filed()[0])
+		if rest, ok := run.Since(shipped); err == nil && ok {
+			return rest, nil
+		} else if !gone(err) {
+			return run, err
+		}
+	}
+	return s.front(s.piece), nil
+}
+
+// A kinship is how a mark relates to the store's own history.
+type kinship int
+
+const (
+	ours    kinship = iota
+	tooOld          // the spool does not reach back to it
+	strange         // the store never was there
+)
+
+func (s *spool) compare(mark manifest.Mark) (kinship, error) {
+	s.filing.Lock()
+	defer s.filing.Unlock()
+	run := s.front(math.MaxInt64)
+	for _, f := range s.filed() {
+		if mark.Frames < run.From.Frames && f.from <= mark.Frames && mark.Frames <= f.to {
+			if filed, err := s.read(f); err == nil {
+				run = filed
+			} else if !gone(err) {
+				return 0, err
+			}
+		}
+	}
+	if mark.Frames < run.From.Frames {
+		return tooOld, nil
+	}
+	if _, ok := run.Since(mark); !ok {
+		return strange, nil
+	}
+	return ours, nil
+}

@@ -1,0 +1,148 @@
+package archive
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"math"
+	"sync"
+	"time"
+
+	"github.com/ringshard/ringshard/backend"
+)
+
+const (
+	// A closing store gives up on its archive after closeTries failures, or closePatience,
+	// with nothing stored meanwhile.
+	closeTries    = 3
+	closePatience = 10 * time.Second
+	// baseGrace is how long a closing store waits for a base that the archive can do without.
+	baseGrace = 3 * time.Second
+)
+
+var (
+	errNoBase  = errors.New("the archive cannot restore the newest writes until its next base is complete")
+	errStalled = fmt.Errorf("%w: the archive has not answered for %v", backend.ErrUnavailable, closePatience)
+)
+
+// during adds one to a count of the state until the function that it returns is called.
+func (s *Shipper) during(count func(*state) *int) (end func()) {
+	s.update(func(st *state) { *count(st)++ })
+	return sync.OnceFunc(func() { s.update(func(st *state) { *count(st)-- }) })
+}
+
+func (s *Shipper) hurry() (end func()) {
+	return s.during(func(st *state) *int { return &st.hurried })
+}
+
+// Hold keeps pieces from being pruned, and bases from being begun, until release is called.
+func (s *Shipper) Hold() (release func()) {
+	return s.during(func(st *state) *int { return &st.holds })
+}
+
+// wait hurries the log until done is satisfied. It gives up after some failed tries in a row.
+func (s *Shipper) wait(ctx context.Context, tries int, done func(*state) bool) error {
+	defer s.hurry()()
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	defer context.AfterFunc(s.shipping.ctx, cancel)()
+	for last := s.now(); ; {
+		st, err := s.until(ctx, func(st *state) bool {
+			return done(st) || st.foreign || st.advances != last.advances || st.failures >= last.failures+tries
+		})
+		switch failure := cmp.Or(st.logErr, st.baseErr); {
+		case err != nil && s.shipping.ctx.Err() != nil:
+			return backend.ErrClosed
+		case err != nil, !st.foreign && done(&st):
+			return err
+		case failure != nil && (st.foreign || st.failures >= last.failures+tries):
+			return fmt.Errorf("the archive %s: %w", s.config.Archive.Location, failure)
+		case st.baseErr != nil: // a base that fails late has stored something each time
+			st.failures = last.failures
+		}
+		last = st
+	}
+}
+
+// waitWhileAlive is wait that also gives up on an archive that stalls.
+func (s *Shipper) waitWhileAlive(ctx context.Context, done func(*state) bool) error {
+	ctx, cancel := context.WithCancelCause(ctx)
+	var watchdog sync.WaitGroup
+	defer watchdog.Wait()
+	defer cancel(nil)
+	watchdog.Go(func() {
+		for ctx.Err() == nil {
+			last := s.now().advances
+			advanced := func(st *state) bool { return st.advances != last }
+			if s.pause(ctx, closePatience, advanced); s.now().advances == last {
+				cancel(errStalled)
+			}
+		}
+	})
+	err := s.wait(ctx, closeTries, done)
+	if err != nil && ctx.Err() != nil {
+		return context.Cause(ctx)
+	}
+	return err
+}
+
+// Await returns once a base and the log hold all of an epoch that is frozen or dead. It fails
+// if the archive does, or if it needs a base that is not on its way: making one takes a
+// checkpoint, which the caller may be in.
+func (s *Shipper) Await(ctx context.Context, epoch uint64) error {
+	frames := s.spool.endOf(epoch).Frames
+	err := s.waitWhileAlive(ctx, func(st *state) bool { return st.has(frames) && (st.whole() || !st.basing) })
+	if st := s.now(); err == nil && !st.whole() {
+		return fmt.Errorf("%w: the archive %s has a gap, or no sound base", backend.ErrUnavailable, s.config.Archive.Location)
+	}
+	return err
+}
+
+// Sync returns once the archive can restore every frame so far.
+func (s *Shipper) Sync(ctx context.Context) error {
+	frames := s.spool.endOf(math.MaxUint64).Frames
+	return s.wait(ctx, closeTries, func(st *state) bool { return st.has(frames) && !st.needsBase() })
+}
+
+// Drain comes first when a store closes, while it can still be read. It waits for a base that
+// the archive needs for as long as that advances, and briefly for any other. Then bases end.
+func (s *Shipper) Drain() {
+	defer s.basing.stop()
+	ctx, frames := context.Background(), s.spool.span().to
+	err := s.waitWhileAlive(ctx, func(st *state) bool { return st.has(frames) && (!st.needsBase() || st.holds > 0) })
+	if st := s.now(); err != nil {
+		s.gaveUp = st.logErr != nil || !st.has(frames)
+		return
+	}
+	s.pause(ctx, baseGrace, func(st *state) bool { return !st.basing && (st.baseErr != nil || !s.due(st)) })
+}
+
+// Close ships the tail, once the journal takes no more frames. Its error says what the archive lacks.
+func (s *Shipper) Close() (err error) {
+	defer s.config.Storage.Close()
+	s.basing.stop()
+	frames := s.spool.span().to
+	if s.source != nil && !s.gaveUp {
+		err = s.waitWhileAlive(context.Background(), func(st *state) bool { return st.has(frames) })
+	}
+	s.shipping.stop()
+	st := s.now()
+	switch {
+	case s.source == nil, st.foreign && frames == s.opened:
+		return nil
+	case !st.has(frames):
+		err = cmp.Or(st.logErr, err, errStalled)
+	case st.needsBase():
+		err = cmp.Or(st.baseErr, errNoBase)
+	default:
+		// An empty segment follows the last writes, so that a reader misses them if they are lost.
+		if st.head.From != st.head.To && s.config.Owned() == nil {
+			ctx, cancel := context.WithTimeout(context.Background(), openPatience)
+			defer cancel()
+			_ = s.log.append(ctx, s.config.Now()) // it holds no write
+		}
+		return nil
+	}
+	return fmt.Errorf("the store has every write, but the archive %s does not; open the store again when that is mended: %w", s.config.Archive.Location, err)
+}

@@ -1,0 +1,41 @@
+package manifest
+
+import (
+	"encoding/binary"
+
+	"github.com/cespare/xxhash/v2"
+)
+
+// An Archive is where a store's writes are shipped, and the store's place in that history.
+type Archive struct {
+	// Location is an absolute path or a URL. It holds no credential.
+	Location string `json:"location"`
+	// Retain is in nanoseconds, and 0 is for ever.
+	Retain int64 `json:"retain,omitempty"`
+	// Home is the folder of the store that ships there, which tells that store from a copy.
+	Home string `json:"home,omitempty"`
+	// Copy says that this store was found to be a copy of that one, and has never shipped.
+	Copy bool `json:"copy,omitempty"`
+	// Mark is where the manifest's Epoch begins, and no write before it is later than Time.
+	Mark Mark  `json:"mark"`
+	Time int64 `json:"time,omitempty"`
+	// Terms name the openings of this store that may have written the archive's newest segment.
+	Terms []uint64 `json:"terms,omitempty"`
+	// Stale says that the buckets were changed without the journal, so a new base is due.
+	Stale bool `json:"stale,omitempty"`
+}
+
+// A Mark is a point in the series of all frames that a store has journaled. The sum covers
+// every frame so far, so two copies of a store that went different ways share no later mark.
+type Mark struct {
+	Frames uint64 `json:"frames"`
+	Sum    uint64 `json:"sum"`
+}
+
+// After returns the mark that follows one more frame.
+func (m Mark) After(payload []byte) Mark {
+	var pair [16]byte
+	binary.BigEndian.PutUint64(pair[:], m.Sum)
+	binary.BigEndian.PutUint64(pair[8:], xxhash.Sum64(payload))
+	return Mark{Frames: m.Frames + 1, Sum: xxhash.Sum64(pair[:])}
+}

@@ -1,0 +1,190 @@
+package store
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/ringshard/ringshard/backend"
+	"github.com/ringshard/ringshard/internal/archive"
+	"github.com/ringshard/ringshard/internal/format/manifest"
+	"github.com/ringshard/ringshard/shard"
+)
+
+// NoArchive, as Options.Archive, makes a store forget its archive. The archive is left as it is.
+const NoArchive = "off"
+
+// ArchiveStats says how far a store's archive is behind it.
+type ArchiveStats struct {
+	Location string `json:"location"`
+	// Retain is 0 if nothing is pruned.
+	Retain time.Duration `json:"retain_ns"`
+	// Backlog is the size in bytes of the writes that wait to be shipped, and Lag the age
+	// of the oldest write that the archive lacks.
+	Backlog int64         `json:"backlog"`
+	Lag     time.Duration `json:"lag_ns"`
+	// Shipped is the instant at which the archive ends, and Base that of its newest base.
+	Shipped time.Time `json:"shipped,omitzero"`
+	Base    time.Time `json:"base,omitzero"`
+	// Gaps counts the times since Open that writes were found never to reach the archive.
+	Gaps int64 `json:"gaps"`
+	// Error is why the archive is failing, slow or incomplete, if it is.
+	Error string `json:"error,omitempty"`
+}
+
+// archiveStats returns nil for a store that has no archive.
+func (c *core) archiveStats(m *manifest.Manifest) *ArchiveStats {
+	if m.Archive == nil {
+		return nil
+	}
+	s := &ArchiveStats{Location: m.Archive.Location, Retain: time.Duration(m.Archive.Retain)}
+	var err error
+	if c.archive == nil {
+		err = c.opener.archiveOwner(m)
+	} else {
+		status := c.archive.Status()
+		s.Backlog, s.Lag, s.Shipped, s.Base, s.Gaps, err = status.Backlog, status.Lag, status.Shipped, status.Base, status.Gaps, status.Err
+	}
+	if err != nil {
+		s.Error = err.Error()
+	}
+	return s
+}
+
+// SyncArchive returns once the archive can restore every write so far. The store ships by
+// itself about once a second, so only a caller who must know needs this. It returns the
+// archive's error after a few tries, and waits for a stalled one until ctx is done.
+func (c *core) SyncArchive(ctx context.Context) error {
+	defer c.opener.log.Flush()
+	if err := c.writable(ctx); err != nil {
+		return err
+	}
+	if c.archive == nil {
+		return errors.New("the store ships to no archive: open it with Options.Archive")
+	}
+	if err := c.pipeline.Sync(ctx); err != nil {
+		return err
+	}
+	return c.archive.Sync(ctx)
+}
+
+// RestoreArchive makes a new store at location, as the store that wrote an archive was at an
+// instant, and leaves it closed. The zero time is the latest. It needs only the archive, and
+// changes nothing there. The options work as in [Restore].
+//
+// The new store has no archive, whatever the options say, and cannot go on with this one:
+// open it with a new one.
+//
+// An instant before the archive's first base, or in the future, is an error. A missing or
+// damaged piece, or a gap, gives [ErrCorrupt] and is named. Neither leaves a store. An idle
+// store sends nothing, so a past instant after the archive's end gives the latest, and the
+// logger is told where the archive ends.
+func RestoreArchive(ctx context.Context, location, archive string, at time.Time, options *Options) error {
+	return failed("restore to", location, restoreArchive(ctx, location, archive, at, options))
+}
+
+func restoreArchive(ctx context.Context, location, from string, at time.Time, options *Options) error {
+	s, err := newOpener(location, options)
+	if err != nil {
+		return err
+	}
+	defer s.log.Flush()
+	return readArchive(from, s.Memory, func(r *archive.Reader) error {
+		plan, err := r.At(ctx, at, s.options.now())
+		if err != nil {
+			return err
+		}
+		next, err := s.fill(ctx, plan.Base.Shape, func(visit func(backend.Op) error) (shard.Label, error) {
+			return plan.Base.Next, plan.Each(ctx, visit)
+		}, &VerifyReport{})
+		if err != nil {
+			return err
+		}
+		if plan.Reached.Before(at) {
+			s.Logger.Warn("ringshard: the archive ends before the instant asked for, so any writes between the two are missing", "store", s.Places.Home(), "end", plan.Reached)
+		}
+		if plan.Base.Shape.Records {
+			s.Logger.Warn("ringshard: any record IDs given out since that instant will be given out again", "store", s.Places.Home(), "next", uint64(next))
+		}
+		return nil
+	})
+}
+
+// readArchive lends a reader of the archive at a location, and names that in any error.
+func readArchive(location string, memory int64, use func(*archive.Reader) error) error {
+	storage, location, err := archive.Open(location)
+	if err != nil {
+		return err
+	}
+	defer storage.Close()
+	if err := use(archive.NewReader(storage, memory)); err != nil {
+		return fmt.Errorf("from %s: %w", location, err)
+	}
+	return nil
+}
+
+// An ArchiveReport says what an archive can restore.
+type ArchiveReport struct {
+	Records bool `json:"records"`
+	// Spans are the times to any instant of which it can restore, oldest first.
+	Spans    []ArchiveSpan `json:"spans"`
+	Bases    []ArchiveBase `json:"bases"`
+	Segments int           `json:"segments"`
+	// Problems name each gap, and each missing or damaged piece, that ends a span or voids a base.
+	Problems []string `json:"problems"`
+}
+
+// An ArchiveSpan includes both of its ends.
+type ArchiveSpan struct {
+	From time.Time `json:"from"`
+	To   time.Time `json:"to"`
+}
+
+// An ArchiveBase is a full copy of a store in its archive. Keys and Bytes are as in [Stats].
+type ArchiveBase struct {
+	Time  time.Time `json:"time"`
+	Keys  int64     `json:"keys"`
+	Bytes int64     `json:"bytes"`
+}
+
+// ListArchive says what an archive can restore. It reads only a few pieces, so it finds
+// gaps and missing pieces, but not all damage. Those are in the report, and are no error.
+func ListArchive(ctx context.Context, archive string) (ArchiveReport, error) {
+	return surveyArchive(ctx, "list", archive, false)
+}
+
+// VerifyArchive is [ListArchive] that reads and checks all that any restore could need. If the
+// report has a problem, the error wraps [ErrCorrupt].
+func VerifyArchive(ctx context.Context, archive string) (ArchiveReport, error) {
+	return surveyArchive(ctx, "verify", archive, true)
+}
+
+func surveyArchive(ctx context.Context, verb, location string, deep bool) (ArchiveReport, error) {
+	report := ArchiveReport{Spans: []ArchiveSpan{}, Bases: []ArchiveBase{}, Problems: []string{}}
+	err := readArchive(location, 256<<20, func(r *archive.Reader) error {
+		survey, err := r.Survey(ctx, deep)
+		if err != nil {
+			return err
+		}
+		report.Segments = survey.Segments
+		for _, span := range survey.Spans {
+			report.Spans = append(report.Spans, ArchiveSpan(span))
+		}
+		for _, base := range survey.Bases {
+			report.Records = base.Shape.Records
+			report.Bases = append(report.Bases, ArchiveBase{time.Unix(0, base.Time).UTC(), base.Tally.Keys, base.Tally.Bytes})
+		}
+		for _, problem := range survey.Problems {
+			report.Problems = append(report.Problems, problem.Error())
+		}
+		if n := len(survey.Problems); deep && n > 0 {
+			return fmt.Errorf("%w (problem 1 of %d)", survey.Problems[0], n)
+		}
+		return nil
+	})
+	if err != nil {
+		return report, fmt.Errorf("%s the archive: %w", verb, err)
+	}
+	return report, nil
+}

@@ -1,0 +1,205 @@
+package store
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"math"
+	"os"
+	"path/filepath"
+	"time"
+
+	"github.com/ringshard/ringshard/internal/archive"
+	"github.com/ringshard/ringshard/internal/backup"
+	"github.com/ringshard/ringshard/internal/buckets"
+	"github.com/ringshard/ringshard/internal/format/journal"
+	"github.com/ringshard/ringshard/internal/format/manifest"
+	"github.com/ringshard/ringshard/internal/home"
+	"github.com/ringshard/ringshard/internal/platform/disk"
+	"github.com/ringshard/ringshard/internal/platform/locator"
+)
+
+// fileTimeSlack is how far a file's modification time can lag the clock.
+const fileTimeSlack = 10 * time.Millisecond
+
+// An attachment takes a store that is being opened to its archive, if it has one.
+type attachment struct {
+	*opener
+	record  *manifest.Archive // what the manifest's becomes
+	shipper *archive.Shipper  // nil if this opening ships nothing
+	// named says that the options name the archive, so that Open fails if it is another store's.
+	named bool
+}
+
+// checkArchive refuses options that cannot name an archive, before anything is created.
+func (s *opener) checkArchive() error {
+	if s.options.Retain < 0 {
+		return fmt.Errorf("a Retain of %v: give a time above zero, or zero to leave it as it is", s.options.Retain)
+	}
+	if at := s.options.Archive; at == "" || at == NoArchive {
+		return nil
+	}
+	storage, location, err := archive.Open(s.options.Archive)
+	if err != nil {
+		return err
+	}
+	if storage.Close(); location == s.Places.Home() {
+		return errors.New("the archive is the store's own folder: name one on another disk")
+	}
+	return nil
+}
+
+// attach works out a store's archive from its manifest and the options, and writes nothing.
+func (s *opener) attach(m *manifest.Manifest) (*attachment, error) {
+	o := &s.options
+	a := &attachment{opener: s, record: m.Archive, named: o.Archive != ""}
+	switch {
+	case s.ReadOnly || m.State != manifest.Ready:
+		return a, nil
+	case o.Archive == NoArchive, m.Archive == nil && !a.named:
+		a.record = nil
+		return a, nil
+	}
+	record := *cmp.Or(m.Archive, new(archive.NewRecord()))
+	storage, location, err := archive.Open(cmp.Or(o.Archive, record.Location))
+	if err != nil && a.named {
+		return nil, err
+	} else if err != nil { // the spool keeps the writes for a program that can ship them
+		storage, location = archive.Unreachable(err), record.Location
+	}
+	if location == record.Location && s.archiveOwner(m) != nil {
+		if storage.Close(); a.named {
+			return nil, s.archiveOwner(m)
+		}
+		s.Logger.Error("ringshard: this store's writes are not archived", "store", s.Places.Home(), "error", s.archiveOwner(m))
+		a.record = new(record)
+		a.record.Copy = true
+		return a, nil
+	}
+	if record.Copy { // its marks have not kept up with its journal
+		record = archive.NewRecord()
+	}
+	record.Location, record.Retain, record.Home = location, cmp.Or(int64(o.Retain), record.Retain), ""
+	config := archive.Config{
+		Storage: storage, Store: m.Shape.ID, Epoch: m.Epoch, Folder: s.spoolFolder(), Memory: s.Memory,
+		Logger: s.Logger.With("store", s.Places.Home()), Now: o.now, Owned: s.Home.Owned, Free: s.freeAtHome,
+	}
+	if config.Folder != nil {
+		record.Home = s.Places.Home()
+	}
+	config.Archive = record
+	a.record, a.shipper = &record, archive.New(config)
+	return a, nil
+}
+
+// archiveOwner returns an error if the archive in a manifest is that of the store which this one is a copy of.
+func (s *opener) archiveOwner(m *manifest.Manifest) error {
+	if record := m.Archive; record.Copy || (record.Home != "" && home.Twin(s.Places.Home(), record.Home, m.Shape.ID) != "") {
+		return fmt.Errorf("%w: this is a copy of the store in %s, which ships to %s; give this one an archive of its own, or %q",
+			archive.ErrForeign, record.Home, record.Location, NoArchive)
+	}
+	return nil
+}
+
+// spoolFolder returns the store's folder, or nil if its home is on a server.
+func (s *opener) spoolFolder() disk.Folder {
+	if s.options.folder != nil || locator.IsURL(s.Places.Home()) {
+		return s.options.folder
+	}
+	return s.Owner.Dir(s.Places.Home())
+}
+
+func (s *opener) freeAtHome() int64 {
+	space, err := disk.SpaceAt(s.Places.Home())
+	if err != nil {
+		return math.MaxInt32 // the write will tell
+	}
+	return space.Free
+}
+
+// tee returns a receiver of the journal's replay that also passes the frames on to the archive.
+// It must be called before the journal is opened, which writes to it.
+func (a *attachment) tee(frame func(uint64, []byte) error) func(uint64, []byte) error {
+	if a.shipper == nil {
+		return frame
+	}
+	var modified time.Time
+	for _, name := range journal.Names {
+		if info, err := os.Stat(filepath.Join(a.Places.Home(), name)); err == nil && info.ModTime().After(modified) {
+			modified = info.ModTime()
+		}
+	}
+	written := a.options.now()
+	if last := modified.Add(fileTimeSlack); !modified.IsZero() && last.Before(written) {
+		written = last
+	}
+	return func(epoch uint64, payload []byte) error {
+		a.shipper.Replayed(epoch, payload, written)
+		return frame(epoch, payload)
+	}
+}
+
+// settle stores the archive, and this opening's term, in the manifest.
+func (a *attachment) settle(ctx context.Context, set *buckets.Set) error {
+	was := set.View().Manifest.Archive
+	if a.record == was {
+		return nil
+	}
+	if folder := a.spoolFolder(); folder != nil && (was == nil || a.shipper == nil || was.Copy) {
+		if err := archive.RemoveSpool(folder); err != nil {
+			return err
+		}
+	}
+	if a.shipper != nil {
+		if err := a.shipper.Connect(ctx); err != nil && a.named {
+			return err
+		}
+		a.shipper.Note(a.record)
+	}
+	err := set.WithWriteLock(ctx, func(w *buckets.Writer) error {
+		next := w.Manifest().Clone()
+		next.Archive = a.record
+		return w.Save(ctx, next)
+	})
+	if was != nil && a.shipper != nil && was.Location == a.record.Location && errors.Is(err, ErrNoSpace) {
+		return nil // a store on a full disk must open, and its next checkpoint stores the term
+	}
+	return err
+}
+
+// abandon frees the attachment of a store that has failed to open, and returns err.
+func (a *attachment) abandon(err error) error {
+	if a.shipper != nil {
+		err = errors.Join(err, a.shipper.Close())
+	}
+	return err
+}
+
+// archived is the running store as its archive sees it.
+type archived struct{ *core }
+
+func (a archived) Cut(ctx context.Context, paused func()) (*backup.Instant, error) {
+	return backup.Cut(ctx, a.buckets, a.checkpointer, a.snapshots, paused)
+}
+
+func (a archived) Amend(ctx context.Context, change func(*manifest.Archive)) error {
+	return a.buckets.WithWriteLock(ctx, func(w *buckets.Writer) error {
+		next := w.Manifest().Clone()
+		next.Archive = new(*next.Archive)
+		change(next.Archive)
+		return w.Save(ctx, next)
+	})
+}
+
+// bypassJournal runs a change to the buckets that the journal does not see, and has a new base follow.
+func (c *core) bypassJournal(ctx context.Context, change func() error) error {
+	if c.archive != nil {
+		done, err := c.archive.Bypass(ctx)
+		if err != nil {
+			return err
+		}
+		defer done()
+	}
+	return change()
+}

@@ -67,12 +67,7 @@ func writeUntilRefused(t *testing.T, s *store.Store, data contents) (err error) 
 			data[key(i)] = value
 		}
 	}
-	same(t, must(dump(s))(t), data)
-	equal(t, must(s.Stats(ctx))(t).Keys, int64(len(data)))
-	// Verify opens the manifest and the journal, and calls no shortage damage.
-	if _, err := s.Verify(ctx); !errors.Is(err, syscall.EMFILE) || errors.Is(err, store.ErrCorrupt) {
-		is(t, err, nil)
-	}
+	holds(t, s, data)
 	return err
 }
 

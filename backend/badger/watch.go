@@ -121,18 +121,19 @@ func (w *watch) checkManifest() error {
 
 func (w *watch) checkTables(thorough bool) error {
 	tables := w.db.Tables()
-	names, err := w.folder.List()
-	if err != nil {
-		return err
-	}
+	names, _ := w.folder.List() // it only saves work, and needs a file descriptor that may not be free
 	for _, t := range tables {
 		name, fate := table.IDToFilename(t.ID), ""
-		if _, listed := slices.BinarySearch(names, name); !listed {
+		if _, listed := slices.BinarySearch(names, name); listed && !thorough {
+			continue
+		}
+		switch info, err := os.Stat(w.folder.Path(name)); {
+		case errors.Is(err, fs.ErrNotExist):
 			fate = "deleted or moved"
-		} else if thorough {
-			if info, err := os.Stat(w.folder.Path(name)); err == nil && info.Size() < int64(t.UncompressedSize)+int64(t.IndexSz) {
-				fate = "cut short"
-			}
+		case err != nil:
+			return err
+		case info.Size() < int64(t.UncompressedSize)+int64(t.IndexSz):
+			fate = "cut short"
 		}
 		if fate != "" && inUse(w.db, t.ID) {
 			return embedded.Lost(name, fate)

@@ -78,6 +78,9 @@ func openFolder(c Config) (Home, error) {
 			return nil, errors.Join(err, lock.Close())
 		}
 	}
+	if k, ok := c.Folder.(*keeper); ok {
+		k.keepManifest()
+	}
 	return &folder{c.Folder, &guard{folder: c.Folder, lock: lock}}, nil
 }
 
@@ -156,5 +159,11 @@ func (lostFolder) ReadManifest(context.Context) ([]byte, error) {
 	return nil, fmt.Errorf("%w: the store's folder is empty or gone", backend.ErrCorrupt)
 }
 
-func (*folder) Owned() error   { return nil }
-func (f *folder) Close() error { return f.guard.lock.Close() }
+func (*folder) Owned() error { return nil }
+
+func (f *folder) Close() error {
+	if k, ok := f.Folder.(*keeper); ok {
+		k.dropManifest()
+	}
+	return f.guard.lock.Close()
+}

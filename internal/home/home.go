@@ -55,7 +55,7 @@ func Open(ctx context.Context, places *locator.Resolver, c Config) (h Home, err 
 		take = func() (Home, error) { return claim.take(ctx) }
 	} else {
 		if c.Folder == nil {
-			c.Folder = c.Owner.Dir(places.Home())
+			c.Folder = &keeper{Folder: c.Owner.Dir(places.Home())}
 		}
 		take = func() (Home, error) { return openFolder(c) }
 	}

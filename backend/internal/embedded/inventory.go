@@ -63,10 +63,7 @@ func (v *Inventory) Check(closely func(name string) bool) error {
 	}
 	v.mu.Lock()
 	defer v.mu.Unlock()
-	names, err := v.folder.List()
-	if err != nil {
-		return err
-	}
+	names, _ := v.folder.List() // it only saves work, and needs a file descriptor that may not be free
 	for name, file := range v.files {
 		if _, listed := slices.BinarySearch(names, name); !listed || closely(name) {
 			if err := file.identity.Check(file.size); err != nil {

@@ -15,6 +15,7 @@ import (
 	"strings"
 
 	"github.com/ringshard/ringshard/backend"
+	"github.com/ringshard/ringshard/internal/buckets"
 	"github.com/ringshard/ringshard/internal/format/manifest"
 	"github.com/ringshard/ringshard/internal/home"
 	"github.com/ringshard/ringshard/internal/platform/locator"
@@ -130,10 +131,17 @@ func placesOf(m *manifest.Manifest) []string {
 	return places
 }
 
-// storeOf picks the store whose manifest is lost: the one with buckets in the home, or else the only one.
-func storeOf(found []sighting) (manifest.ID, error) {
+// storeOf picks the store whose manifest is lost: the one with buckets in the home, or else
+// the one whose bucket a marker gives to that home, or else the only one.
+func storeOf(ctx context.Context, config buckets.Config, found []sighting) (manifest.ID, error) {
 	if atHome := slices.DeleteFunc(slices.Clone(found), func(s sighting) bool { return s.entry.Place != "" }); len(atHome) > 0 {
 		found = atHome
+	}
+	marked, _ := config.FindHomeless(ctx, nil) // with no place required, it cannot fail
+	for _, s := range found {
+		if location, err := buckets.Locate(config.Places, s.store, s.entry); err == nil && location == marked {
+			return s.store, nil
+		}
 	}
 	switch {
 	case len(found) == 0:

@@ -79,7 +79,7 @@ func OpenSalvager(ctx context.Context, c SalvageConfig) (*Salvager, error) {
 		lost = fmt.Errorf("%w: the manifest is another store's", backend.ErrCorrupt)
 	}
 	if lost != nil {
-		if err := s.guessManifest(sightings, scraps); err != nil {
+		if err := s.guessManifest(ctx, sightings, scraps); err != nil {
 			return nil, errors.Join(err, unsearched)
 		}
 		s.report("%v; without it, buckets in other places are missing unless those are given as locations", lost)
@@ -109,10 +109,10 @@ func (s *Salvager) isForeign(ctx context.Context, sightings []sighting) bool {
 }
 
 // guessManifest makes up one that lists no bucket, so that all that are found count.
-func (s *Salvager) guessManifest(sightings []sighting, scraps scraps) (err error) {
+func (s *Salvager) guessManifest(ctx context.Context, sightings []sighting, scraps scraps) (err error) {
 	m := &manifest.Manifest{Shape: manifest.Shape{ID: scraps.store, Separator: scraps.separator}}
 	if !slices.ContainsFunc(sightings, func(b sighting) bool { return b.of(scraps.store) }) {
-		m.Shape.ID, err = storeOf(sightings)
+		m.Shape.ID, err = storeOf(ctx, s.config, sightings)
 	}
 	if i := slices.IndexFunc(sightings, func(b sighting) bool { return b.of(m.Shape.ID) }); i >= 0 {
 		m.Layout.Engine = sightings[i].entry.Engine

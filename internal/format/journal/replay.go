@@ -16,6 +16,9 @@ import (
 	"github.com/ringshard/ringshard/internal/platform/disk"
 )
 
+// noEpoch stands for the first epoch of a journal that has lost all trace of it.
+const noEpoch = math.MaxUint64 - 1
+
 // A frame is a payload and where it was found.
 type frame struct {
 	at      position
@@ -113,7 +116,7 @@ func (j *files) firstEpoch(r Replay) (uint64, error) {
 	case r.Epoch != 0:
 		return r.Epoch, nil
 	case newest == 0:
-		return math.MaxUint64 - 1, r.report(fmt.Errorf("%w: neither file of the journal has a start", backend.ErrCorrupt))
+		return noEpoch, r.report(fmt.Errorf("%w: neither file of the journal has a start", backend.ErrCorrupt))
 	case oldest+1 < newest: // to replay it would undo later writes
 		return newest, r.report(damage(oldest, "is an older copy"))
 	case oldest < newest:
@@ -133,7 +136,7 @@ func (j *files) live(r Replay) ([]frame, error) {
 	if err != nil {
 		return nil, err
 	}
-	if len(older) == 0 {
+	if len(older) == 0 && r.Epoch != noEpoch {
 		if err := r.report(damage(r.Epoch, "lacks epoch %d: it is damaged, an older copy or another store's", r.Epoch)); err != nil {
 			return nil, err
 		}

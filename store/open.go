@@ -203,8 +203,8 @@ func (s *opener) accept(m *manifest.Manifest, records bool) error {
 
 // start opens the buckets, and replays the journal into the pending tables.
 func (s *opener) start(ctx context.Context, m *manifest.Manifest) (*core, error) {
-	if original := s.Original(m); original != "" && !s.ReadOnly {
-		return nil, fmt.Errorf("this is a copy of the store in %s, and shares buckets with it: copy by backup and restore or, if this is to replace that folder, move that away", original)
+	if err := s.CheckCopy(ctx, m); err != nil {
+		return nil, err
 	}
 	archive, err := s.attach(m)
 	if err != nil {

@@ -65,6 +65,7 @@ func TestNoStoreStartsEmptyBesideItsOwnBuckets(t *testing.T) {
 func TestTheBucketsOfALostHomeCanBeSalvaged(t *testing.T) {
 	o := store.Options{Buckets: 2, Locations: []string{t.TempDir()}}
 	dir, data, _ := closed(t, o, 10)
+	closed(t, o, 3) // a neighbour in the same folder
 	takeAway(t, dir)
 	to := t.TempDir()
 	is(t, errorOf(store.Salvage(ctx, dir+"-mistyped", to, &o)), store.ErrNoStore)
@@ -155,6 +156,38 @@ func TestACopyLeavesTheOriginalsEmptyBucketsAlone(t *testing.T) {
 		is(t, errorOf(c.Relocate(ctx, nil, to)), backend.ErrExist, "copy of this store")
 		must(c.Relocate(ctx, nil, to))(t) // under other names
 		holds(t, open(t, dir, nil), data)
+	})
+}
+
+func TestACopyOfAStoreWithAllOfItsDisksIsAStoreOfItsOwn(t *testing.T) {
+	onEngines(t, func(t *testing.T, engine string) {
+		root := t.TempDir()
+		dir, disk := root+"/tree/home", root+"/tree/disk"
+		s, data := open(t, dir, &store.Options{Engine: engine, Buckets: 2, Window: 1, Locations: []string{disk}}), sample(10)
+		load(t, s, data)
+		is(t, s.Close(), nil)
+		for to, from := range map[string]string{"/whole": root + "/tree", "/apart/home": dir, "/apart/other": disk} {
+			is(t, os.CopyFS(root+to, os.DirFS(from)), nil)
+		}
+		// The original's disk is no copy, whatever name it goes by.
+		is(t, os.Symlink(disk, root+"/link"), nil)
+		says(t, errorOf(store.Open(ctx, root+"/apart/home", &store.Options{Locations: []string{root + "/link"}})), "shares buckets")
+		bringBack := takeAway(t, disk)
+		says(t, errorOf(store.Open(ctx, root+"/apart/home", &store.Options{Locations: []string{disk + ".away"}})), "shares buckets")
+		bringBack()
+
+		s, later := open(t, dir, nil), sample(20)
+		load(t, s, later)
+		is(t, s.Close(), nil)
+		before := snapshot(t, disk)
+		equal(t, must(store.Salvage(ctx, root+"/whole/home", root+"/salvaged", &store.Options{Buckets: 1, Engine: "bolt"}))(t).Keys, 10)
+		for copied, o := range map[string]*store.Options{"/whole/home": nil, "/apart/home": {Locations: []string{root + "/apart/other"}}} {
+			s := open(t, root+copied, o)
+			must(s.Resize(ctx, 3, nil))(t)
+			holds(t, s, data)
+		}
+		same(t, snapshot(t, disk), before)
+		holds(t, open(t, dir, nil), later)
 	})
 }
 

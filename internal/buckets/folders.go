@@ -31,16 +31,18 @@ func (config Config) folderOf(place string) (dir string, ok bool) {
 
 // FindMoved returns m with the folders in which its buckets are now, or m itself if none
 // has moved. It looks for a missing bucket in config.Search and in the store's other
-// folders, and takes only the very bucket that m describes.
+// folders, and takes only the very bucket that m describes. If m is a copy, it looks there
+// for copies of the buckets that it would share with its original, too.
 func (config Config) FindMoved(ctx context.Context, m *manifest.Manifest) *manifest.Manifest {
 	w, moved := newWriter(config, m.Clone()), map[string]string{}
+	copied := home.Twin(config.Places.Home(), m.Home, m.Shape.ID) != ""
 	for i, entry := range m.Buckets {
 		location, err := Locate(config.Places, m.Shape.ID, entry)
-		if err != nil || entry.Commit == 0 || locator.IsURL(location) || !missing(location) {
+		if err != nil || entry.Commit == 0 || locator.IsURL(location) || !missing(location) && (!copied || !filepath.IsAbs(entry.Place)) {
 			continue
 		}
 		for _, place := range config.candidates(m, entry.Place) {
-			if w.holds(ctx, place, entry) {
+			if place != entry.Place && w.holds(ctx, place, entry) {
 				w.manifest.Buckets[i].Place, moved[entry.Place] = place, place
 				break
 			}
@@ -100,8 +102,8 @@ func (w *Writer) holds(ctx context.Context, place string, entry manifest.Bucket)
 	if !ok || err != nil || missing(location) {
 		return false
 	}
-	id := w.manifest.Shape.ID
-	if slices.ContainsFunc(append(markedHomes(dir, id), dir), func(at string) bool { return home.Twin(w.Places.Home(), at, id) != "" }) {
+	homes := append(markedHomes(dir, w.manifest.Shape.ID), dir, w.manifest.Home)
+	if slices.ContainsFunc(homes, func(at string) bool { return w.twinMayUse(at, entry.Serial, location) }) {
 		return false
 	}
 	b, err := w.openBucket(ctx, entry, true)
@@ -109,6 +111,41 @@ func (w *Writer) holds(ctx context.Context, place string, entry manifest.Bucket)
 		return true // it may need recovery or salvage, and whoever opens it checks it
 	}
 	return errors.Join(Check(w.manifest, b, entry), b.Close()) == nil
+}
+
+// twinMayUse reports whether another copy of the store stands at a home, and either has
+// the bucket at location or has lost sight of its own, which may have moved there.
+func (w *Writer) twinMayUse(at string, serial int, location string) bool {
+	at, twin := home.ReadTwin(w.Places.Home(), at, w.manifest.Shape.ID)
+	if twin == nil {
+		return at != ""
+	}
+	entry := twin.Bucket(serial)
+	if entry == nil {
+		return false
+	}
+	dir := entry.Place
+	if !filepath.IsAbs(dir) {
+		dir = filepath.Join(at, filepath.FromSlash(dir))
+	}
+	here, _ := os.Stat(location) // nil is the same file as none
+	there, err := os.Stat(filepath.Join(dir, filepath.Base(location)))
+	return err != nil || os.SameFile(here, there)
+}
+
+// CheckCopy refuses to write to a copy of a store, unless it has copies of all of the buckets too.
+func (config Config) CheckCopy(ctx context.Context, m *manifest.Manifest) error {
+	original := config.Original(m)
+	if original == "" || config.ReadOnly {
+		return nil
+	}
+	for i, found := range config.FindMoved(ctx, m).Buckets {
+		if entry := m.Buckets[i]; found.Place == entry.Place && config.shares(m, entry) {
+			return fmt.Errorf("this is a copy of the store in %s, and shares buckets with it: copy by backup and restore, "+
+				"give the folders with copies of the buckets as locations or, if this is to replace that folder, move that away", original)
+		}
+	}
+	return nil
 }
 
 // RealPlace returns the stored place of the folder that holds a bucket's data. That is

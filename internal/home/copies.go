@@ -14,29 +14,35 @@ const maxForwards = 16
 // Twin returns where a store with this ID stands that was last seen in the folder
 // at, unless that is the store at here. It returns "" if there is no such other store.
 func Twin(here, at string, id manifest.ID) string {
+	at, _ = ReadTwin(here, at, id)
+	return at
+}
+
+// ReadTwin is Twin, and also returns that store's manifest, unless its home is on a server.
+func ReadTwin(here, at string, id manifest.ID) (string, *manifest.Manifest) {
 	self, _ := os.Stat(here) // nil is the same file as none
 	for range maxForwards {
 		if locator.IsURL(at) { // only a store that was moved to a server gets here
 			if locator.IsURL(here) {
-				return ""
+				return "", nil
 			}
-			return at
+			return at, nil
 		}
 		if there, err := os.Stat(at); err != nil || os.SameFile(self, there) {
-			return ""
+			return "", nil
 		}
 		data, _ := readFile(disk.Dir(at), manifestName) // none fails to decode
 		m, err := manifest.Decode(data)
 		switch {
 		case err != nil || m.Shape.ID != id:
-			return ""
+			return "", nil
 		case m.State == manifest.Moved:
 			at = m.MovedTo
 		case m.State == manifest.Creating:
-			return ""
+			return "", nil
 		default:
-			return at
+			return at, m
 		}
 	}
-	return ""
+	return "", nil
 }

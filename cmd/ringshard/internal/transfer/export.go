@@ -137,7 +137,7 @@ func (m *exportMarks) see(name string, value []byte) bool {
 func (m *exportMarks) check(n *notes) {
 	switch {
 	case m.starts > m.ends:
-		n.add("the export is not whole: its end is missing, so it was cut short or filtered")
+		n.add("the export is not whole: its end is missing, so it was cut short or filtered; --strict refuses such a file")
 	case m.starts < m.ends:
 		n.add("the export is not whole: its start is missing, and it has %d of %d entries", m.entries, m.promised)
 	case m.entries < m.promised:

@@ -1,6 +1,7 @@
 package store_test
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"math/rand/v2"
@@ -123,4 +124,31 @@ func TestAStoreThatFillsItsOwnDiskCanDeleteAndRelocate(t *testing.T) {
 			equal(t, must(f.Verify(ctx))(t).Keys, int64(f.n-full/2))
 		})
 	}
+}
+
+func TestALoadOrARestoreThatFitsASmallDiskIsTaken(t *testing.T) {
+	if !isolated(t) {
+		return
+	}
+	const keys, size = 3000, 1000
+	entries := func(yield func(store.Entry, error) bool) {
+		for i := 0; yield(store.Entry{Key: []byte(key(i)), Value: make([]byte, size)}, nil) && i+1 < keys; i++ {
+		}
+	}
+	disk, leave := smallDisk(t)
+	leave(3 * keys * size)
+	s := open(t, disk+"/loaded", &store.Options{Buckets: 2})
+	equal(t, must(s.Load(ctx, entries))(t), keys)
+	var backup bytes.Buffer
+	is(t, errors.Join(s.Backup(ctx, &backup), s.Close()), nil)
+	leave(3 * keys * size)
+	is(t, store.Restore(ctx, disk+"/restored", &backup, nil), nil)
+
+	// One that does not fit says how far it came.
+	leave(keys * size / 2)
+	s = open(t, disk+"/cut", &store.Options{Buckets: 2})
+	stored, err := s.Load(ctx, entries)
+	is(t, err, store.ErrNoSpace)
+	equal(t, stored > 0, true)
+	equal(t, must(s.Stats(ctx))(t).Keys, stored)
 }

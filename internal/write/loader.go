@@ -2,8 +2,11 @@ package write
 
 import (
 	"context"
+	"errors"
+	"slices"
 
 	"github.com/ringshard/ringshard/backend"
+	"github.com/ringshard/ringshard/internal/format/journal"
 	"github.com/ringshard/ringshard/internal/pending"
 )
 
@@ -31,10 +34,28 @@ func (l *Loader) Add(ctx context.Context, op backend.Op) error {
 
 // Flush commits what has been added.
 func (l *Loader) Flush(ctx context.Context) error {
-	if err := l.pipeline.Commit(ctx, &Write{Ops: l.ops}); err != nil {
+	if err := l.commit(ctx, l.ops); err != nil {
 		return err
 	}
-	l.Stored += int64(len(l.ops))
 	l.ops, l.size = l.ops[:0], 0
+	return nil
+}
+
+// commit splits a batch for which a disk has no room, since its size is not the user's choice.
+// The parts are small, because the journal's files keep the size that they have had.
+func (l *Loader) commit(ctx context.Context, ops []backend.Op) error {
+	const parts = 16
+	err := l.pipeline.Commit(ctx, &Write{Ops: ops})
+	if err == nil {
+		l.Stored += int64(len(ops))
+	}
+	if len(ops) < 2 || !errors.Is(err, backend.ErrNoSpace) || errors.Is(err, journal.ErrBroken) {
+		return err
+	}
+	for part := range slices.Chunk(ops, (len(ops)+parts-1)/parts) {
+		if err := l.commit(ctx, part); err != nil {
+			return err
+		}
+	}
 	return nil
 }

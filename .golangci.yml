@@ -6,6 +6,7 @@ linters:
   enable:
     - bodyclose
     - copyloopvar
+    - depguard
     - errorlint
     - intrange
     - misspell
@@ -14,6 +15,110 @@ linters:
     - unconvert
     - usestdlibvars
     - wastedassign
+  settings:
+    # Imports point down only: each layer lists all of the project that it may import.
+    depguard:
+      rules:
+        platform:
+          list-mode: lax
+          files: ["**/internal/platform/**", "!$test"]
+          deny:
+            - pkg: github.com/ringshard/ringshard/
+              desc: imports point down only; see docs/architecture.md
+          allow:
+            - github.com/ringshard/ringshard/backend$
+            - github.com/ringshard/ringshard/internal/platform
+        format:
+          list-mode: lax
+          files: ["**/internal/format/**", "**/internal/home/**", "**/internal/pending/**", "!$test"]
+          deny:
+            - pkg: github.com/ringshard/ringshard/
+              desc: imports point down only; see docs/architecture.md
+          allow:
+            - github.com/ringshard/ringshard/backend$
+            - github.com/ringshard/ringshard/internal/platform
+            - github.com/ringshard/ringshard/shard
+            - github.com/ringshard/ringshard/rebalance
+            - github.com/ringshard/ringshard/internal/format
+        buckets:
+          list-mode: lax
+          files: ["**/internal/buckets/**", "**/internal/write/**", "**/internal/mover/**", "**/internal/integrity/**", "!$test"]
+          deny:
+            - pkg: github.com/ringshard/ringshard/
+              desc: imports point down only; see docs/architecture.md
+          allow:
+            - github.com/ringshard/ringshard/backend$
+            - github.com/ringshard/ringshard/internal/platform
+            - github.com/ringshard/ringshard/shard
+            - github.com/ringshard/ringshard/rebalance
+            - github.com/ringshard/ringshard/internal/format
+            - github.com/ringshard/ringshard/internal/home
+            - github.com/ringshard/ringshard/internal/pending
+            - github.com/ringshard/ringshard/internal/buckets
+        read:
+          list-mode: lax
+          files: ["**/internal/read/**", "**/internal/headroom/**", "!$test"]
+          deny:
+            - pkg: github.com/ringshard/ringshard/
+              desc: imports point down only; see docs/architecture.md
+          allow:
+            - github.com/ringshard/ringshard/backend$
+            - github.com/ringshard/ringshard/internal/platform
+            - github.com/ringshard/ringshard/shard
+            - github.com/ringshard/ringshard/rebalance
+            - github.com/ringshard/ringshard/internal/format
+            - github.com/ringshard/ringshard/internal/home
+            - github.com/ringshard/ringshard/internal/pending
+            - github.com/ringshard/ringshard/internal/buckets
+            - github.com/ringshard/ringshard/internal/write
+        txn:
+          list-mode: lax
+          files: ["**/internal/txn/**", "**/internal/backup/**", "**/internal/bulk/**", "!$test"]
+          deny:
+            - pkg: github.com/ringshard/ringshard/
+              desc: imports point down only; see docs/architecture.md
+          allow:
+            - github.com/ringshard/ringshard/backend$
+            - github.com/ringshard/ringshard/internal/platform
+            - github.com/ringshard/ringshard/shard
+            - github.com/ringshard/ringshard/rebalance
+            - github.com/ringshard/ringshard/internal/format
+            - github.com/ringshard/ringshard/internal/home
+            - github.com/ringshard/ringshard/internal/pending
+            - github.com/ringshard/ringshard/internal/buckets
+            - github.com/ringshard/ringshard/internal/write
+            - github.com/ringshard/ringshard/internal/read
+        services:
+          list-mode: lax
+          files: ["**/internal/expiry/**", "**/internal/archive/**", "**/internal/rebuild/**", "**/internal/policy/**", "!$test"]
+          deny:
+            - pkg: github.com/ringshard/ringshard/
+              desc: imports point down only; see docs/architecture.md
+          allow:
+            - github.com/ringshard/ringshard/backend$
+            - github.com/ringshard/ringshard/internal/platform
+            - github.com/ringshard/ringshard/shard
+            - github.com/ringshard/ringshard/rebalance
+            - github.com/ringshard/ringshard/internal/format
+            - github.com/ringshard/ringshard/internal/home
+            - github.com/ringshard/ringshard/internal/pending
+            - github.com/ringshard/ringshard/internal/buckets
+            - github.com/ringshard/ringshard/internal/write
+            - github.com/ringshard/ringshard/internal/read
+            - github.com/ringshard/ringshard/internal/txn
+            - github.com/ringshard/ringshard/internal/backup
+            - github.com/ringshard/ringshard/internal/mover
+            - github.com/ringshard/ringshard/internal/archive
+        engines:
+          list-mode: lax
+          files: ["**/backend/**", "!$test"]
+          deny:
+            - pkg: github.com/ringshard/ringshard/
+              desc: imports point down only; see docs/architecture.md
+          allow:
+            - github.com/ringshard/ringshard/backend
+            - github.com/ringshard/ringshard/internal/platform
+            - github.com/ringshard/ringshard/internal/format/record
 issues:
   max-issues-per-linter: 0
   max-same-issues: 0

@@ -56,38 +56,56 @@ func (r Range) bounds() backend.Range {
 // deleted meanwhile comes at most once. Nothing is locked while the loop's body
 // runs, so that may use the store in any way.
 func (s *Store) Scan(ctx context.Context, r Range) iter.Seq2[Entry, error] {
-	return entries(s.ScanItems(ctx, r))
+	return s.scan(r, scannerOf(ctx, &s.live)).entries
 }
 
 // ScanItems is [Store.Scan] that also says when each key expires.
 func (s *Store) ScanItems(ctx context.Context, r Range) iter.Seq2[Item, error] {
-	return s.scan(r, func(selection read.Selection, visit func(read.Item) bool) error {
-		return s.live.Scan(ctx, selection, visit)
-	})
+	return s.scan(r, scannerOf(ctx, &s.live)).items
 }
 
-// scan checks a range, and returns what a scanner finds in it.
-func (s *Store) scan(r Range, scanner func(read.Selection, func(read.Item) bool) error) iter.Seq2[Item, error] {
-	selection := read.Selection{Bounds: r.bounds(), KeyOrder: r.Order != StorageOrder, KeysOnly: r.KeysOnly}
-	var refused error
+// A scanner visits what a selection finds in a store, a snapshot or a transaction.
+type scanner func(read.Selection, func(read.Item) bool) error
+
+func scannerOf(ctx context.Context, source *read.Source) scanner {
+	return func(selection read.Selection, visit func(read.Item) bool) error {
+		return source.Scan(ctx, selection, visit)
+	}
+}
+
+// A scan is a range that has been checked, and where to look for it.
+type scan struct {
+	store     *Store
+	scanner   scanner
+	selection read.Selection
+	refused   error
+}
+
+func (s *Store) scan(r Range, in scanner) *scan {
+	checked := &scan{store: s, scanner: in, selection: read.Selection{Bounds: r.bounds(), KeyOrder: r.Order != StorageOrder, KeysOnly: r.KeysOnly}}
 	if r.Order < StorageOrder || r.Order > ReverseKeyOrder {
-		refused = fmt.Errorf("unknown order %d: use StorageOrder, KeyOrder or ReverseKeyOrder", r.Order)
+		checked.refused = fmt.Errorf("unknown order %d: use StorageOrder, KeyOrder or ReverseKeyOrder", r.Order)
 	} else if r.After != "" {
-		selection.After, refused = s.parseCursor(r.After)
+		checked.selection.After, checked.refused = s.parseCursor(r.After)
 	}
-	return func(yield func(Item, error) bool) {
-		err := refused
-		if err == nil {
-			err = scanner(selection, func(it read.Item) bool { return yield(itemOf(record.UserKey(it.Key), it.Value, it.Expires), nil) })
-		}
-		if err != nil {
-			yield(Item{}, s.countDamage(err))
-		}
+	return checked
+}
+
+func (s *scan) run(visit func(read.Item) bool) error {
+	if s.refused != nil {
+		return s.refused
+	}
+	return s.store.countDamage(s.scanner(s.selection, visit))
+}
+
+func (s *scan) entries(yield func(Entry, error) bool) {
+	if err := s.run(func(it read.Item) bool { return yield(Entry{record.UserKey(it.Key), it.Value}, nil) }); err != nil {
+		yield(Entry{}, err)
 	}
 }
 
-func entries(items iter.Seq2[Item, error]) iter.Seq2[Entry, error] {
-	return func(yield func(Entry, error) bool) {
-		items(func(item Item, err error) bool { return yield(item.Entry, err) })
+func (s *scan) items(yield func(Item, error) bool) {
+	if err := s.run(func(it read.Item) bool { return yield(itemOf(record.UserKey(it.Key), it.Value, it.Expires), nil) }); err != nil {
+		yield(Item{}, err)
 	}
 }

@@ -46,14 +46,12 @@ func (s *Snapshot) Get(ctx context.Context, key []byte) (value []byte, err error
 
 // Scan returns the entries in a range. After an error it ends. It takes the store's cursors.
 func (s *Snapshot) Scan(ctx context.Context, r Range) iter.Seq2[Entry, error] {
-	return entries(s.ScanItems(ctx, r))
+	return s.store.scan(r, scannerOf(ctx, &s.snapshot.Source)).entries
 }
 
 // ScanItems is [Snapshot.Scan] that also says when each key expires.
 func (s *Snapshot) ScanItems(ctx context.Context, r Range) iter.Seq2[Item, error] {
-	return s.store.scan(r, func(selection read.Selection, visit func(read.Item) bool) error {
-		return s.snapshot.Scan(ctx, selection, visit)
-	})
+	return s.store.scan(r, scannerOf(ctx, &s.snapshot.Source)).items
 }
 
 // Close frees what was kept for the snapshot, whose reads then return [ErrClosed].

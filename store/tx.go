@@ -106,7 +106,7 @@ func (tx *Tx) Get(key []byte) ([]byte, error) {
 //
 // In a writable transaction, any other write into the range is a conflict, even if the scan
 // found nothing. A loop in key order that ends early has read only up to its last key.
-func (tx *Tx) Scan(r Range) iter.Seq2[Entry, error] { return entries(tx.store.scan(r, tx.tx.Scan)) }
+func (tx *Tx) Scan(r Range) iter.Seq2[Entry, error] { return tx.store.scan(r, tx.tx.Scan).entries }
 
 // Put sets a key's value, and clears any time to live.
 func (tx *Tx) Put(key, value []byte) error { return tx.tx.Add(tx.store.encoder.Put(key, value)) }

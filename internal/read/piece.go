@@ -74,14 +74,18 @@ func (s *Source) piece(ctx context.Context, q Query) (items []Item, rest Query, 
 	if rest = q; p.last != nil {
 		rest.Range = q.After(p.last)
 	}
-	return slices.DeleteFunc(p.buffers.items, func(it Item) bool { return it.deleted }), rest, p.last != nil, nil
+	if items = p.buffers.items; p.hasDeleted {
+		items = slices.DeleteFunc(items, func(it Item) bool { return it.deleted })
+	}
+	return items, rest, p.last != nil, nil
 }
 
 // A piece merges sorted runs. Whenever one is cut off by its budget, the
 // range shrinks to end there, so the piece is always complete for its range.
 type piece struct {
 	Query
-	last []byte // the key at which the range was cut, if it was
+	last       []byte // the key at which the range was cut, if it was
+	hasDeleted bool
 
 	above     []pending.View // the tables that lie over the run that is being read
 	viewSpace [3]pending.View
@@ -100,11 +104,14 @@ func (p *piece) begin(budget int) func(key, stored []byte) bool {
 // take adds an intact record, or a delete, to the run. It reports whether there is room for more.
 func (p *piece) take(key, stored []byte) bool {
 	buf := p.buffers
-	it := Item{Key: buf.arena.Copy(key), deleted: stored == nil}
+	buf.run = append(buf.run, Item{deleted: stored == nil})
+	it := &buf.run[len(buf.run)-1]
 	for i := range p.above {
 		it.deleted = it.deleted || p.above[i].Deleted.Covers(record.UserKey(key))
 	}
-	if !it.deleted {
+	if it.Key = buf.arena.Copy(key); it.deleted {
+		p.hasDeleted = true
+	} else {
 		var value []byte
 		if value, it.Expires = record.Split(key, stored); p.Stored {
 			it.Value = buf.arena.Copy(stored)
@@ -112,7 +119,6 @@ func (p *piece) take(key, stored []byte) bool {
 			it.Value = buf.arena.Copy(value)
 		}
 	}
-	buf.run = append(buf.run, it)
 	if p.room -= it.size(); p.room <= 0 {
 		p.cut = it.Key
 	}

@@ -74,11 +74,11 @@ func (s *Source) Stream(ctx context.Context, q Query, visit func(Item) bool) (fi
 		if items, q, more, err = s.piece(ctx, q); err != nil {
 			return false, err
 		}
-		for _, it := range items {
+		for i := range items {
 			if err := s.stillOpen(ctx); err != nil {
 				return false, err
 			}
-			if !s.expired(it.Expires) && !visit(it) {
+			if !s.expired(items[i].Expires) && !visit(items[i]) {
 				return false, nil
 			}
 		}

@@ -91,6 +91,7 @@ func (c *core) checkpoint(ctx context.Context, frozen *pending.Table, next shard
 	if c.archive != nil {
 		epoch.Ending = c.archive.Checkpointed
 	}
+	epoch.Progress = c.pipeline.CheckpointProgress
 	return c.countDamage(c.snapshots.Preserve(frozen, func(replaced func(key, old []byte)) error {
 		epoch.Replaced = replaced
 		return c.buckets.Checkpoint(ctx, epoch)

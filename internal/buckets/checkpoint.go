@@ -5,6 +5,7 @@ import (
 	"context"
 	"maps"
 	"slices"
+	"sync/atomic"
 
 	"github.com/ringshard/ringshard/backend"
 	"github.com/ringshard/ringshard/internal/buckets/bucket"
@@ -18,6 +19,8 @@ const (
 	// checkpointBatch bounds a commit of scattered keys, each of which can make an
 	// engine hold a page in memory.
 	checkpointBatch = 4096
+	// commitPages bounds what a sync of the journal can have to wait behind on the same disk.
+	commitPages = 1024
 	// gentleBatch keeps a commit so short that a sync of the journal barely waits behind it.
 	gentleBatch = 256
 )
@@ -29,6 +32,8 @@ type Epoch struct {
 	Expiry int64       // what the manifest's becomes
 	// Urgent reports whether the checkpoint must go at full speed.
 	Urgent func() bool
+	// Progress, if set, gets the share of the writes that is done, from several goroutines.
+	Progress func(share float64)
 	// Replaced, if set, gets each key that the epoch writes and its stored value, or nil,
 	// before the commit that replaces it. Several goroutines call it, and a key can come
 	// again, with a later value. The bytes are valid only during the call.
@@ -47,6 +52,10 @@ func (s *Set) Checkpoint(ctx context.Context, e Epoch) error {
 		return err
 	}
 	ops := e.Writes.Ops()
+	watcher := watcher{replaced: e.Replaced}
+	if total, done := float64(len(ops)), new(atomic.Int64); e.Progress != nil {
+		watcher.committed = func(n int) { e.Progress(float64(done.Add(int64(n))) / total) }
+	}
 	if size := int(min(gentleBatch, s.Config().Memory>>12)); len(ops) > size && !e.Urgent() {
 		// A move can change the routes meanwhile, so these only make good batches.
 		routed := s.route(ops)
@@ -55,7 +64,7 @@ func (s *Set) Checkpoint(ctx context.Context, e Epoch) error {
 			for batch := range slices.Chunk(routed[serial], size) {
 				if e.Urgent() {
 					ops = append(ops, batch...)
-				} else if err := s.WithWriteLock(ctx, func(w *Writer) error { return w.writeAll(ctx, batch, e.Replaced) }); err != nil {
+				} else if err := s.WithWriteLock(ctx, func(w *Writer) error { return w.writeAll(ctx, batch, watcher) }); err != nil {
 					return err
 				}
 			}
@@ -63,7 +72,7 @@ func (s *Set) Checkpoint(ctx context.Context, e Epoch) error {
 		slices.SortFunc(ops, byKey)
 	}
 	return s.WithWriteLock(ctx, func(w *Writer) error {
-		if err := w.writeAll(ctx, ops, e.Replaced); err != nil {
+		if err := w.writeAll(ctx, ops, watcher); err != nil {
 			return err
 		}
 		if err := w.checkBuckets(ctx); err != nil {
@@ -78,9 +87,15 @@ func (s *Set) Checkpoint(ctx context.Context, e Epoch) error {
 	})
 }
 
+// A watcher follows writes to the buckets. Either function may be nil.
+type watcher struct {
+	replaced  func(key, old []byte)
+	committed func(ops int)
+}
+
 func byKey(a, b backend.Op) int { return bytes.Compare(a.Key, b.Key) }
 
-func (w *Writer) writeAll(ctx context.Context, ops []backend.Op, replaced func(key, old []byte)) error {
+func (w *Writer) writeAll(ctx context.Context, ops []backend.Op, watcher watcher) error {
 	if err := w.Recover(ctx); err != nil {
 		return err
 	}
@@ -89,7 +104,7 @@ func (w *Writer) writeAll(ctx context.Context, ops []backend.Op, replaced func(k
 	}
 	routed := w.route(ops)
 	return parallel.Each(slices.Sorted(maps.Keys(routed)), func(serial int) error {
-		return w.write(ctx, w.buckets[serial], routed[serial], replaced)
+		return w.write(ctx, w.buckets[serial], routed[serial], watcher)
 	})
 }
 
@@ -107,22 +122,32 @@ func (r *router) route(ops []backend.Op) map[int][]backend.Op {
 	return routed
 }
 
-// Write applies sorted ops to one bucket, and keeps its tally in step.
-func (w *Writer) Write(ctx context.Context, b *bucket.Bucket, ops []backend.Op) error {
-	return w.write(ctx, b, ops, nil)
+// byPages returns how many of some ops make a commit that changes about commitPages of a
+// bucket's pages. In a large bucket each key has a page to itself, and in a small one they share.
+func byPages(b *bucket.Bucket, ops int) int {
+	const pageSize = 4096
+	pages := max(b.Meta().Tally.Bytes/pageSize, 1)
+	return int(min(commitPages*max(int64(ops)/pages, 1), checkpointBatch))
 }
 
-func (w *Writer) write(ctx context.Context, b *bucket.Bucket, ops []backend.Op, replaced func(key, old []byte)) error {
+// Write applies sorted ops to one bucket, and keeps its tally in step.
+func (w *Writer) Write(ctx context.Context, b *bucket.Bucket, ops []backend.Op) error {
+	return w.write(ctx, b, ops, watcher{})
+}
+
+func (w *Writer) write(ctx context.Context, b *bucket.Bucket, ops []backend.Op, watcher watcher) error {
 	recount := false
-	for batch := range slices.Chunk(ops, w.commitSize(b)) {
-		changes, damaged, err := b.Changes(ctx, batch, replaced)
+	for batch := range slices.Chunk(ops, min(w.commitSize(b), byPages(b, len(ops)))) {
+		changes, damaged, err := b.Changes(ctx, batch, watcher.replaced)
 		if err == nil && len(changes) > 0 {
 			err = b.Commit(ctx, w.manifest.Generation, changes, nil)
 		}
 		if err != nil {
 			return err
 		}
-		recount = recount || damaged
+		if recount = recount || damaged; watcher.committed != nil {
+			watcher.committed(len(batch))
+		}
 	}
 	if !recount {
 		return nil

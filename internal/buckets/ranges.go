@@ -73,7 +73,7 @@ func (w *Writer) deleteCovered(ctx context.Context, covered *coverage, serial in
 	// A damaged key can come out of order, or twice.
 	slices.SortFunc(ops, byKey)
 	ops = slices.CompactFunc(ops, func(a, b backend.Op) bool { return byKey(a, b) == 0 })
-	return cursor, w.write(ctx, w.buckets[serial], ops, replaced)
+	return cursor, w.write(ctx, w.buckets[serial], ops, watcher{replaced: replaced})
 }
 
 // A coverage finds the stored keys that some ranges of users' keys cover.

@@ -75,7 +75,7 @@ func (p *Pipeline) crowded() bool { return !p.line.empty() || p.activeSize() > p
 func (p *Pipeline) pressure() (crowded, urgent bool) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	return p.crowded(), p.closed || !p.line.empty() || p.activeSize() > p.config.Room/4
+	return p.crowded(), p.closed || !p.line.empty() || p.behind()
 }
 
 // freeze ends the journal's epoch, and sets its table aside. Writers wait for
@@ -126,6 +126,7 @@ func (p *Pipeline) freezeAnd(ctx context.Context, evenEmpty bool, paused func())
 func (p *Pipeline) dropFrozen(ctx context.Context) {
 	p.tables.Store(&Tables{Active: p.Tables().Active})
 	p.mu.Lock()
+	p.throttle = throttle{}
 	p.grantRoom()
 	p.mu.Unlock()
 
@@ -143,6 +144,7 @@ func (p *Pipeline) checkpointEnded(err error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if p.backlogged = err != nil; err != nil {
+		p.throttle = throttle{}
 		p.failLine(err)
 	}
 }

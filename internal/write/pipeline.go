@@ -114,7 +114,7 @@ func (p *Pipeline) Commit(ctx context.Context, w *Write) error {
 }
 
 func (p *Pipeline) commitGroups() {
-	for {
+	for began := time.Now(); ; {
 		select {
 		case <-p.wake:
 		case <-p.closing:
@@ -127,6 +127,8 @@ func (p *Pipeline) commitGroups() {
 				return
 			}
 		}
+		p.pause(began)
+		began = time.Now()
 		// Let the writers that the last group woke join this one.
 		runtime.Gosched()
 		_ = p.Sync(context.Background()) // the writers get the error
@@ -170,7 +172,7 @@ func (p *Pipeline) flush() error {
 
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	p.syncing = nil
+	p.syncing, p.throttle.lastGroup = nil, g.size
 	switch {
 	case p.config.Relaxed:
 		p.requeue(g, err)

@@ -9,6 +9,7 @@ import (
 	"log/slog"
 	"testing"
 	"testing/synctest"
+	"time"
 
 	"github.com/ringshard/ringshard/backend"
 	"github.com/ringshard/ringshard/internal/format/manifest"
@@ -157,6 +158,29 @@ func TestWritersGetRoomInTheOrderInWhichTheyCame(t *testing.T) {
 		end(r.appends, nil)
 		assert.Is(r, <-large, nil)
 		assert.Equal(r, string(record.UserKey(r.frames[2][0].Key)), "large")
+	})
+}
+
+func TestWritersAreSlowedSoThatTheirRoomOutlastsTheCheckpoint(t *testing.T) {
+	inRig(t, Config{Room: 100_000}, func(r *rig) {
+		for _, size := range []int{70_000, 10_000} { // a checkpoint begins, and falls behind
+			r.write(put("a", size))
+			end(r.appends, nil)
+		}
+		_, urgent := r.pressure()
+		assert.Equal(r, urgent, true)
+		// The checkpoint takes 100 ms. At full speed, writes would fill the room at once.
+		began, writes := time.Now(), 0
+		for time.Sleep(time.Millisecond); time.Since(began) < 90*time.Millisecond; writes++ {
+			r.CheckpointProgress(float64(time.Since(began)) / float64(100*time.Millisecond))
+			done := r.write(put("b", 200))
+			r.mu.Lock()
+			assert.Equal(r, r.line.empty(), true)
+			r.mu.Unlock()
+			r.appends <- nil
+			assert.Is(r, <-done, nil)
+		}
+		assert.Equal(r, writes > 40, true)
 	})
 }
 

@@ -34,6 +34,7 @@ func (w *Write) size() int64 {
 type Group struct {
 	*signal
 	ops  []backend.Op
+	size int64
 	next shard.Label // the next record ID after these ops
 	// The active table has ops[:inserted], and gave the last of them this sequence number.
 	inserted int
@@ -68,6 +69,7 @@ type queue struct {
 	readers       readers
 	used          int64 // the size of the active table and of the groups
 	line          line
+	throttle      throttle
 	paused        *signal // holds writers while the journal changes epoch
 	backlogged    bool    // the last checkpoint failed
 	closed        bool
@@ -113,6 +115,7 @@ func (p *Pipeline) Enqueue(ctx context.Context, w *Write) (*Group, error) {
 		poke(p.wake)
 	}
 	p.open.ops, p.open.next = append(p.open.ops, w.Ops...), p.next
+	p.open.size += size
 	if p.used += size; p.crowded() && !p.backlogged {
 		poke(p.due)
 	}

@@ -29,6 +29,7 @@ type fileSystem struct {
 
 	mu      sync.Mutex
 	serving bool // Open has returned
+	logging bool // Pebble has started a log
 }
 
 func newFileSystem(folder *embedded.Folder, readOnly bool) *fileSystem {
@@ -92,6 +93,9 @@ func (s *fileSystem) settle(path string, err error) error {
 
 // newFile returns the file that open makes at path or, once frozen, one that holds nothing.
 func (s *fileSystem) newFile(path string, open func() (vfs.File, error)) (vfs.File, error) {
+	s.mu.Lock()
+	s.logging = s.logging || isLog(path)
+	s.mu.Unlock()
 	var made vfs.File
 	var err error
 	if s.mayChange() {
@@ -123,6 +127,19 @@ func (s *fileSystem) ReuseForWrite(old, path string, category vfs.DiskWriteCateg
 		s.inventory.Forget(filepath.Base(old))
 		return s.FS.ReuseForWrite(old, path, category)
 	})
+}
+
+// List hides a failure late in Open, where Pebble only looks for files to remove. An Open
+// that fails there leaves the goroutines of its log and its compactions running.
+func (s *fileSystem) List(dir string) ([]string, error) {
+	names, err := s.FS.List(dir)
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if err != nil && s.logging && !s.serving {
+		s.health.fail(err)
+		return nil, nil
+	}
+	return names, err
 }
 
 func (s *fileSystem) OpenDir(path string) (vfs.File, error) {

@@ -45,6 +45,7 @@ var experiments = []struct {
 	{"scan", true, (*bench).scan},
 	{"large", true, (*bench).large},
 	{"instants", true, (*bench).instants},
+	{"archive", false, (*bench).archive},
 	{"size", false, (*bench).size},
 	{"scale", false, (*bench).scale},
 }

@@ -50,6 +50,23 @@ func (s *opener) checkArchive() error {
 	return nil
 }
 
+// checkArchiveUnused comes before a store is created. After the loss of a machine, an
+// empty store would be in the way of the restore.
+func (s *opener) checkArchiveUnused(ctx context.Context) error {
+	if at := s.options.Archive; at == "" || at == NoArchive {
+		return nil
+	}
+	storage, location, err := archive.Open(s.options.Archive)
+	if err != nil {
+		return err
+	}
+	defer storage.Close()
+	if archive.InUse(ctx, storage) {
+		return fmt.Errorf("there is no store, but the archive %s holds another store's history: restore it, or give a new store an archive of its own", location)
+	}
+	return nil
+}
+
 // attach works out a store's archive from its manifest and the options, and writes nothing.
 func (s *opener) attach(m *manifest.Manifest) (*attachment, error) {
 	o := &s.options

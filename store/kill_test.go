@@ -18,7 +18,8 @@ func TestSIGKILLLosesNothing(t *testing.T) {
 			kills = map[string]int{"bolt": 500, "badger": 500, "pebble": 100}[engine]
 		}
 		dir, random := t.TempDir(), rand.New(rand.NewPCG(1, 1))
-		s := open(t, dir, &store.Options{Engine: engine, Buckets: 3, Window: 1, Tokens: 64, Ordered: engine == "pebble"})
+		archive := t.TempDir() // which is pruned after every base
+		s := open(t, dir, &store.Options{Archive: archive, Retain: time.Nanosecond, Engine: engine, Buckets: 3, Window: 1, Tokens: 64, Ordered: engine == "pebble"})
 		is(t, storetest.Fill(ctx, s, fixed), nil)
 		is(t, s.Close(), nil)
 		var acknowledged [storetest.Writers]int
@@ -44,11 +45,21 @@ func TestSIGKILLLosesNothing(t *testing.T) {
 				midMove++
 			}
 			is(t, storetest.Check(ctx, s, fixed, acknowledged), nil)
+			is(t, s.SyncArchive(ctx), nil)
+			equal(t, must(s.Stats(ctx))(t).Archive.Gaps, 0)
 			is(t, s.Close(), nil)
 		}
 		s = open(t, dir, nil)
 		must(s.Resume(ctx, nil))(t)
 		is(t, storetest.Check(ctx, s, fixed, acknowledged), nil)
+		is(t, s.SyncArchive(ctx), nil)
+		stats, restored := must(s.Stats(ctx))(t), t.TempDir()
+		is(t, s.Close(), nil)
+		equal(t, len(must(store.VerifyArchive(ctx, archive))(t).Spans), 1)
+		is(t, store.RestoreArchive(ctx, restored, archive, time.Time{}, &store.Options{Engine: "bolt"}), nil)
+		s = open(t, restored, nil)
+		is(t, storetest.Check(ctx, s, fixed, acknowledged), nil)
+		equal(t, must(s.Stats(ctx))(t).Keys, stats.Keys)
 		t.Logf("%d kills, %d acknowledged batches, %d checks found a move unfinished", kills, writes, midMove)
 		equal(t, midMove > 0, true)
 	})

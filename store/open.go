@@ -159,6 +159,9 @@ func (s *opener) open(ctx context.Context, records bool) (*core, error) {
 			err = s.CheckUnclaimed(ctx, design)
 		}
 		if err == nil {
+			err = s.checkArchiveUnused(ctx)
+		}
+		if err == nil {
 			m, err = s.create(ctx, m, design, manifest.Ready)
 		}
 	}

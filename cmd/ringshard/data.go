@@ -48,6 +48,7 @@ func (a *app) init() (c *cobra.Command) {
 			return errors.Join(a.printStatus(ctx, s), s.Close())
 		})
 	shapeFlags(c, &o, "8", "4096")
+	archiveFlags(c, &o)
 	c.Flags().BoolVar(&records, "records", false, "hold appended records, with IDs for keys")
 	return c
 }

@@ -13,6 +13,14 @@ import (
 // A catalog finds and reads the pieces in a storage.
 type catalog struct{ Storage }
 
+// InUse reports whether an archive answers soon, and has a base.
+func InUse(ctx context.Context, storage Storage) bool {
+	ctx, cancel := context.WithTimeout(ctx, openPatience/2)
+	defer cancel()
+	ids, _ := catalog{storage}.bases(ctx) // the shipper reports a failure
+	return len(ids) > 0
+}
+
 // bases returns the bases, oldest first.
 func (c catalog) bases(ctx context.Context) (ids []archivefile.BaseID, err error) {
 	err = c.List(ctx, archivefile.BaseFolder, "", func(name string) {

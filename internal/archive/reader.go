@@ -173,8 +173,8 @@ func (w *walk) take(name string, segment *archivefile.Segment) error {
 	return nil
 }
 
-// throughEpoch replays a store's history to the end of an epoch, all of which is before end.
-func (r *Reader) throughEpoch(ctx context.Context, store manifest.ID, epoch uint64, end head, visit Visitor) error {
+// throughEpoch replays a store's history to the end of an epoch, all of which is before both limit and end.
+func (r *Reader) throughEpoch(ctx context.Context, store manifest.ID, epoch uint64, limit manifest.Mark, end head, visit Visitor) error {
 	ids, err := r.bases(ctx)
 	if err != nil {
 		return err
@@ -195,7 +195,9 @@ func (r *Reader) throughEpoch(ctx context.Context, store manifest.ID, epoch uint
 		}
 		w := newWalk(base, visit)
 		w.epoch = epoch
-		if err := r.follow(ctx, base, end.number, w); err != nil || w.arrived || w.mark == end.To {
+		if err := r.follow(ctx, base, end.number, w); w.mark == limit && gone(err) {
+			return nil // what is lost comes after the epoch
+		} else if err != nil || w.arrived || w.mark == end.To {
 			return err
 		}
 		return archivefile.Damaged(archivefile.SegmentName(end.number), "is not the one that this store wrote")

@@ -269,6 +269,9 @@ func (s *Shipper) append(ctx context.Context) error {
 			"archive", s.config.Archive.Location, "after", timeOf(was.Time))
 	}
 	s.update(func(st *state) {
+		if st.whole() {
+			st.reach = was.To.Frames
+		}
 		st.head = s.log.head
 		if st.advances++; gap {
 			st.gaps = max(st.gaps, 1)
@@ -288,7 +291,7 @@ func (s *Shipper) connect(ctx context.Context) error {
 	s.spool.shipped(s.log.head.To.Frames)
 	s.spool.stamp(time.Unix(0, s.log.head.Time)) // the clock may have been set back
 	s.update(func(st *state) {
-		st.connected, st.head, st.base = true, s.log.head, base
+		st.connected, st.head, st.base, st.reach = true, s.log.head, base, 0
 		st.advances++
 	})
 	return nil
@@ -364,5 +367,5 @@ func (s *Shipper) Replay(ctx context.Context, epoch uint64, visit Visitor) error
 		return err
 	}
 	r := NewReader(s.config.Storage, s.config.Memory)
-	return r.throughEpoch(ctx, s.config.Store, epoch, s.now().head, visit)
+	return r.throughEpoch(ctx, s.config.Store, epoch, s.spool.endOf(epoch), s.now().head, visit)
 }

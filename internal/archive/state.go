@@ -14,6 +14,8 @@ type state struct {
 	head      head
 	base      *archivefile.Base // the newest, or nil if there is none that can be used
 	gaps      int64
+	// reach is the count of frames that a base and the log are known to have led to, before any gap.
+	reach uint64
 
 	// logErr and baseErr are why the last try failed, if it did. failures counts the failed
 	// tries of both, and advances all that was stored or read.

@@ -93,7 +93,7 @@ func (s *Shipper) waitWhileAlive(ctx context.Context, done func(*state) bool) er
 func (s *Shipper) Await(ctx context.Context, epoch uint64) error {
 	frames := s.spool.endOf(epoch).Frames
 	err := s.waitWhileAlive(ctx, func(st *state) bool { return st.has(frames) && (st.whole() || !st.basing) })
-	if st := s.now(); err == nil && !st.whole() {
+	if st := s.now(); err == nil && !st.whole() && (st.reach == 0 || st.reach < frames) {
 		return fmt.Errorf("%w: the archive %s has a gap, or no sound base", backend.ErrUnavailable, s.config.Archive.Location)
 	}
 	return err

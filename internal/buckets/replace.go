@@ -39,13 +39,14 @@ type staged struct {
 }
 
 // Replaceable reports whether a view has only sound buckets in plain folders, and no move.
+// It must have no archive either, which learns of writes only from the journal.
 func (v *View) Replaceable() bool {
 	for _, b := range v.Buckets {
 		if info, err := os.Lstat(b.Location); err != nil || info.Mode()&os.ModeSymlink != 0 || b.Lost() != nil {
 			return false
 		}
 	}
-	return v.Manifest.Move == nil && len(v.Manifest.InUse()) == len(v.Manifest.Buckets)
+	return v.Manifest.Archive == nil && v.Manifest.Move == nil && len(v.Manifest.InUse()) == len(v.Manifest.Buckets)
 }
 
 // Stage makes the buckets of a replacement, which the caller must close.

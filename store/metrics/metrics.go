@@ -81,6 +81,9 @@ func New(s Store) prometheus.Collector {
 func (c *collector) Describe(out chan<- *prometheus.Desc) {
 	c.latency.Describe(out)
 	c.failures.Describe(out)
+	for _, series := range archiveSeries {
+		out <- series.desc
+	}
 	for _, d := range []*prometheus.Desc{
 		up, bucketUp, bucketKeys, bucketBytes, backlog, failing, damage, moveUnfinished, moveRunning, moveDone, movePlanned, moveETA,
 	} {
@@ -112,6 +115,11 @@ func (c *collector) Collect(out chan<- prometheus.Metric) {
 		gauge(bucketUp, oneIf(b.Error == ""), strconv.Itoa(id))
 		gauge(bucketKeys, float64(b.Keys), strconv.Itoa(id))
 		gauge(bucketBytes, float64(b.Bytes), strconv.Itoa(id))
+	}
+	if stats.Archive != nil {
+		for _, series := range archiveSeries {
+			send(series.desc, series.kind, series.value(stats.Archive))
+		}
 	}
 	gauge(backlog, float64(stats.Backlog))
 	gauge(failing, oneIf(stats.CheckpointError != ""))

@@ -40,6 +40,8 @@ type Process struct {
 	ready   func(context.Context) error
 	running *exec.Cmd
 	ended   chan struct{}
+	// asCaller keeps root from running it as another user, who may not reach the program.
+	asCaller bool
 }
 
 func freeAddress() (string, error) {
@@ -53,6 +55,9 @@ func freeAddress() (string, error) {
 func (p *Process) command(argv ...string) *exec.Cmd {
 	command := exec.Command(argv[0], argv[1:]...)
 	command.Dir, command.SysProcAttr = p.dir, attributes()
+	if p.asCaller {
+		keepUser(command.SysProcAttr)
+	}
 	return command
 }
 

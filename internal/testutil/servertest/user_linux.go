@@ -22,3 +22,5 @@ func handOver(path string) error {
 	}
 	return os.Chown(path, nobody, nobody)
 }
+
+func keepUser(a *syscall.SysProcAttr) { a.Credential = nil }

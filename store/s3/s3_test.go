@@ -1,0 +1,124 @@
+package s3
+
+import (
+	"fmt"
+	"log/slog"
+	"net/http"
+	"os"
+	"path/filepath"
+	"strings"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/ringshard/ringshard/internal/testutil/assert"
+	"github.com/ringshard/ringshard/internal/testutil/servertest"
+	"github.com/ringshard/ringshard/store"
+)
+
+func TestNothingIsDroppedOrDoubledOnABadLine(t *testing.T) {
+	t.Parallel()
+	noConditions := func(w http.ResponseWriter, r *http.Request, pass http.Handler) {
+		if r.Header.Get("If-None-Match") != "" {
+			refuse(http.StatusNotImplemented, "NotImplemented")(w, r, pass)
+		} else {
+			pass.ServeHTTP(w, r)
+		}
+	}
+	for name, f := range map[string]fault{"503s": refuse(http.StatusServiceUnavailable, "SlowDown"), "lost answers": loseAnswer, "no conditions": noConditions} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			p, n := onS3(t), atomic.Int64{}
+			p.fault.Store(new(fault(func(w http.ResponseWriter, r *http.Request, pass http.Handler) {
+				if n.Add(1)%2 == 0 {
+					f(w, r, pass)
+				} else {
+					pass.ServeHTTP(w, r)
+				}
+			})))
+			s := p.open(t, t.TempDir(), store.Options{})
+			for i := range 5 {
+				put(t, s, fmt.Sprint("k", i, "=v"))
+				is(t, s.SyncArchive(ctx), nil)
+			}
+			is(t, s.Close(), nil)
+			p.fault.Store(nil)
+			assert.Equal(t, p.at(t, latest), "k0=v k1=v k2=v k3=v k4=v")
+			assert.Equal(t, len(must(store.VerifyArchive(ctx, p.url))(t).Bases), 1)
+		})
+	}
+}
+
+// It changes patience, so it is not parallel.
+func TestAStallBlocksNoWriteAndIsGivenUp(t *testing.T) {
+	p := onS3(t)
+	defer func(was time.Duration) { patience = was }(patience)
+	patience = time.Second
+	s := p.open(t, t.TempDir(), store.Options{Memory: 64 << 10})
+	stalled := make(chan struct{})
+	p.fault.Store(new(fault(func(w http.ResponseWriter, r *http.Request, pass http.Handler) {
+		p.fault.Store(nil)
+		close(stalled)
+		stall(w, r, pass)
+	})))
+	put(t, s, "a=1")
+	<-stalled
+	put(t, s, "b="+strings.Repeat("x", 300<<10))
+	is(t, s.Checkpoint(ctx), nil)
+	is(t, s.SyncArchive(ctx), nil)
+	assert.Equal(t, p.at(t, latest), "a=1 b=xxxxxxxxxxxx")
+}
+
+func TestShippingIsOneRequestASegment(t *testing.T) {
+	t.Parallel()
+	p := onS3(t)
+	s := p.open(t, t.TempDir(), store.Options{})
+	var others atomic.Int64
+	p.fault.Store(new(fault(func(w http.ResponseWriter, r *http.Request, pass http.Handler) {
+		if r.Method != http.MethodPut {
+			others.Add(1)
+		}
+		pass.ServeHTTP(w, r)
+	})))
+	for range 10 {
+		put(t, s, "a=1")
+		is(t, s.SyncArchive(ctx), nil)
+	}
+	assert.Equal(t, others.Load() <= 2, true) // the listings that follow the first base
+	assert.Equal(t, len(p.pieces(t, "log")), 11)
+}
+
+func TestCredentialsAppearNowhere(t *testing.T) {
+	t.Parallel()
+	p, dir, logged := onS3(t), t.TempDir(), &journal{}
+	s := p.open(t, dir, store.Options{Logger: slog.New(slog.NewTextHandler(logged, nil))})
+	p.fault.Store(new(refuse(http.StatusForbidden, "InvalidAccessKeyId")))
+	put(t, s, "a=1")
+	err := s.SyncArchive(ctx)
+	says(t, err, "check the credentials")
+	seen := fmt.Sprint(err, must(s.Stats(ctx))(t).Archive, s.Close(), logged)
+	_, endpoint, _ := strings.Cut(p.url, "?")
+	for _, mistake := range []string{
+		"s3://" + servertest.S3AccessKey + ":" + servertest.S3SecretKey + "@archives/x?" + endpoint,
+		"s3://archives/x?" + endpoint + "&secret=" + servertest.S3SecretKey,
+		"s3:/archives/" + servertest.S3SecretKey + "?" + endpoint,
+		"gs://" + servertest.S3SecretKey + "@archives",
+	} {
+		_, err := store.Open(ctx, filepath.Join(dir, "never"), &store.Options{Archive: mistake})
+		says(t, err, "archive")
+		seen += fmt.Sprint(err, store.RestoreArchive(ctx, filepath.Join(dir, "never"), mistake, latest, nil))
+	}
+	for _, file := range must(os.ReadDir(dir))(t) { // a folder, as of a store that was made, fails here
+		seen += string(must(os.ReadFile(filepath.Join(dir, file.Name())))(t))
+	}
+	assert.Equal(t, strings.Contains(seen, servertest.S3AccessKey) || strings.Contains(seen, servertest.S3SecretKey), false)
+}
+
+func TestNoServerAndNoRoleIsGuessed(t *testing.T) {
+	says(t, assert.ErrorOf(parseAddress("s3://archives/x")), "a region or an endpoint")
+	t.Setenv("AWS_ENDPOINT_URL", "http://127.0.0.1:9")
+	assert.Equal(t, must(parseAddress("s3://archives/x/"))(t), address{bucket: "archives", prefix: "x/", host: "127.0.0.1:9", region: "us-east-1"})
+	assert.Equal(t, len(newKeyring(true).Providers), 2) // it is disabled in the environment
+	t.Setenv("AWS_EC2_METADATA_DISABLED", "")
+	assert.Equal(t, len(newKeyring(false).Providers), 2)
+}

@@ -47,6 +47,7 @@ var experiments = []struct {
 	{"instants", true, (*bench).instants},
 	{"archive", false, (*bench).archive},
 	{"size", false, (*bench).size},
+	{"bbolt", true, (*bench).sameProgram},
 	{"scale", false, (*bench).scale},
 }
 

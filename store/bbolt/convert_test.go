@@ -9,7 +9,7 @@ import (
 	"testing"
 	"time"
 
-	real "go.etcd.io/bbolt"
+	realbolt "go.etcd.io/bbolt"
 	"golang.org/x/sync/errgroup"
 
 	"github.com/ringshard/ringshard/internal/testutil/assert"
@@ -20,13 +20,13 @@ import (
 const converted = "app.db app.db.bbolt-original app.db."
 
 // realFile makes a bbolt file with an empty bucket and whatever a random program leaves, and returns its dump too.
-func realFile(t *testing.T, pageSize int, more func(*real.Bucket) error) (path, dump string) {
+func realFile(t *testing.T, pageSize int, more func(*realbolt.Bucket) error) (path, dump string) {
 	path = newPath(t)
 	db := openReal(t, path, pageSize)
 	for n := range 150 {
 		onReal(db).step(7, n)
 	}
-	ok(t, db.Update(func(tx *real.Tx) error {
+	ok(t, db.Update(func(tx *realbolt.Tx) error {
 		b := assert.Must(tx.CreateBucket(name))(t)
 		if more != nil {
 			return more(b)
@@ -52,7 +52,7 @@ func TestOpenConvertsABboltFileAndKeepsTheOriginal(t *testing.T) {
 	assert.Equal(t, contents(t, path+".bbolt-original-2") == before, true)
 	assert.Equal(t, assert.Must(os.Stat(path))(t).Mode(), 0o640)
 	ok(t, db.Close())
-	assert.Is(t, assert.ErrorOf(real.Open(path, 0o600, nil)), bbolt.ErrInvalid)
+	assert.Is(t, assert.ErrorOf(realbolt.Open(path, 0o600, nil)), bbolt.ErrInvalid)
 }
 
 func TestReadOnlyChangesNothingBesideABboltFile(t *testing.T) {
@@ -63,7 +63,7 @@ func TestReadOnlyChangesNothingBesideABboltFile(t *testing.T) {
 	db := open(t, path, &bbolt.Options{ReadOnly: true})
 	agree(t, "read-only", onOurs(db).dump(), dump)
 	assert.Equal(t, put(db, "k", "v"), bbolt.ErrDatabaseReadOnly)
-	assert.Is(t, assert.ErrorOf(real.Open(path, 0o600, &real.Options{Timeout: time.Millisecond})), bbolt.ErrTimeout)
+	assert.Is(t, assert.ErrorOf(realbolt.Open(path, 0o600, &realbolt.Options{Timeout: time.Millisecond})), bbolt.ErrTimeout)
 	ok(t, db.Close())
 	assert.Equal(t, filesBeside(t, path)+filesBeside(t, temporary+"/x"), "app.db")
 	assert.Equal(t, contents(t, path) == before, true)
@@ -93,7 +93,7 @@ func TestAKilledConversionIsDoneAgainAndLeavesNothingOver(t *testing.T) {
 		assert.Equal(t, lines.Text(), "stopped")
 		if kill(); step < 4 { // the old program may run once more
 			db := openReal(t, path, 0)
-			ok(t, db.Update(func(tx *real.Tx) error { return tx.Bucket(name).Put([]byte("late"), []byte("write")) }))
+			ok(t, db.Update(func(tx *realbolt.Tx) error { return tx.Bucket(name).Put([]byte("late"), []byte("write")) }))
 			dump = onReal(db).dump()
 			ok(t, db.Close())
 		}
@@ -126,16 +126,16 @@ func TestOpensThatRaceConvertOnce(t *testing.T) {
 
 func TestAFileThatCannotBeConvertedIsLeftAlone(t *testing.T) {
 	t.Parallel()
-	ordered := func(b *real.Bucket) error {
+	ordered := func(b *realbolt.Bucket) error {
 		return errors.Join(b.Put([]byte("order-1"), []byte("v")), b.Put([]byte("order-2"), []byte("v")))
 	}
 	for _, c := range []struct {
-		more   func(*real.Bucket) error
+		more   func(*realbolt.Bucket) error
 		damage func([]byte) []byte
 		want   error
 		says   string
 	}{
-		{more: func(b *real.Bucket) error { return b.Put(make([]byte, bbolt.MaxKeySize+1), []byte("v")) }, want: bbolt.ErrKeyTooLarge, says: `"things"`},
+		{more: func(b *realbolt.Bucket) error { return b.Put(make([]byte, bbolt.MaxKeySize+1), []byte("v")) }, want: bbolt.ErrKeyTooLarge, says: `"things"`},
 		{damage: func(file []byte) []byte { return file[:5*4096] }, want: store.ErrCorrupt, says: "cut short"},
 		{damage: func(file []byte) []byte { clear(file[2*4096:]); return file }, want: store.ErrCorrupt, says: "unchanged"},
 		{more: ordered, damage: func(file []byte) []byte { return bytes.ReplaceAll(file, []byte("order-1"), []byte("order-3")) }, want: store.ErrCorrupt, says: "out of order"},

@@ -112,10 +112,13 @@ func (o *opener) discard(draft *lockedFile, path string) error {
 }
 
 // buildOptions returns the options of a store that does not count until it has been closed.
+// They are only those that shape it: one that may be discarded must not move, or claim an archive.
 func (o *opener) buildOptions() store.Options {
-	options := o.store
-	options.Relaxed, options.ReadOnly, options.MustExist, options.Standby = true, false, false, false
-	return options
+	given := &o.store
+	return store.Options{
+		Buckets: given.Buckets, Window: given.Window, First: given.First, Tokens: given.Tokens, Engine: given.Engine,
+		Locations: given.Locations, Servers: given.Servers, Memory: given.Memory, Logger: given.Logger, Ordered: true, Relaxed: true,
+	}
 }
 
 // build takes the first three steps. The marker gets the mode and the owner of the file that it is to replace.

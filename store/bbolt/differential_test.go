@@ -9,7 +9,7 @@ import (
 	"strings"
 	"testing"
 
-	real "go.etcd.io/bbolt"
+	realbolt "go.etcd.io/bbolt"
 
 	_ "github.com/ringshard/ringshard/backend/badger"
 	_ "github.com/ringshard/ringshard/backend/pebble"
@@ -62,7 +62,7 @@ func checkedCopy(t *testing.T, db *bbolt.DB) string {
 		return nil
 	}))
 	copied := openReal(t, path, 0)
-	ok(t, copied.View(func(tx *real.Tx) (last error) {
+	ok(t, copied.View(func(tx *realbolt.Tx) (last error) {
 		for err := range tx.Check() {
 			last = err
 		}

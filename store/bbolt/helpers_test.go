@@ -10,7 +10,7 @@ import (
 	"strings"
 	"testing"
 
-	real "go.etcd.io/bbolt"
+	realbolt "go.etcd.io/bbolt"
 
 	"github.com/ringshard/ringshard/internal/testutil/assert"
 	"github.com/ringshard/ringshard/store"
@@ -74,9 +74,9 @@ func open(t *testing.T, path string, options *bbolt.Options) *bbolt.DB {
 	return db
 }
 
-func openReal(t *testing.T, path string, pageSize int) *real.DB {
+func openReal(t *testing.T, path string, pageSize int) *realbolt.DB {
 	t.Helper()
-	db := assert.Must(real.Open(path, 0o600, &real.Options{NoSync: true, PageSize: pageSize}))(t)
+	db := assert.Must(realbolt.Open(path, 0o600, &realbolt.Options{NoSync: true, PageSize: pageSize}))(t)
 	t.Cleanup(func() { ok(t, db.Close()) })
 	return db
 }

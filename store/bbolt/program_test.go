@@ -8,7 +8,7 @@ import (
 	"math/rand/v2"
 	"strings"
 
-	real "go.etcd.io/bbolt"
+	realbolt "go.etcd.io/bbolt"
 
 	"github.com/ringshard/ringshard/store/bbolt"
 )
@@ -30,7 +30,7 @@ type parentAPI[B, C any] interface {
 	CreateBucketIfNotExists([]byte) (B, error)
 	DeleteBucket([]byte) error
 	Cursor() C
-	Inspect() real.BucketStructure
+	Inspect() realbolt.BucketStructure
 }
 
 type bucketAPI[B, C any] interface {
@@ -44,7 +44,7 @@ type bucketAPI[B, C any] interface {
 	Sequence() uint64
 	SetSequence(uint64) error
 	NextSequence() (uint64, error)
-	Stats() real.BucketStats
+	Stats() realbolt.BucketStats
 	Writable() bool
 }
 
@@ -79,7 +79,9 @@ type stepper interface {
 }
 
 func onOurs(db *bbolt.DB) stepper { return &program[*bbolt.Tx, *bbolt.Bucket, *bbolt.Cursor]{db: db} }
-func onReal(db *real.DB) stepper  { return &program[*real.Tx, *real.Bucket, *real.Cursor]{db: db} }
+func onReal(db *realbolt.DB) stepper {
+	return &program[*realbolt.Tx, *realbolt.Bucket, *realbolt.Cursor]{db: db}
+}
 
 const separator = " | "
 
@@ -234,7 +236,7 @@ func (p *program[T, B, C]) actOn(b B) {
 			p.see("Put", b.Put(p.key(), p.value()))
 		}
 	case action < 8:
-		p.see("Put", b.Put(make([]byte, real.MaxKeySize+1), nil), b.Get(make([]byte, real.MaxKeySize+1)), b.Delete(make([]byte, real.MaxKeySize+1)))
+		p.see("Put", b.Put(make([]byte, realbolt.MaxKeySize+1), nil), b.Get(make([]byte, realbolt.MaxKeySize+1)), b.Delete(make([]byte, realbolt.MaxKeySize+1)))
 	case action < 10:
 		p.see("Delete", b.Delete(p.key()))
 	case action < 13:

@@ -57,7 +57,7 @@ func (w *writer) prepare(from source) error {
 		return err
 	}
 	// After a salvage the counters may be old, and a bucket's ID must not be given out twice.
-	last, err := from.first(backend.Range{Start: rootID.stored(nil), End: record.Key(0, []byte{maxPrefixSize}), Reverse: true})
+	last, err := from.first(backend.Range{Start: (stored.lastBucket + 1).stored(nil), End: record.Key(0, []byte{maxPrefixSize}), Reverse: true})
 	if err != nil {
 		return err
 	}

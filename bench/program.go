@@ -9,28 +9,28 @@ import (
 
 // These are the parts of bbolt's API that the program uses. Both packages have them.
 type (
-	boltCursor interface {
+	cursorAPI interface {
 		First() (key, value []byte)
 		Next() (key, value []byte)
 	}
-	boltBucket[C any] interface {
+	bucketAPI[C any] interface {
 		Get(key []byte) []byte
 		Put(key, value []byte) error
 		ForEach(func(key, value []byte) error) error
 		Cursor() C
 	}
-	boltTx[B any] interface {
+	txAPI[B any] interface {
 		Bucket(name []byte) B
 		CreateBucketIfNotExists(name []byte) (B, error)
 	}
-	boltDB[T any] interface {
+	dbAPI[T any] interface {
 		View(func(T) error) error
 		Update(func(T) error) error
 	}
 )
 
 // A boltProgram is an ordinary user of bbolt, over either package.
-type boltProgram[T boltTx[B], B boltBucket[C], C boltCursor] struct{ db boltDB[T] }
+type boltProgram[T txAPI[B], B bucketAPI[C], C cursorAPI] struct{ db dbAPI[T] }
 
 var programBucket = []byte("data")
 

@@ -1,6 +1,7 @@
 package bbolt
 
 import (
+	"errors"
 	"sync"
 
 	bolterrors "go.etcd.io/bbolt/errors"
@@ -58,7 +59,7 @@ func (w *writer) prepare(from source) error {
 	}
 	// After a salvage the counters may be old, and a bucket's ID must not be given out twice.
 	last, err := from.first(backend.Range{Start: (stored.lastBucket + 1).stored(nil), End: record.Key(0, []byte{maxPrefixSize}), Reverse: true})
-	if err != nil {
+	if err != nil && !errors.Is(err, store.ErrCorrupt) { // damage nearby must not stop every write
 		return err
 	}
 	highest, _ := bucketOf(last)

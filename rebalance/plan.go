@@ -12,6 +12,8 @@ type Plan struct {
 	Space []Space `json:"space"`
 	// Resize is, for Expand, what a Resize to the same count would move instead.
 	Resize *Report `json:"resize,omitempty"`
+	// Oversized is, for Balance, as in [Report.Oversized].
+	Oversized string `json:"oversized,omitempty"`
 }
 
 // A Transfer is what goes from the bucket with one ID to that with another. The
@@ -37,6 +39,10 @@ type Bucket struct {
 	Keys   int64 `json:"keys"`
 	// Bytes counts keys and values, not the engine's overhead.
 	Bytes int64 `json:"bytes"`
+	// DiskBytes is the room that the bucket takes on its disk, and DiskFree the room that is
+	// free there. Both are -1 if unknown, as on a server or in a plan.
+	DiskBytes int64 `json:"disk_bytes"`
+	DiskFree  int64 `json:"disk_free"`
 	// Leaving marks a bucket that the unfinished move will remove.
 	Leaving bool `json:"leaving,omitempty"`
 	// Error is set if the bucket cannot be read. Its counts may then be off.

@@ -1,10 +1,30 @@
-// Package rebalance describes the moves that change a store's layout: what to
-// move, how fast, what it would take and how far it has got. The methods of a
-// store, such as Spread, Expand and Resize, carry them out.
+// Package rebalance describes the moves that change a store's layout: what to move, how
+// fast, what it would take and how far it has got. It also holds the decision of a
+// [Policy], which move a store should make next. The methods of a store, such as Spread,
+// Resize and Balance, carry the moves out.
 //
-// Every move runs beside reads and writes. A move that is cancelled, fails or
-// crashes leaves a fully usable store, and goes on from where it stopped when it
-// is called again.
+// # The way of a move
+//
+// Every key has a label, and a layout deals the labels to buckets. A [Kind] is a way to
+// choose the next layout, and from there on all moves are the same. Take a resize from
+// two buckets to three, in which each of the two gives up a third of its labels:
+//
+//  1. The new bucket is created. The store counts the records that will leave, which is
+//     what a [Plan] shows, and refuses the move if they would not fit.
+//  2. The manifest records the new layout beside the old, with the [Options]. Now the move
+//     is unfinished, and each of the two sources has a cursor at its first key.
+//  3. A step copies the next few MiB that leave, reads the copies back, and then deletes
+//     the originals and advances the cursor in one commit. A key below its source's cursor
+//     is read from its new bucket, and any other from the old. [Progress] is reported, and
+//     the move waits as long as its rate asks.
+//  4. When the cursors are at the end, the new layout replaces the old. A bucket that it
+//     leaves out is found empty, and removed.
+//
+// Writes go to the store's journal meanwhile, and reach the buckets between two steps. A
+// move that is cancelled, fails or crashes leaves a fully usable store, and goes on from
+// its cursors when it is called again. An [Abort] is a move back to the old layout.
+//
+// The mover's internal/mover/step.go has the protocol, and what a crash leaves at each point of it.
 package rebalance
 
 import (
@@ -36,6 +56,8 @@ const (
 	Relocate Kind = "relocate"
 	// Compact rewrites the buckets in IDs, or all, to give their free space back.
 	Compact Kind = "compact"
+	// Balance swaps heavy labels for light ones, until each bucket has its share of the bytes.
+	Balance Kind = "balance"
 	// Resume goes on with the unfinished move.
 	Resume Kind = "resume"
 	// Abort takes the unfinished move back.
@@ -91,6 +113,10 @@ type Options struct {
 type Report struct {
 	Keys  int64 `json:"keys"`
 	Bytes int64 `json:"bytes"`
+	// Oversized is set by a balance. It names each part that is more than any bucket's share,
+	// and that no move can split, as in `"acme" (9120000 bytes), "zeta" (7300000 bytes)`.
+	// A part is the keys that a Separator co-locates, or else one key or record.
+	Oversized string `json:"oversized,omitempty"`
 }
 
 // Progress is the state of a move, over all the calls that have worked on it.

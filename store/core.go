@@ -18,6 +18,7 @@ import (
 	"github.com/ringshard/ringshard/internal/integrity"
 	"github.com/ringshard/ringshard/internal/mover"
 	"github.com/ringshard/ringshard/internal/pending"
+	"github.com/ringshard/ringshard/internal/policy"
 	"github.com/ringshard/ringshard/internal/read"
 	"github.com/ringshard/ringshard/internal/txn"
 	"github.com/ringshard/ringshard/internal/write"
@@ -46,6 +47,7 @@ type core struct {
 	sweeper      *expiry.Sweeper
 	transactions *txn.Manager
 	mover        *mover.Mover
+	policy       *policy.Runner // nil without one
 	verifier     *integrity.Verifier
 	archive      *archive.Shipper // nil if nothing is shipped
 	*observer

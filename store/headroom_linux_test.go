@@ -152,3 +152,20 @@ func TestALoadOrARestoreThatFitsASmallDiskIsTaken(t *testing.T) {
 	equal(t, stored > 0, true)
 	equal(t, must(s.Stats(ctx))(t).Keys, stored)
 }
+
+func TestAPolicyWaitsForTheRoomThatItsMoveNeeds(t *testing.T) {
+	if !isolated(t) {
+		return
+	}
+	disk, leave := smallDisk(t)
+	s, dir, data := filled(t, store.Options{Engine: "pebble", Buckets: 1, Locations: []string{disk}}, 1000)
+	is(t, s.Close(), nil)
+	leave(75 << 20) // enough for the move, but not for writes after it
+	s = open(t, dir, &store.Options{Policy: &rebalance.Policy{MaxBucketBytes: 100_000}})
+	stats := await(t, s.Core(), inState(rebalance.PolicyFailing))
+	says(t, errors.New(stats.Policy.Reason), "out of space", disk)
+	equal(t, stats.Move == nil && len(stats.Buckets) == 1, true)
+	leave(plenty)
+	await(t, s.Core(), settledUnder(100_000))
+	holds(t, s, data)
+}

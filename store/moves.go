@@ -6,6 +6,7 @@ import (
 	"fmt"
 
 	"github.com/ringshard/ringshard/internal/mover"
+	"github.com/ringshard/ringshard/internal/policy"
 	"github.com/ringshard/ringshard/rebalance"
 )
 
@@ -16,12 +17,24 @@ func request(move rebalance.Move, options *rebalance.Options) mover.Request {
 	return mover.Request{Move: move, Options: *options}
 }
 
+// startPolicy runs the policy of the options, if any, on a store that is being handed to its user.
+func (c *core) startPolicy() {
+	if o := c.opener; o.options.Policy != nil && !o.ReadOnly {
+		parts := policy.Parts{Buckets: c.buckets, Mover: c.mover, Writes: writes{c}, Writable: c.writable, Failed: c.countDamage}
+		c.policy = policy.New(*o.options.Policy, parts, o.Logger.With("store", o.Places.Home()))
+		c.background.Go(c.policy.Run)
+	}
+}
+
 // Rebalance runs a move to its end, beside reads and writes. Spread, Expand and
 // the like are shorthands for it.
 //
 // If it fails or is cancelled, the store is fully usable and keeps its progress;
 // call it again, or Resume, to go on. Until then any other move is refused with
 // [rebalance.ErrUnfinished]. Once the move is done, repeating it does nothing.
+//
+// If the unfinished move is the policy's, Rebalance finishes that first, with the
+// options' Rate and Progress.
 func (c *core) Rebalance(ctx context.Context, move rebalance.Move, options *rebalance.Options) (report rebalance.Report, err error) {
 	defer c.opener.log.Flush()
 	if err = c.writable(ctx); err == nil && move.Kind == rebalance.Compact {
@@ -72,6 +85,13 @@ func (c *core) Expand(ctx context.Context, buckets int, options *rebalance.Optio
 // that leave each bucket its share. Going down, it removes the last buckets.
 func (c *core) Resize(ctx context.Context, buckets int, options *rebalance.Options) (rebalance.Report, error) {
 	return c.Rebalance(ctx, rebalance.Move{Kind: rebalance.Resize, Buckets: buckets}, options)
+}
+
+// Balance evens out the buckets' bytes, by their weights if they have any. It reads every
+// key, and swaps heavy labels for light ones until no bucket is 2% over its share or no swap
+// would help. The report names any part that is too large for a bucket. The store must be spread.
+func (c *core) Balance(ctx context.Context, options *rebalance.Options) (rebalance.Report, error) {
+	return c.Rebalance(ctx, rebalance.Move{Kind: rebalance.Balance}, options)
 }
 
 // Drain deals the labels of the bucket with an ID to the others, and removes it.

@@ -175,6 +175,7 @@ func (s *opener) open(ctx context.Context, records bool) (*core, error) {
 	if err != nil {
 		return nil, s.release(err)
 	}
+	c.startPolicy()
 	return c, nil
 }
 

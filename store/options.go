@@ -10,7 +10,9 @@ import (
 
 	"github.com/ringshard/ringshard/internal/format/manifest"
 	"github.com/ringshard/ringshard/internal/platform/disk"
+	"github.com/ringshard/ringshard/internal/policy"
 	"github.com/ringshard/ringshard/internal/write"
+	"github.com/ringshard/ringshard/rebalance"
 	"github.com/ringshard/ringshard/shard"
 )
 
@@ -87,6 +89,10 @@ type Options struct {
 	// Lease is, for a store on a server, how long a silent owner keeps it from a
 	// standby: 10 seconds by default, and at least 2.
 	Lease time.Duration
+	// Policy, if set, lets the store make the moves that keep its buckets small, until
+	// Close. It yields to the moves that you ask for. Stats and the Logger say what it does.
+	// A ReadOnly store ignores it.
+	Policy *rebalance.Policy
 	// Logger receives failures in the background, the start and end of each move,
 	// and why a standby waits. By default nothing is logged. Its handler runs in a
 	// goroutine of its own, and may block or call the store; past 1,024 waiting
@@ -117,6 +123,9 @@ func (o *Options) withDefaults() (Options, error) {
 	}
 	if opts.Lease < 2*time.Second {
 		return opts, fmt.Errorf("a lease of %v: use 2s or more", opts.Lease)
+	}
+	if opts.Policy != nil {
+		return opts, policy.Check(*opts.Policy)
 	}
 	return opts, nil
 }

@@ -35,6 +35,8 @@ type Stats struct {
 	Buckets []rebalance.Bucket `json:"buckets"`
 	// Move is the unfinished move, or nil.
 	Move *rebalance.Progress `json:"move,omitempty"`
+	// Policy is what Options.Policy is doing, or nil if the store runs none.
+	Policy *rebalance.PolicyStatus `json:"policy,omitempty"`
 	// Backlog is the size in bytes of the writes that await a checkpoint, and
 	// CheckpointError why the last one failed, if it did.
 	Backlog         int64  `json:"backlog"`
@@ -87,6 +89,10 @@ func (c *core) stats(ctx context.Context) (_ Stats, unread, _ error) {
 	}
 	s.Backlog, s.Ordered = c.pipeline.Tables().Size(), c.shape.Ordered
 	s.Snapshots, s.OldestSnapshot = c.snapshots.Open()
+	buckets.MeasureDisks(s.Buckets)
+	if c.policy != nil {
+		s.Policy = new(c.policy.Status())
+	}
 	s.MaxKeySize, s.MaxValueSize = write.UserLimits(c.encoder.Limits())
 	if err := c.checkpointer.Err(); err != nil {
 		s.CheckpointError = err.Error()

@@ -94,7 +94,7 @@ func (w *Writer) tallyAfter(ctx context.Context, routing *layout.Routing, serial
 func (config Config) Describe(m *manifest.Manifest, next shard.Label, tallies map[int]record.Tally, failures map[int]error) []rebalance.Bucket {
 	labels := m.Target().Counts(m.Shape.Span(next))
 	serials := m.InUse()
-	buckets := slices.Repeat([]rebalance.Bucket{{Leaving: true}}, len(serials))
+	buckets := slices.Repeat([]rebalance.Bucket{{Leaving: true, DiskBytes: -1, DiskFree: -1}}, len(serials))
 	for i, serial := range serials {
 		entry, b := m.Bucket(serial), &buckets[i]
 		location, err := Locate(config.Places, m.Shape.ID, *entry)

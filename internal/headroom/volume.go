@@ -140,3 +140,16 @@ func (vs volumes) check(size int64, routed func(serial int) bool) error {
 	}
 	return nil
 }
+
+// Need returns an error unless one of the store's places can take n bytes and stay above its floor.
+func Need(ctx context.Context, set *buckets.Set, place string, n int64) error {
+	if locator.IsURL(place) {
+		return nil
+	}
+	space, err := disk.SpaceAt(place)
+	if v := measure(ctx, set, n)[space.Device]; err == nil && v != nil && v.spare() < n {
+		return fmt.Errorf("%w: the move needs about %d MiB at %s, which has %d MiB free and keeps %d MiB for writes; free some, or relocate buckets",
+			backend.ErrNoSpace, n>>20+1, place, v.free>>20, (v.reserve+v.floor)>>20)
+	}
+	return err
+}

@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"slices"
+	"time"
 
 	"github.com/ringshard/ringshard/backend"
 	"github.com/ringshard/ringshard/internal/buckets"
@@ -20,6 +21,14 @@ func finish(ctx context.Context, w *buckets.Writer) error {
 		if err := checkEmpty(ctx, w.Bucket(serial)); err != nil {
 			return err
 		}
+	}
+	if added := len(move.To.Buckets) - len(m.Layout.Buckets); move.Policy != nil {
+		m.Added = max(m.Added+added, 0)
+	} else if added != 0 {
+		m.Added = 0
+	}
+	if move.Undone != nil {
+		m.Aborted = time.Now().Unix()
 	}
 	m.Layout, m.Move = move.To, nil
 	remember := func(list []int, values ...int) []int {

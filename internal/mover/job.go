@@ -2,6 +2,8 @@ package mover
 
 import (
 	"context"
+	"maps"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -90,24 +92,31 @@ func (j *job) progressAs(f fate) rebalance.Progress {
 // calls are the calls of Move that have not returned, for whichever move.
 type calls struct {
 	mu      sync.Mutex
-	cancels map[*context.CancelCauseFunc]bool
+	cancels map[*context.CancelCauseFunc]bool // true for an operator's
 }
 
 // enter returns a context that stop cancels, until leave is called.
-func (c *calls) enter(ctx context.Context) (_ context.Context, leave func()) {
+func (c *calls) enter(ctx context.Context, operator bool) (_ context.Context, leave func()) {
 	ctx, cancel := context.WithCancelCause(ctx)
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.cancels == nil {
 		c.cancels = map[*context.CancelCauseFunc]bool{}
 	}
-	c.cancels[&cancel] = true
+	c.cancels[&cancel] = operator
 	return ctx, func() {
 		c.mu.Lock()
 		defer c.mu.Unlock()
 		delete(c.cancels, &cancel)
 		cancel(nil)
 	}
+}
+
+// operating reports whether any of the calls is an operator's.
+func (c *calls) operating() bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return slices.Contains(slices.Collect(maps.Values(c.cancels)), true)
 }
 
 func (c *calls) stop() bool {

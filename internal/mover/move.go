@@ -49,13 +49,35 @@ func (m *Mover) Move(ctx context.Context, r Request) (report rebalance.Report, e
 	if r, err = r.normalize(m.set.Config().Places); err != nil {
 		return report, err
 	}
-	ctx, leave := m.calls.enter(ctx)
+	ctx, leave := m.calls.enter(ctx, r.Mandate == nil)
 	defer leave()
 	defer func() {
 		if errors.Is(err, context.Canceled) && errors.Is(context.Cause(ctx), rebalance.ErrStopped) {
 			err = rebalance.ErrStopped
 		}
 	}()
+	for {
+		report, err = m.attempt(ctx, r)
+		if ahead, ok := errors.AsType[*policyAhead](err); ok {
+			if err := m.overtake(ctx, ahead.move, r); err != nil {
+				return report, err
+			}
+		} else if r.Mandate != nil || !errors.Is(err, ErrOutdated) {
+			return report, err
+		}
+	}
+}
+
+// attempt is Move for a request that nothing else has come before.
+func (m *Mover) attempt(ctx context.Context, r Request) (report rebalance.Report, err error) {
+	if hurry := limitOf(r.Rate) == 0; r.Kind == rebalance.Balance {
+		_ = m.writes.CatchUp(ctx, hurry) // prepare decides whether a failure matters
+		if r.weighed, err = m.weigh(ctx, r, hurry); err != nil {
+			return report, err
+		} else if r.weighed != nil {
+			report.Oversized = r.weighed.oversized
+		}
+	}
 	job, begun, err := m.prepare(ctx, r)
 	log := m.set.Config().Logger
 	if begun {
@@ -64,6 +86,7 @@ func (m *Mover) Move(ctx context.Context, r Request) (report rebalance.Report, e
 	if err != nil || job == nil {
 		return report, err
 	}
+	report.Oversized = job.move.Load().Oversized
 	defer job.pace.join()()
 	var space workspace
 	for {
@@ -147,13 +170,17 @@ func (m *Mover) SetRate(bytesPerSecond int64) bool {
 	if job == nil || !job.pace.running() {
 		return false
 	}
+	m.setRate(job, bytesPerSecond)
+	return true
+}
+
+func (m *Mover) setRate(job *job, bytesPerSecond int64) {
+	const patience = 2 * time.Second
 	if job.pace.setRate(bytesPerSecond) {
-		const patience = 2 * time.Second
 		ctx, cancel := context.WithTimeout(context.Background(), patience)
 		defer cancel()
 		_ = m.set.WithWriteLock(ctx, func(w *buckets.Writer) error { return job.storeRate(context.WithoutCancel(ctx), w) })
 	}
-	return true
 }
 
 // Hold runs work while no move can begin.

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"maps"
 	"slices"
@@ -146,6 +147,15 @@ func (m *Mover) Plan(ctx context.Context, r Request) (plan rebalance.Plan, err e
 	if r, err = r.normalize(m.set.Config().Places); err != nil {
 		return plan, err
 	}
+	for err = ErrOutdated; errors.Is(err, ErrOutdated); {
+		if r.weighed, err = m.weigh(ctx, r, false); err == nil {
+			plan, err = m.plan(ctx, r)
+		}
+	}
+	return plan, err
+}
+
+func (m *Mover) plan(ctx context.Context, r Request) (plan rebalance.Plan, err error) {
 	var what intent
 	var next *manifest.Manifest
 	var cursors map[int][]byte
@@ -165,7 +175,9 @@ func (m *Mover) Plan(ctx context.Context, r Request) (plan rebalance.Plan, err e
 		next = next.Clone()
 		next.Move = nil
 	} else if what == carryOn {
-		plan.Move = cloneMove(next.Move.Request)
+		plan.Move, plan.Oversized = cloneMove(next.Move.Request), next.Move.Oversized
+	} else if r.weighed != nil {
+		plan.Oversized = r.weighed.oversized
 	}
 	s, err := m.survey(ctx, next, cursors, false)
 	if err != nil {

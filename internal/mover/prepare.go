@@ -1,6 +1,7 @@
 package mover
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"slices"
@@ -39,6 +40,9 @@ func (m *Mover) prepare(ctx context.Context, r Request) (job *job, begun bool, e
 	var cursors map[int][]byte
 	var before rebalance.Report // what had moved at those cursors
 	err = m.set.WithWriteLock(ctx, func(w *buckets.Writer) (err error) {
+		if err := m.checkTurn(r, w.Manifest()); err != nil {
+			return err
+		}
 		w.GiveUpLost(ctx)
 		if r.Kind == rebalance.Abort && w.Manifest().Move != nil {
 			if err := w.Recover(ctx); err != nil {
@@ -54,6 +58,9 @@ func (m *Mover) prepare(ctx context.Context, r Request) (job *job, begun bool, e
 			return err
 		case what == carryOn:
 			job, cursors, before = m.jobOf(w), w.Cursors(), next.Move.Moved
+			if r.Mandate != nil {
+				job.amend(w, func(move *manifest.Move) { move.Policy = &r.Mandate.Policy })
+			}
 			if r.Rate != 0 && job.pace.setRate(r.Rate) {
 				return job.storeRate(ctx, w)
 			}
@@ -88,6 +95,9 @@ func (m *Mover) prepare(ctx context.Context, r Request) (job *job, begun bool, e
 	s, err := m.survey(ctx, next, cursors, hurry)
 	if err == nil && fresh {
 		err = m.admit(s, backlog)
+	}
+	if err == nil && fresh && r.Mandate != nil {
+		err = cmp.Or(r.Mandate.Admit(m.space(s)), m.checkTurn(r, m.set.View().Manifest))
 	}
 	if err != nil {
 		return job, begun, err

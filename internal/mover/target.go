@@ -19,6 +19,10 @@ import (
 type Request struct {
 	rebalance.Move
 	rebalance.Options
+	Mandate *Mandate // nil unless a policy asks
+
+	only    uint64   // if not 0, the number of the only move that it may resume
+	weighed *balance // what weigh has found
 }
 
 // intent is what a request means for a store in a given state.
@@ -104,6 +108,8 @@ func design(places *locator.Resolver, m *manifest.Manifest, cursors map[int][]by
 		return carryOn, m, nil
 	case r.done(m), m.Move == nil && (r.Kind == rebalance.Resume || r.Kind == rebalance.Abort):
 		return nothing, m, nil
+	case m.Move != nil && m.Move.Policy != nil && r.Kind != rebalance.Abort:
+		return nothing, nil, behindPolicy(places, m, r)
 	case m.Move != nil && r.Kind != rebalance.Abort:
 		return nothing, nil, fmt.Errorf("%w (%s): resume it, or abort it, before you %s", rebalance.ErrUnfinished, m.Move.Request, r.Move)
 	}
@@ -111,6 +117,12 @@ func design(places *locator.Resolver, m *manifest.Manifest, cursors map[int][]by
 	d.to.Buckets = slices.Clone(d.to.Buckets)
 	move := &manifest.Move{Number: m.Moves + 1, Request: r.Move, Options: r.Options, End: record.EndLabel}
 	move.Options.Rate, move.Options.Progress = limitOf(r.Rate), nil
+	if r.Mandate != nil {
+		move.Policy = &r.Mandate.Policy
+	}
+	if r.weighed != nil {
+		move.Oversized = r.weighed.oversized
+	}
 	if m.Shape.Records {
 		move.End = next
 	}
@@ -176,12 +188,14 @@ func (d *designer) deal() (changed bool, err error) {
 		}
 		d.to.Buckets = d.to.Buckets[:min(len(d.to.Buckets), d.Buckets)]
 		return d.resize(d.Buckets, d.Weights)
+	case rebalance.Balance:
+		return d.balance()
 	case rebalance.Drain:
 		return d.drain()
 	case rebalance.Relocate, rebalance.Compact:
 		return d.replace()
 	default:
-		return false, fmt.Errorf("unknown move %q: use spread, expand, resize, drain, relocate, compact, resume or abort", d.Kind)
+		return false, fmt.Errorf("unknown move %q: use spread, expand, resize, balance, drain, relocate, compact, resume or abort", d.Kind)
 	}
 }
 
@@ -248,16 +262,24 @@ func (d *designer) resize(n int, weights []float64) (changed bool, err error) {
 	if err := d.fill(n); err != nil {
 		return false, err
 	}
-	from, span := &d.m.Layout.Layout, d.span
-	if d.m.Shape.Records { // labels never end, so deal a whole number of the present periods
-		period := from.Period(span.Ring)
-		if from.Rule == layout.Window && period > manifest.MaxTokens {
-			return false, fmt.Errorf("records in a window of %d of %d buckets must be spread before a %s", span.Ring.Window, span.Ring.Buckets, d.Kind)
-		}
-		span.End = span.First + shard.Label((max(4096, 64*n)+period-1)/period*period)
+	from, ring := &d.m.Layout.Layout, d.span.Ring
+	if d.m.Shape.Records && from.Rule == layout.Window && from.Period(ring) > manifest.MaxTokens {
+		return false, fmt.Errorf("records in a window of %d of %d buckets must be spread before a %s", ring.Window, ring.Buckets, d.Kind)
 	}
+	span := dealSpan(d.m, n)
 	d.to.Layout = from.Resize(span, d.to.Buckets, weights)
 	return len(from.Sources(span, &d.to.Layout)) > 0 || !slices.Equal(from.Buckets, d.to.Buckets) || !slices.Equal(from.Weights, weights), nil
+}
+
+// dealSpan returns the labels that a table for n slots deals. Those of records never end,
+// so there it is a whole number of the present periods.
+func dealSpan(m *manifest.Manifest, n int) layout.Span {
+	span := m.Shape.Span(m.Shape.Base)
+	if m.Shape.Records {
+		period := m.Layout.Period(span.Ring)
+		span.End = span.First + shard.Label((max(4096, 64*n)+period-1)/period*period)
+	}
+	return span
 }
 
 // named reports whether the request means the bucket in a slot. No IDs means all.

@@ -36,6 +36,15 @@ var (
 	bucketUp       = describe("bucket_up", "Whether a bucket can be read.", "bucket")
 	bucketKeys     = describe("bucket_keys", "Keys in a bucket.", "bucket")
 	bucketBytes    = describe("bucket_bytes", "Bytes of keys and values in a bucket.", "bucket")
+	bucketDisk     = describe("bucket_disk_bytes", "Room that a bucket takes on its disk.", "bucket")
+	bucketFree     = describe("bucket_disk_free_bytes", "Free room on the disk of a bucket.", "bucket")
+	snapshots      = describe("snapshots", "Open snapshots.")
+	oldestSnapshot = describe("oldest_snapshot_seconds", "Age of the oldest open snapshot, or 0 if there is none.")
+	policyLimit    = describe("policy_max_bucket_bytes", "Size that the policy keeps buckets under.")
+	policyState    = describe("policy_state", "Whether the policy is in a state.", "state")
+	policyOver     = describe("policy_oversized", "Whether some part is over the policy's limit alone.")
+	policyMoves    = describe("policy_moves_total", "Moves that the policy has finished since the store was opened.")
+	policyFailures = describe("policy_failures_total", "Times that the policy has failed since the store was opened.")
 	backlog        = describe("journal_backlog_bytes", "Size of the writes that await a checkpoint.")
 	failing        = describe("checkpoint_failing", "Whether the last checkpoint failed.")
 	damage         = describe("damage_total", "Times that damage has been met since the store was opened.")
@@ -86,6 +95,7 @@ func (c *collector) Describe(out chan<- *prometheus.Desc) {
 	}
 	for _, d := range []*prometheus.Desc{
 		up, bucketUp, bucketKeys, bucketBytes, backlog, failing, damage, moveUnfinished, moveRunning, moveDone, movePlanned, moveETA,
+		bucketDisk, bucketFree, snapshots, oldestSnapshot, policyLimit, policyState, policyOver, policyMoves, policyFailures,
 	} {
 		out <- d
 	}
@@ -115,6 +125,23 @@ func (c *collector) Collect(out chan<- prometheus.Metric) {
 		gauge(bucketUp, oneIf(b.Error == ""), strconv.Itoa(id))
 		gauge(bucketKeys, float64(b.Keys), strconv.Itoa(id))
 		gauge(bucketBytes, float64(b.Bytes), strconv.Itoa(id))
+		if b.DiskBytes >= 0 {
+			gauge(bucketDisk, float64(b.DiskBytes), strconv.Itoa(id))
+		}
+		if b.DiskFree >= 0 {
+			gauge(bucketFree, float64(b.DiskFree), strconv.Itoa(id))
+		}
+	}
+	gauge(snapshots, float64(stats.Snapshots))
+	gauge(oldestSnapshot, stats.OldestSnapshot.Seconds())
+	if p := stats.Policy; p != nil {
+		gauge(policyLimit, float64(p.Policy.MaxBucketBytes))
+		for _, state := range []rebalance.PolicyState{rebalance.PolicyIdle, rebalance.PolicyMoving, rebalance.PolicyPaused, rebalance.PolicyFailing} {
+			gauge(policyState, oneIf(p.State == state), string(state))
+		}
+		gauge(policyOver, oneIf(p.Oversized != ""))
+		send(policyMoves, prometheus.CounterValue, float64(p.Moves))
+		send(policyFailures, prometheus.CounterValue, float64(p.Failures))
 	}
 	if stats.Archive != nil {
 		for _, series := range archiveSeries {
@@ -134,12 +161,19 @@ func (c *collector) Collect(out chan<- prometheus.Metric) {
 	gauge(moveETA, move.ETA.Seconds())
 }
 
-// byID adds a bucket that is being replaced to its replacement, which has the same ID.
+// byID adds a bucket that is being replaced to its replacement, which has the same ID
+// and comes first. The free room is that of the replacement's disk.
 func byID(buckets []rebalance.Bucket) map[int]rebalance.Bucket {
 	sums := map[int]rebalance.Bucket{}
 	for _, b := range buckets {
-		sum := sums[b.ID]
-		sums[b.ID] = rebalance.Bucket{Keys: sum.Keys + b.Keys, Bytes: sum.Bytes + b.Bytes, Error: sum.Error + b.Error}
+		if sum, replaced := sums[b.ID]; replaced {
+			sum.Keys, sum.Bytes, sum.Error = sum.Keys+b.Keys, sum.Bytes+b.Bytes, sum.Error+b.Error
+			if b.DiskBytes >= 0 {
+				sum.DiskBytes = max(sum.DiskBytes, 0) + b.DiskBytes
+			}
+			b = sum
+		}
+		sums[b.ID] = b
 	}
 	return sums
 }

@@ -27,7 +27,7 @@ func scrape(t *testing.T, registry *prometheus.Registry) map[string]float64 {
 
 func TestMetricsFollowTheStore(t *testing.T) {
 	ctx := t.Context()
-	s := assert.Must(store.Open(ctx, t.TempDir(), &store.Options{Buckets: 2, Memory: 1 << 20}))(t)
+	s := assert.Must(store.Open(ctx, t.TempDir(), &store.Options{Buckets: 2, Memory: 1 << 20, Policy: &rebalance.Policy{MaxBucketBytes: 1 << 30}}))(t)
 	registry := prometheus.NewPedanticRegistry()
 	assert.Is(t, registry.Register(metrics.New(s)), nil)
 	assert.Is(t, storetest.Fill(ctx, s, 2000), nil)
@@ -47,9 +47,16 @@ func TestMetricsFollowTheStore(t *testing.T) {
 		}
 	}})
 	assert.Is(t, err, context.Canceled)
+	assert.Must(s.Snapshot(ctx))(t) // which Close ends
 	got, stats := scrape(t, registry), assert.Must(s.Stats(ctx))(t)
+	var onDisk int64
+	for _, b := range stats.Buckets {
+		onDisk += b.DiskBytes
+	}
+	assert.Equal(t, onDisk > stats.Bytes && got["ringshard_bucket_disk_free_bytes"] > 0 && got["ringshard_oldest_snapshot_seconds"] > 0, true)
 	for name, want := range map[string]int64{
 		"up": 1, "bucket_up": 2, "bucket_keys": 2001, "bucket_bytes": stats.Bytes, "damage_total": 0,
+		"bucket_disk_bytes": onDisk, "snapshots": 1, "policy_max_bucket_bytes": 1 << 30, "policy_state": 1, "policy_moves_total": 0,
 		"move_unfinished": 1, "move_running": 0, "move_done_bytes": stats.Move.Bytes, "move_planned_bytes": stats.Bytes,
 	} {
 		if value, found := got["ringshard_"+name]; !found || value != float64(want) {

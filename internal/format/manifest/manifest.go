@@ -117,6 +117,10 @@ type Manifest struct {
 	Layout  Layout   `json:"layout"`
 	Move    *Move    `json:"move,omitempty"`
 	Moves   uint64   `json:"moves"` // how many have begun
+	// Aborted is when the last abort ended, in Unix seconds, and Added how many of the
+	// buckets a policy has added since an operator last changed their number.
+	Aborted int64 `json:"aborted,omitempty"`
+	Added   int   `json:"added,omitempty"`
 	// What the store has been, so that repeating an old call does no harm.
 	Counts   []int    `json:"counts"`
 	Engines  []string `json:"engines"`
@@ -166,6 +170,9 @@ type Move struct {
 	Moved   rebalance.Report  `json:"moved"`
 	Total   rebalance.Report  `json:"total"`
 	Undone  *Undone           `json:"undone,omitempty"` // set in an abort
+	// Policy is set if a policy began the move, and Oversized in a balance.
+	Policy    *rebalance.Policy `json:"policy,omitempty"`
+	Oversized string            `json:"oversized,omitempty"`
 }
 
 // Undone is the point at which an aborted move stopped.

@@ -1,6 +1,8 @@
 package store_test
 
 import (
+	"cmp"
+	"errors"
 	"fmt"
 	"iter"
 	"maps"
@@ -150,4 +152,26 @@ func TestASortedLoadThatCannotWriteItsBucketsGoesThroughTheJournal(t *testing.T)
 	equal(t, must(s.Load(ctx, l.all(goOn)))(t), 3000)
 	holds(t, s, l.first(3000, contents{}))
 	equal(t, fmt.Sprint(must(filepath.Glob(dir+"/bucket-*"))(t)), fmt.Sprint(before))
+}
+
+func TestATransactionThatCommitsWhileBucketsAreRewrittenDoesNotUndoALoadedPut(t *testing.T) {
+	name, setHook := hooked(t, "bolt")
+	s := open(t, t.TempDir(), store.Options{Engine: name, Buckets: 2, Memory: 1 << 20}.SortingAfter(1))
+	l, old := numbered{2000, 2000}, locations(t, s)
+	putIfAbsent := sync.OnceValue(func() error {
+		return s.Update(ctx, func(tx *store.Tx) error {
+			if _, err := tx.Get([]byte(key(0))); !errors.Is(err, store.ErrNotFound) {
+				return err
+			}
+			return tx.Put([]byte(key(0)), []byte("default"))
+		})
+	})
+	setHook(func(call faults.Call, do func() error) error {
+		if call.Name == "apply" && len(call.Ops) > 1 && !slices.Contains(old, call.Location) {
+			return cmp.Or(putIfAbsent(), do())
+		}
+		return do()
+	})
+	must(s.Load(ctx, l.all(goOn)))(t)
+	holds(t, s, l.first(l.puts, contents{}))
 }

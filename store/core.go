@@ -28,8 +28,8 @@ import (
 // core is all that Store and Records share: it wires the parts together, and knows
 // whether the store is still open. Each part owns its state and its lock.
 //
-// The lock order is: the priority of a transaction, the mover's preparing lock or the
-// headroom guard's, the checkpointer's lock, the buckets' write lock, the journal's lock,
+// The lock order is: the sweeper's, the priority of a transaction, the mover's preparing lock
+// or the headroom guard's, the checkpointer's lock, the buckets' write lock, the journal's lock,
 // the queue's mutex, the list of snapshots, the routing, the before-images, and last a
 // pending table.
 type core struct {

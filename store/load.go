@@ -20,7 +20,8 @@ import (
 //
 // Past its first quarter of Options.Memory, and at least 32 MiB, a load is sorted in a
 // temporary file in the store's folder, and shows only at its end. It then needs room for
-// that file and for a second copy of the store, and takes a slower way without.
+// that file and for a second copy of the store, and takes a slower way without, or
+// if snapshots or transactions are in use as it ends.
 func (s *Store) Load(ctx context.Context, entries iter.Seq2[Entry, error]) (int64, error) {
 	return s.LoadItems(ctx, func(yield func(Item, error) bool) {
 		entries(func(entry Entry, err error) bool { return yield(Item{Entry: entry}, err) })
@@ -67,6 +68,9 @@ func (s *Store) itemOp(item Item) (backend.Op, error) {
 func (c *core) newLoader() *bulk.Loader {
 	return bulk.NewLoader(bulk.Config{
 		Buckets: c.buckets, Pipeline: c.pipeline, Checkpointer: c.checkpointer, Reader: c.reader, Snapshots: c.snapshots,
-		HoldMoves: c.mover.Hold, Expiring: c.sweeper.Checkpointing, After: cmp.Or(c.opener.options.sortAfter, max(c.opener.Memory/4, 32<<20)),
+		Hold: func(ctx context.Context, work func() error) error {
+			return c.sweeper.Hold(ctx, func() error { return c.mover.Hold(ctx, work) })
+		},
+		Expiring: c.sweeper.Checkpointing, After: cmp.Or(c.opener.options.sortAfter, max(c.opener.Memory/4, 32<<20)),
 	})
 }

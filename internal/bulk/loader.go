@@ -12,8 +12,10 @@
 // store always holds some first part of the entries, as it does on the ordinary way.
 //
 // Steps 2 and 3 bypass the journal, and so would change what a snapshot or a transaction
-// has read. If one is open, or writers need a checkpoint, or anything else stands in the
-// way, the runs go through the journal instead, each as one atomic write, in their order.
+// has read. They would also slip under the pending writes of a transaction that has not seen
+// them. So if one is open or has committed since step 2 began, or writers need a checkpoint,
+// or anything else stands in the way, the runs go through the journal instead, each as one
+// atomic write, in their order.
 package bulk
 
 import (
@@ -44,8 +46,8 @@ type Config struct {
 	Checkpointer *write.Checkpointer
 	Reader       *read.Reader
 	Snapshots    *read.Snapshots
-	// HoldMoves runs a function while no move can begin.
-	HoldMoves func(context.Context, func() error) error
+	// Hold runs a function while no move and no sweep of expired records can begin.
+	Hold func(context.Context, func() error) error
 	// Expiring notes the earliest expiry among records that reach the buckets.
 	Expiring func(expiry int64) int64
 	// After is how much of a load goes through the journal before sorting begins. If it

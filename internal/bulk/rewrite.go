@@ -24,8 +24,9 @@ import (
 )
 
 var (
-	errInUse  = errors.New("a snapshot or a transaction is open")
-	errWanted = errors.New("other writers need a checkpoint")
+	errInUse      = errors.New("a snapshot or a transaction is open")
+	errWanted     = errors.New("other writers need a checkpoint")
+	errTransacted = errors.New("a transaction has committed meanwhile")
 )
 
 // rewrite replaces the buckets with ones that also hold the runs, and reports whether
@@ -37,7 +38,7 @@ func (l *Loader) rewrite(ctx context.Context, runs []*run) (done bool, err error
 	if !l.awaitQuiet(ctx, func() bool { return l.ifQuiet(func() {}) }) {
 		return false, errInUse
 	}
-	err = l.HoldMoves(ctx, func() error {
+	err = l.Hold(ctx, func() error {
 		return l.Checkpointer.Hold(ctx, func(wanted func() bool) error {
 			r, err := l.Buckets.Stage(ctx)
 			if err != nil {
@@ -50,11 +51,18 @@ func (l *Loader) rewrite(ctx context.Context, runs []*run) (done bool, err error
 			if err := l.fill(ctx, r, runs, wanted); err != nil {
 				return err
 			}
-			// The second note is for a sweep that has begun between the first and the switch.
 			expiry := l.Expiring(l.sorter.expiry)
-			defer l.Expiring(l.sorter.expiry)
 			if !l.awaitQuiet(ctx, func() bool {
-				done, err = r.Switch(ctx, expiry, func(fn func()) { l.ifQuiet(fn) })
+				done, err = r.Switch(ctx, expiry, func(fn func()) {
+					l.ifQuiet(func() {
+						if !l.Pipeline.Transacted() {
+							fn()
+						}
+					})
+				})
+				if !done && err == nil && l.Pipeline.Transacted() {
+					err = errTransacted
+				}
 				return done || err != nil
 			}) {
 				return errInUse
@@ -105,6 +113,9 @@ func (l *Loader) fill(ctx context.Context, r *buckets.Replacement, runs []*run, 
 		}
 		if wanted() {
 			return errWanted
+		}
+		if l.Pipeline.Transacted() {
+			return errTransacted
 		}
 		full := filling
 		committing.Go(func() error { return full.commit(ctx, r, int64(4*size)+l.Buckets.Config().Memory/2) })

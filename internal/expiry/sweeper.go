@@ -108,6 +108,15 @@ func (s *Sweeper) Sweep(ctx context.Context) (err error) {
 	return err
 }
 
+// Hold runs work while no sweep can.
+func (s *Sweeper) Hold(ctx context.Context, work func() error) error {
+	if err := s.sweeping.Lock(ctx); err != nil {
+		return err
+	}
+	defer s.sweeping.Unlock()
+	return work()
+}
+
 // sweep returns about how long it spent on the records that it kept.
 func (s *Sweeper) sweep(ctx context.Context) (spent time.Duration, err error) {
 	if err := s.sweeping.Lock(ctx); err != nil {

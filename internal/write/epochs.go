@@ -115,6 +115,7 @@ func (p *Pipeline) freezeAnd(ctx context.Context, evenEmpty bool, paused func())
 	defer p.mu.Unlock()
 	if err == nil {
 		p.used = 0
+		p.transacted.Store(false)
 		p.grantRoom()
 	}
 	p.paused.fire(nil)

@@ -31,3 +31,7 @@ func (p *Pipeline) IfNoReaders(fn func()) {
 		fn()
 	}
 }
+
+// Transacted reports whether a transaction has written since the last freeze. What it
+// wrote may follow from what the buckets held, and must not come to lie over other values.
+func (p *Pipeline) Transacted() bool { return p.transacted.Load() }

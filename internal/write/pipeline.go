@@ -63,6 +63,8 @@ type Pipeline struct {
 	visible  atomic.Uint64 // the next record ID, as readers see it
 	upgraded atomic.Bool
 	stalled  atomic.Bool // a relaxed store's writes are not reaching the journal
+	// transacted is set while the active epoch may hold a write of a transaction.
+	transacted atomic.Bool
 
 	journalLock ctxmutex.Mutex // guards journal and frame
 	journal     journal.Journal

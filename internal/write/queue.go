@@ -110,6 +110,9 @@ func (p *Pipeline) Enqueue(ctx context.Context, w *Write) (*Group, error) {
 		p.next++
 	}
 	p.readers.invalidate(w.Ops, w.Reads)
+	if w.Reads != nil {
+		p.transacted.Store(true)
+	}
 	if p.open == nil {
 		p.open = &Group{signal: newSignal()}
 		poke(p.wake)

@@ -12,6 +12,7 @@ import (
 	"math"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -19,6 +20,7 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/ringshard/ringshard/backend"
 	"github.com/ringshard/ringshard/internal/platform/disk"
 	"github.com/ringshard/ringshard/internal/testutil/faults"
 	"github.com/ringshard/ringshard/rebalance"
@@ -323,3 +325,23 @@ func (f *dyingFolder) Rename(from, to string) error {
 }
 
 func (f *dyingFolder) Sync() error { return f.do(f.Folder.Sync) }
+
+// A read that looked at the pending tables just before such a batch goes on to the bucket at any time.
+func TestAKeyThatABatchDeletesByRangeAndPutsAgainNeverLeavesItsBucket(t *testing.T) {
+	inLayouts(t, func(t *testing.T, o store.Options) {
+		name, setHook := hooked(t, "memory")
+		o.Engine = name
+		s, _, _ := filled(t, o, 10)
+		setHook(func(call faults.Call, do func() error) error {
+			if slices.ContainsFunc(call.Ops, func(op backend.Op) bool { return op.Value == nil && bytes.HasSuffix(op.Key, []byte(key(1))) }) {
+				return errors.New("the key has left its bucket")
+			}
+			return do()
+		})
+		var b store.Batch
+		b.DeleteRange(store.Range{})
+		b.Put([]byte(key(1)), []byte("again"))
+		is(t, errors.Join(s.Write(ctx, &b), s.Checkpoint(ctx)), nil)
+		holds(t, s, contents{key(1): "again"})
+	})
+}

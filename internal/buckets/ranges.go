@@ -46,7 +46,7 @@ func (s *Set) deleteRanges(ctx context.Context, e Epoch) error {
 				}
 			}
 			return parallel.EachBy(parallel.Workers(e.Urgent()), due, func(i int) (err error) {
-				cursors[i], err = w.deleteCovered(ctx, covered, view.Serials[i], cursors[i], e.Replaced)
+				cursors[i], err = w.deleteCovered(ctx, covered, view.Serials[i], cursors[i], e)
 				return err
 			})
 		})
@@ -58,13 +58,18 @@ func (s *Set) deleteRanges(ctx context.Context, e Epoch) error {
 }
 
 // deleteCovered deletes some of a bucket's covered records from a cursor on, and returns the next cursor.
-func (w *Writer) deleteCovered(ctx context.Context, covered *coverage, serial int, cursor []byte, replaced func(key, old []byte)) ([]byte, error) {
+//
+// It leaves those that the epoch puts again. One batch may have done both, and then a read
+// that has passed the pending tables before it must still find the key.
+func (w *Writer) deleteCovered(ctx context.Context, covered *coverage, serial int, cursor []byte, e Epoch) ([]byte, error) {
 	var ops []backend.Op
 	var arena record.Arena
 	room := min(max(w.Memory/128, 4<<10), 512<<10)
 	cursor, err := covered.walk(ctx, w.View().Routing, w.buckets[serial], serial, cursor, func(key, _ []byte) bool {
-		ops = append(ops, backend.Op{Key: arena.Copy(key)})
-		room -= pending.Size(ops[len(ops)-1])
+		if value, _ := e.Writes.Lookup(key); value == nil {
+			ops = append(ops, backend.Op{Key: arena.Copy(key)})
+		}
+		room -= pending.Size(backend.Op{Key: key})
 		return room > 0
 	})
 	if err != nil {
@@ -73,7 +78,7 @@ func (w *Writer) deleteCovered(ctx context.Context, covered *coverage, serial in
 	// A damaged key can come out of order, or twice.
 	slices.SortFunc(ops, byKey)
 	ops = slices.CompactFunc(ops, func(a, b backend.Op) bool { return byKey(a, b) == 0 })
-	return cursor, w.write(ctx, w.buckets[serial], ops, watcher{replaced: replaced})
+	return cursor, w.write(ctx, w.buckets[serial], ops, watcher{replaced: e.Replaced})
 }
 
 // A coverage finds the stored keys that some ranges of users' keys cover.

@@ -69,7 +69,7 @@ func (s *opener) claim(ctx context.Context, create bool) (err error) {
 	if at := s.Places.Home(); !locator.IsURL(at) {
 		s.Owner = cmp.Or(o.owner, home.OwnerOf(at))
 	}
-	s.Home, err = home.Open(ctx, s.Places, home.Config{Create: create, ReadOnly: o.ReadOnly, Standby: o.Standby, Lease: o.Lease, Logger: o.Logger, Owner: s.Owner, Folder: o.folder})
+	s.Home, err = home.Open(ctx, s.Places, home.Config{Create: create, ReadOnly: o.ReadOnly, Standby: o.Standby, Lease: o.Lease, Logger: s.Logger, Owner: s.Owner, Folder: o.folder})
 	if errors.Is(err, ErrLocked) {
 		return fmt.Errorf("%w; close it there first", err)
 	}
@@ -119,6 +119,7 @@ func open(ctx context.Context, location string, options *Options, records bool) 
 	if err := s.checkArchive(); err != nil {
 		return nil, err
 	}
+	defer s.log.Flush()
 	if !s.options.Standby {
 		return s.open(ctx, records)
 	}

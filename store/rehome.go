@@ -22,6 +22,7 @@ func Rehome(ctx context.Context, from, to string, options *Options) (err error) 
 	if err != nil {
 		return err
 	}
+	defer old.log.Flush()
 	next, err := newOpener(to, options)
 	if err == nil {
 		_, err = old.Places.Absolute(to) // the buckets may need its password

@@ -53,7 +53,7 @@ func (s *Store) View(ctx context.Context, fn func(*Tx) error) (err error) {
 //
 // One that is not writable reads a [Snapshot]. A writable one is like one run of
 // [Store.Update]: it holds nothing up, and once another write has changed what it has
-// read, its reads and Commit return [ErrConflict].
+// read, its reads return [ErrConflict], and so does Commit if there is anything to write.
 func (s *Store) Begin(ctx context.Context, writable bool) (_ *Tx, err error) {
 	var tx *txn.Tx
 	if !writable {

@@ -169,7 +169,7 @@ func (a *attachment) settle(ctx context.Context, set *buckets.Set) error {
 		}
 	}
 	if a.shipper != nil {
-		if err := a.shipper.Connect(ctx); err != nil && a.named {
+		if err := a.shipper.Connect(ctx); err != nil && (a.named || !errors.Is(err, archive.ErrForeign)) {
 			return err
 		}
 		a.shipper.Note(a.record)

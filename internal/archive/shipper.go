@@ -121,11 +121,12 @@ func (s *Shipper) Replayed(epoch uint64, payload []byte, written time.Time) {
 	s.spool.add(payload, written)
 }
 
-// Connect takes a first look at the archive, and returns an error only if that is another
-// store's. One that does not answer soon is left to the background.
+// Connect takes a first look at the archive, and returns ErrForeign if that is another store's.
+// One that does not answer soon is left to the background. It also fails if the spool cannot
+// be listed, since to go on without that would leave a gap.
 func (s *Shipper) Connect(ctx context.Context) error {
 	if err := s.spool.load(); err != nil {
-		s.config.Logger.Error("ringshard: cannot read the archive's spool", "error", err)
+		return fmt.Errorf("list the archive's spool: %w", err)
 	}
 	ctx, cancel := context.WithTimeout(ctx, openPatience)
 	defer cancel()

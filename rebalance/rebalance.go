@@ -62,13 +62,16 @@ const (
 	Resume Kind = "resume"
 	// Abort takes the unfinished move back.
 	Abort Kind = "abort"
+	// Rebuild makes the buckets in IDs, or all that are missing, anew from the archive. It
+	// changes no layout, so it is no move to resume or abort: ask for it again to go on.
+	Rebuild Kind = "rebuild"
 )
 
 // A Move names a change of layout.
 type Move struct {
 	Kind    Kind  `json:"kind"`
 	Buckets int   `json:"buckets,omitempty"` // for Expand and Resize
-	IDs     []int `json:"ids,omitempty"`     // for Drain, Relocate and Compact
+	IDs     []int `json:"ids,omitempty"`     // for Drain, Relocate, Compact and Rebuild
 }
 
 // String returns words such as "expand to 12" or "drain [3]".

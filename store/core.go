@@ -20,6 +20,7 @@ import (
 	"github.com/ringshard/ringshard/internal/pending"
 	"github.com/ringshard/ringshard/internal/policy"
 	"github.com/ringshard/ringshard/internal/read"
+	"github.com/ringshard/ringshard/internal/rebuild"
 	"github.com/ringshard/ringshard/internal/txn"
 	"github.com/ringshard/ringshard/internal/write"
 	"github.com/ringshard/ringshard/shard"
@@ -48,6 +49,7 @@ type core struct {
 	transactions *txn.Manager
 	mover        *mover.Mover
 	policy       *policy.Runner // nil without one
+	rebuilder    *rebuild.Rebuilder
 	verifier     *integrity.Verifier
 	archive      *archive.Shipper // nil if nothing is shipped
 	*observer
@@ -69,6 +71,7 @@ func newCore(o *opener, set *buckets.Set, log journal.Journal, replayed *write.R
 	if c.archive = shipper; shipper != nil {
 		writing.Tap = shipper
 	}
+	writing.Reachable = func(w *write.Write, next shard.Label) error { return c.rebuilder.Admit(w, next) }
 	c.pipeline = write.New(writing, log, replayed)
 	c.checkpointer = write.NewCheckpointer(c.pipeline, c.checkpoint)
 	c.reader = &read.Reader{
@@ -79,6 +82,7 @@ func newCore(o *opener, set *buckets.Set, log journal.Journal, replayed *write.R
 	c.sweeper = expiry.New(expiry.Config{Reader: c.reader, Transactions: c.transactions, Sync: c.pipeline.Sync, Logger: logger}, set.View().Manifest.Expiry)
 	c.mover = mover.New(set, writes{c})
 	c.verifier = integrity.NewVerifier(set, journaling{c.pipeline, c.checkpointer})
+	c.startRebuilder()
 	if !o.ReadOnly {
 		c.pipeline.Start()
 		c.checkpointer.Start()
@@ -96,7 +100,7 @@ func (c *core) checkpoint(ctx context.Context, frozen *pending.Table, next shard
 	epoch.Progress = c.pipeline.CheckpointProgress
 	return c.countDamage(c.snapshots.Preserve(frozen, func(replaced func(key, old []byte)) error {
 		epoch.Replaced = replaced
-		return c.buckets.Checkpoint(ctx, epoch)
+		return c.rebuilder.Checkpoint(ctx, epoch.Writes.Seq, func() error { return c.buckets.Checkpoint(ctx, epoch) })
 	}))
 }
 

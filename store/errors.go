@@ -26,7 +26,7 @@ var (
 	ErrNoSpace = backend.ErrNoSpace
 	// ErrNotOwner means that this process's lease on a store on servers has run out.
 	ErrNotOwner = backend.ErrNotOwner
-	// ErrUnavailable means that a server did not answer in time.
+	// ErrUnavailable means that a server did not answer in time, or that a bucket is missing; see [Options.Partial].
 	ErrUnavailable = backend.ErrUnavailable
 	// ErrConflict means that a transaction has read what another write has since
 	// changed. Nothing of it was written, and it may be run again.

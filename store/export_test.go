@@ -1,6 +1,7 @@
 package store
 
 import (
+	"context"
 	"time"
 
 	"github.com/ringshard/ringshard/internal/platform/disk"
@@ -23,6 +24,10 @@ func (o Options) SortingAfter(size int64) *Options {
 	o.sortAfter = size
 	return &o
 }
+
+// ProbeBuckets and ReadmitBuckets do at once what a partial store does in the background.
+func (c *core) ProbeBuckets()   { c.rebuilder.Probe(context.Background(), true) }
+func (c *core) ReadmitBuckets() { c.buckets.Readmit(context.Background()) }
 
 // Core is what Store and Records share.
 type Core = core

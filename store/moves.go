@@ -36,6 +36,9 @@ func (c *core) startPolicy() {
 // If the unfinished move is the policy's, Rebalance finishes that first, with the
 // options' Rate and Progress.
 func (c *core) Rebalance(ctx context.Context, move rebalance.Move, options *rebalance.Options) (report rebalance.Report, err error) {
+	if move.Kind == rebalance.Rebuild {
+		return c.Rebuild(ctx, move.IDs, options)
+	}
 	defer c.opener.log.Flush()
 	if err = c.writable(ctx); err == nil && move.Kind == rebalance.Compact {
 		err = c.sweeper.Sweep(ctx)
@@ -51,7 +54,7 @@ func (c *core) Rebalance(ctx context.Context, move rebalance.Move, options *reba
 
 // Plan says what Rebalance would do, without doing it. It reads the keys that would move.
 func (c *core) Plan(ctx context.Context, move rebalance.Move, options *rebalance.Options) (plan rebalance.Plan, err error) {
-	if err = c.catchUp(ctx); err == nil {
+	if err = cmp.Or(c.catchUp(ctx), c.buckets.View().Whole()); err == nil {
 		plan, err = c.mover.Plan(ctx, request(move, options))
 	}
 	if err = cmp.Or(c.opener.Home.Owned(), err); err != nil {
@@ -135,4 +138,7 @@ func (c *core) SetMoveRate(bytesPerSecond int64) bool {
 
 // StopMove makes the call that is running a move return [rebalance.ErrStopped]
 // after its present step. It reports whether there was one.
-func (c *core) StopMove() bool { return c.mover.Stop() }
+func (c *core) StopMove() bool {
+	moving, rebuilding := c.mover.Stop(), c.rebuilder.Stop()
+	return moving || rebuilding
+}

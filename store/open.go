@@ -59,7 +59,7 @@ func newOpener(location string, options *Options) (*opener, error) {
 		return nil, err
 	}
 	log := new(logqueue.Queue)
-	config := buckets.Config{Places: places, Logger: log.Logger(opts.Logger), Memory: opts.Memory, ReadOnly: opts.ReadOnly, Search: slices.Concat(opts.Locations, opts.Servers)}
+	config := buckets.Config{Places: places, Logger: log.Logger(opts.Logger), Memory: opts.Memory, ReadOnly: opts.ReadOnly, Partial: opts.Partial, Search: slices.Concat(opts.Locations, opts.Servers)}
 	return &opener{config, opts, log}, nil
 }
 
@@ -211,6 +211,7 @@ func (s *opener) start(ctx context.Context, m *manifest.Manifest) (*core, error)
 	if err := s.CheckCopy(ctx, m); err != nil {
 		return nil, err
 	}
+	s.Partial = s.Partial && m.State == manifest.Ready // one that is being filled needs all of its buckets
 	archive, err := s.attach(m)
 	if err != nil {
 		return nil, err
@@ -225,7 +226,12 @@ func (s *opener) start(ctx context.Context, m *manifest.Manifest) (*core, error)
 		return nil, errors.Join(archive.abandon(err), set.Close())
 	}
 	if !s.ReadOnly {
-		if err = set.WithWriteLock(ctx, func(w *buckets.Writer) error { return w.TakeOver(ctx) }); err == nil {
+		if err = set.WithWriteLock(ctx, func(w *buckets.Writer) error {
+			if replayed.Size() == 0 && m.Frozen != m.Epoch {
+				w.NoteWholeEpochs()
+			}
+			return w.TakeOver(ctx)
+		}); err == nil {
 			err = archive.settle(ctx, set)
 		}
 		if err != nil {

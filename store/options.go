@@ -81,6 +81,11 @@ type Options struct {
 	// ReadOnly refuses all changes, and changes no byte of a store in a folder.
 	// Readers may share such a store with each other, but not with a writer.
 	ReadOnly bool
+	// Partial opens a store although buckets are missing or too damaged to open, and
+	// goes on without any whose disk dies later. Their keys give ErrUnavailable, and so
+	// does whatever needs every bucket. All other keys are read and, if the store has
+	// an archive, written. Stats names the missing buckets, and Rebuild replaces them.
+	Partial bool
 	// MustExist returns ErrNoStore instead of creating a store.
 	MustExist bool
 	// Standby waits until the store's owner is gone and its servers answer, or the

@@ -66,6 +66,7 @@ func (c *core) stats(ctx context.Context) (_ Stats, unread, _ error) {
 		return Stats{}, nil, err
 	}
 	s := Stats{Location: c.opener.Places.Home(), Records: c.shape.Records, Separator: string(c.shape.Separator)}
+	c.rebuilder.Probe(ctx, false)
 	var total record.Tally
 	err := c.buckets.WithWriteLock(ctx, func(w *buckets.Writer) error {
 		m := w.Manifest()

@@ -1,6 +1,7 @@
 package store
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"strings"
@@ -113,7 +114,7 @@ func (c *core) Verify(ctx context.Context) (report VerifyReport, err error) {
 // error wraps [ErrCorrupt]; [Salvage] is then the way forward.
 func (c *core) Repair(ctx context.Context) (report VerifyReport, err error) {
 	if err = c.writable(ctx); err == nil {
-		err = c.catchUp(ctx)
+		err = cmp.Or(c.catchUp(ctx), c.buckets.View().Whole())
 	}
 	if err == nil {
 		// It changes buckets without the journal, so no before-image is kept.

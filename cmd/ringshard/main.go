@@ -33,6 +33,7 @@ func misuse(format string, args ...any) error { return usageError{fmt.Errorf(for
 // An app holds the flags that every verb has.
 type app struct {
 	json      bool
+	partial   bool
 	memory    size
 	servers   []string
 	tokenFile string
@@ -95,6 +96,7 @@ Exit status: 0 done, 1 failed, 2 wrong usage, 3 damage found.`,
 	}
 	flags := root.PersistentFlags()
 	flags.BoolVar(&a.json, "json", false, "print results as JSON")
+	flags.BoolVar(&a.partial, "partial", false, "open the store although buckets are missing")
 	flags.Var(&a.memory, "memory", "the store's memory budget (default 256MiB)")
 	flags.StringArrayVar(&a.servers, "server", nil, "the `URL`, with its password, of a server that holds buckets, or its new one, or a folder that buckets have moved to (repeatable)")
 	flags.StringVar(&a.tokenFile, "token-file", "", "a `file` with the admin handler's token (default $RINGSHARD_TOKEN)")
@@ -108,7 +110,7 @@ Exit status: 0 done, 1 failed, 2 wrong usage, 3 damage found.`,
 	group("Try it:", a.demo(), a.simulate())
 	group("Data:", a.init(), a.put(), a.append(), a.get(), a.delete(), a.scan(), a.importFrom(), a.export())
 	group("Moves:", append(a.moves(), a.throttle(), a.stop())...)
-	group("Care:", a.status(), a.verify(), a.backup(), a.restore(), a.archive(), a.repair(), a.salvage(), a.rehome())
+	group("Care:", a.status(), a.verify(), a.backup(), a.restore(), a.archive(), a.rebuild(), a.repair(), a.salvage(), a.rehome())
 	refuseUnknownTopics(root)
 	return root
 }

@@ -60,7 +60,7 @@ func notService(locations ...string) error {
 
 // options adds the flags that every verb has.
 func (a *app) options(o store.Options) *store.Options {
-	o.Memory, o.Servers = int64(a.memory), a.servers
+	o.Memory, o.Servers, o.Partial = int64(a.memory), a.servers, a.partial
 	return &o
 }
 

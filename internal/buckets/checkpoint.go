@@ -103,6 +103,9 @@ func (w *Writer) writeAll(ctx context.Context, ops []backend.Op, watcher watcher
 		return err
 	}
 	routed := w.route(ops)
+	if err := w.dropMissing(ctx, routed); err != nil {
+		return err
+	}
 	return parallel.Each(slices.Sorted(maps.Keys(routed)), func(serial int) error {
 		return w.write(ctx, w.buckets[serial], routed[serial], watcher)
 	})

@@ -215,7 +215,7 @@ func (w *Writer) prepareFolder(ctx context.Context, place string) error {
 		return nil
 	}
 	for serial, b := range w.buckets {
-		if w.manifest.Bucket(serial).Place == place && !missing(dir) {
+		if w.manifest.Bucket(serial).Place == place && !missing(dir) && b.Missing() == nil && b.Lost() == nil && !w.beingReplaced(serial) {
 			return b.CheckFiles(ctx) // the folder is the right one if it has that bucket
 		}
 	}

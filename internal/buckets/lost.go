@@ -9,6 +9,7 @@ package buckets
 // both wait for a save of the manifest before they let go.
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -43,7 +44,7 @@ func needs(m *manifest.Manifest, l *manifest.Layout, serial int) bool {
 // dispensable reports whether a bucket holds no key of its own, and the move can end without it.
 func (w *Writer) dispensable(serial int) bool {
 	m := w.manifest
-	if m.Move == nil {
+	if m.Move == nil || m.Bucket(serial).Missing {
 		return false
 	}
 	entry, added := m.Bucket(serial), !needs(m, &m.Layout, serial)
@@ -122,12 +123,12 @@ func takesBack(m *manifest.Manifest, b *bucket.Bucket, serial int) bool {
 // GiveUpLost replaces the buckets whose files have gone from under an unfinished move,
 // if the store can do without them.
 func (w *Writer) GiveUpLost(ctx context.Context) {
-	if w.manifest.Move == nil {
+	if w.manifest.Move == nil || len(w.successors) > 0 {
 		return
 	}
 	lost := map[int]error{}
 	for serial, b := range w.buckets {
-		if err := b.CheckFiles(ctx); b.Lost() == nil && isLoss(err) {
+		if err := cmp.Or(b.Missing(), b.CheckFiles(ctx)); b.Lost() == nil && isLoss(err) {
 			lost[serial] = err
 		}
 	}
@@ -141,5 +142,5 @@ func (w *Writer) CheckTarget(next *manifest.Manifest) error {
 			return w.buckets[serial].Lost()
 		}
 	}
-	return nil
+	return w.CheckMovable()
 }

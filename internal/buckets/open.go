@@ -27,7 +27,7 @@ func Open(ctx context.Context, config Config, m *manifest.Manifest) (*Set, error
 	if err := w.openAll(ctx); err != nil {
 		return nil, errors.Join(err, CloseAll(w.buckets))
 	}
-	w.stepOpen = m.Move != nil
+	w.stepOpen, w.midEpoch = m.Move != nil, true
 	w.Publish(w.Cursors())
 	return &Set{router: w.router, writeLock: ctxmutex.New(), writer: w, closing: make(chan struct{})}, nil
 }
@@ -40,18 +40,17 @@ func (w *Writer) openAll(ctx context.Context) error {
 		if entry.Commit == 0 {
 			continue
 		}
-		b, err := w.openBucket(ctx, entry, w.ReadOnly)
+		b, err := w.openListed(ctx, entry)
 		if err != nil {
-			if m.Move == nil || !isLoss(err) || ctx.Err() != nil {
+			if !isLoss(err) || ctx.Err() != nil || errors.Is(err, errOldManifest) {
 				return err
 			}
-			lost[serial] = err
+			if lost[serial] = err; m.Move == nil && !w.Partial {
+				break
+			}
 			continue
 		}
 		w.buckets[serial], w.earlierCopies[serial] = b, entry.Copied
-		if err := Check(m, b, entry); err != nil {
-			return err
-		}
 		if entry.Lost && m.Move != nil && !takesBack(m, b, serial) {
 			delete(w.buckets, serial)
 			if lost[serial] = b.Wrap(errGivenUp); b.Close() != nil {
@@ -59,7 +58,7 @@ func (w *Writer) openAll(ctx context.Context) error {
 			}
 		}
 	}
-	return w.standIn(lost)
+	return w.doWithout(lost)
 }
 
 // TakeOver shuts any former owner out of the buckets on servers, and clears up after it.
@@ -156,6 +155,8 @@ func (w *Writer) openBucket(ctx context.Context, entry manifest.Bucket, readOnly
 	return b, nil
 }
 
+var errOldManifest = fmt.Errorf("%w: it is newer than the manifest, which must be an older copy", backend.ErrCorrupt)
+
 // Check compares what a bucket says of itself with what the manifest says of it.
 func Check(m *manifest.Manifest, b *bucket.Bucket, entry manifest.Bucket) error {
 	var problem string
@@ -167,7 +168,7 @@ func Check(m *manifest.Manifest, b *bucket.Bucket, entry manifest.Bucket) error 
 	case meta.Commit < entry.Commit:
 		problem = fmt.Sprintf("it is an older copy, at commit %d of %d", meta.Commit, entry.Commit)
 	case meta.Generation > m.Generation:
-		problem = "it is newer than the manifest, which must be an older copy"
+		return b.Wrap(errOldManifest)
 	default:
 		return nil
 	}

@@ -35,13 +35,18 @@ func (s *Set) deleteRanges(ctx context.Context, e Epoch) error {
 			if err := w.noteFrozen(ctx); err != nil {
 				return err
 			}
+			if err := w.leaveBehind(ctx, w.View().Missing...); err != nil {
+				return err
+			}
 			if view != w.View() {
 				view = w.View()
 				cursors = slices.Repeat([][]byte{lowest}, len(view.Serials))
 			}
 			var due []int
-			for i := range view.Serials {
-				if !bytes.Equal(cursors[i], layout.Done) {
+			for i, serial := range view.Serials {
+				if slices.Contains(view.Missing, serial) {
+					cursors[i] = layout.Done
+				} else if !bytes.Equal(cursors[i], layout.Done) {
 					due = append(due, i)
 				}
 			}

@@ -40,8 +40,14 @@ func (w *Writer) Recover(ctx context.Context) error {
 		return nil
 	}
 	w.Publish(w.Cursors())
+	if err := w.mirrorCursors(ctx); err != nil {
+		return err
+	}
 	for serial, b := range w.buckets {
 		deletes, err := w.strays(ctx, serial)
+		if err == nil {
+			err = w.keepLastCopies(deletes)
+		}
 		if err == nil && len(deletes) > 0 {
 			err = b.Commit(ctx, w.manifest.Generation, deletes, nil)
 		}
@@ -82,21 +88,22 @@ func (w *Writer) strays(ctx context.Context, serial int) ([]bucket.Change, error
 	if !w.stepOpen || meta.Copies.Move != w.manifest.Move.Number {
 		return nil, nil
 	}
-	var ops []backend.Op
-	err := b.Scan(ctx, w.copied(serial), func(key, _ []byte) bool {
-		if w.IsStray(routing, serial, key) {
-			ops = append(ops, backend.Op{Key: bytes.Clone(key)})
+	// A copy added its original's tally. An intact one says what that was, even if the
+	// original is missing, or has been overwritten while this bucket was.
+	var deletes []bucket.Change
+	originals := map[int][][]byte{}
+	err := b.Scan(ctx, w.copied(serial), func(key, value []byte) bool {
+		switch {
+		case !w.IsStray(routing, serial, key):
+		case record.Intact(key, value):
+			deletes = append(deletes, bucket.Change{Op: backend.Op{Key: bytes.Clone(key)}, Delta: record.Tally{}.Minus(record.TallyOf(key, value))})
+		default:
+			originals[routing.Bucket(key)] = append(originals[routing.Bucket(key)], bytes.Clone(key))
 		}
 		return true
 	})
 	if err != nil {
 		return nil, err
-	}
-	// A copy adds its original's tally, whatever the destination made of it.
-	var deletes []bucket.Change
-	originals := map[int][][]byte{}
-	for _, op := range ops {
-		originals[routing.Bucket(op.Key)] = append(originals[routing.Bucket(op.Key)], op.Key)
 	}
 	for source, keys := range originals {
 		err := w.buckets[source].GetMany(ctx, keys, func(i int, value []byte) {

@@ -46,7 +46,7 @@ func (v *View) Replaceable() bool {
 			return false
 		}
 	}
-	return v.Manifest.Archive == nil && v.Manifest.Move == nil && len(v.Manifest.InUse()) == len(v.Manifest.Buckets)
+	return v.Whole() == nil && v.Manifest.Archive == nil && v.Manifest.Move == nil && len(v.Manifest.InUse()) == len(v.Manifest.Buckets)
 }
 
 // Stage makes the buckets of a replacement, which the caller must close.

@@ -34,7 +34,7 @@ func (w *Writer) retireUnused(ctx context.Context) error {
 	next := w.manifest.Clone()
 	var failed error
 	next.Buckets = slices.DeleteFunc(next.Buckets, func(entry manifest.Bucket) bool {
-		if slices.Contains(inUse, entry.Serial) {
+		if slices.Contains(inUse, entry.Serial) || w.resumable(entry) {
 			return false
 		}
 		err := w.retire(ctx, entry)
@@ -62,6 +62,10 @@ func (w *Writer) retire(ctx context.Context, entry manifest.Bucket) error {
 			}
 			return w.remove(ctx, entry)
 		}
+	}
+	if entry.Missing || (entry.Rebuild != nil && entry.Commit != 0) {
+		w.discard(ctx, entry)
+		return nil
 	}
 	ours, err := w.inspect(ctx, entry)
 	switch {

@@ -37,6 +37,7 @@ type Config struct {
 	Logger   *slog.Logger
 	Memory   int64 // the whole store's budget
 	ReadOnly bool
+	Partial  bool       // go on without the buckets that cannot be reached
 	Search   []string   // where to look for buckets that have moved
 	Owner    disk.Owner // who gets the files that root makes
 }
@@ -86,6 +87,6 @@ func (s *Set) Close() error {
 		if w.unsaved || (w.manifest.Move != nil && w.amended) {
 			err = errors.Join(err, w.Save(context.Background(), w.manifest))
 		}
-		return errors.Join(err, CloseAll(w.buckets))
+		return errors.Join(err, CloseAll(w.buckets), CloseAll(w.successors))
 	})
 }

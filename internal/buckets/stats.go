@@ -39,7 +39,10 @@ func (w *Writer) tallies(ctx context.Context, writes []pending.View) (tallies ma
 	tallies, failures = map[int]record.Tally{}, map[int]error{}
 	var serials []int
 	for serial, b := range w.buckets {
-		serials, failures[serial] = append(serials, serial), b.Refresh(ctx)
+		serials, failures[serial] = append(serials, serial), cmp.Or(b.Missing(), b.Refresh(ctx))
+		if w.Partial {
+			failures[serial] = cmp.Or(failures[serial], b.Lost())
+		}
 	}
 	routing := w.Routing()
 	ops, deleted := pending.Merge(writes)

@@ -17,6 +17,7 @@ type View struct {
 	Routing  *layout.Routing
 	Buckets  map[int]*bucket.Bucket // the open ones, by serial number
 	Serials  []int                  // of Buckets, ascending
+	Missing  []int                  // those of Serials that have a placeholder
 	Limits   backend.Limits         // the largest stored key and value that all of them take
 }
 

@@ -25,12 +25,15 @@ type Writer struct {
 	unsaved  bool                   // a save failed, so the stored manifest may differ
 	amended  bool                   // a move has run since Open
 	stepOpen bool                   // a step failed or crashed, so there may be stray copies
+	absence
+	midEpoch bool  // a checkpoint may have written part of an epoch
+	step     *Step // the one that the save under way mirrors
 	// earlierCopies is what the manifest said of each bucket's copies at Open, until Recover.
 	earlierCopies map[int]*backend.Range
 }
 
 func newWriter(config Config, m *manifest.Manifest) *Writer {
-	return &Writer{Config: config, router: &router{}, manifest: m, buckets: map[int]*bucket.Bucket{}, marked: map[string][]string{}}
+	return &Writer{Config: config, router: &router{}, manifest: m, buckets: map[int]*bucket.Bucket{}, marked: map[string][]string{}, absence: newAbsence()}
 }
 
 // Manifest returns the manifest in force, which the caller must not change.
@@ -55,10 +58,13 @@ func (w *Writer) Routing() *layout.Routing { return w.manifest.Routing(w.Cursors
 // Publish routes readers by the manifest and these cursors.
 func (w *Writer) Publish(cursors map[int][]byte) {
 	v := &View{Manifest: w.manifest, Routing: w.manifest.Routing(cursors), Buckets: maps.Clone(w.buckets), Limits: backend.Limits{Key: 1 << 30, Value: 1 << 30}}
-	for _, b := range w.buckets {
-		v.Limits.Key, v.Limits.Value = min(v.Limits.Key, b.Limits().Key), min(v.Limits.Value, b.Limits().Value)
+	for _, open := range []map[int]*bucket.Bucket{w.buckets, w.successors} {
+		for _, b := range open {
+			v.Limits.Key, v.Limits.Value = min(v.Limits.Key, b.Limits().Key), min(v.Limits.Value, b.Limits().Value)
+		}
 	}
 	v.Serials = slices.Sorted(maps.Keys(v.Buckets))
+	w.watch(v)
 	w.replace(v)
 }
 
@@ -69,12 +75,13 @@ func (w *Writer) Save(ctx context.Context, next *manifest.Manifest) error {
 	next.Home = w.homeFolder()
 	for i := range next.Buckets {
 		entry := &next.Buckets[i]
-		if b := w.buckets[entry.Serial]; b != nil && b.Lost() == nil {
+		if b := w.buckets[entry.Serial]; b != nil && b.Lost() == nil && b.Missing() == nil {
 			w.note(entry, b, next.Move)
 		} else if entry.Lost && next.Move == nil && slices.Contains(next.Layout.Buckets, entry.Serial) {
 			entry.Commit, entry.Empty, entry.Lost = 0, false, false // it is outside the window again, where it need not exist
 		}
 	}
+	w.mirror(next)
 	data, err := next.Encode()
 	if err == nil {
 		err = w.Home.WriteManifest(ctx, data)
@@ -82,6 +89,7 @@ func (w *Writer) Save(ctx context.Context, next *manifest.Manifest) error {
 	if w.unsaved = err != nil; err != nil {
 		return fmt.Errorf("write the manifest: %w", err)
 	}
+	w.midEpoch = w.midEpoch && next.Epoch == w.manifest.Epoch
 	w.manifest, next.Outdated = next, false
 	maps.DeleteFunc(w.buckets, func(serial int, b *bucket.Bucket) bool { return b.Lost() != nil && !next.Bucket(serial).Lost })
 	return nil
@@ -108,6 +116,7 @@ func (config Config) homeFolder() string {
 // noteFrozen comes before a checkpoint's first commit. Each bucket that it changes is
 // then newer than any manifest that does not demand the whole epoch of the journal.
 func (w *Writer) noteFrozen(ctx context.Context) error {
+	w.midEpoch = true
 	if w.manifest.Frozen == w.manifest.Epoch || w.homeFolder() == "" { // a server's journal is not copied by the file
 		return nil
 	}

@@ -54,7 +54,7 @@ func (r *remains) openAll(ctx context.Context, sightings []sighting) error {
 			entry.ID = listed.ID
 		}
 		// What the store has gone on without can only bring back keys that were deleted since.
-		retired := (listed == nil && entry.Serial < m.Serials) || (listed != nil && listed.Lost)
+		retired := (listed == nil && entry.Serial < m.Serials) || (listed != nil && (listed.Lost || listed.Rebuild != nil || listed.Missing && !r.needed(entry.Serial)))
 		if !s.of(m.Shape.ID) || retired || (r.buckets[entry.Serial] != nil && !troubled) {
 			continue
 		}
@@ -128,6 +128,9 @@ func (r *remains) open(ctx context.Context, entry manifest.Bucket) error {
 // checkAge reports an older copy of a bucket. One that is newer than the manifest is no fault of its own.
 func (r *remains) checkAge(b *bucket.Bucket, serial int) error {
 	entry, ageless := r.manifest.Bucket(serial), *r.manifest
+	if entry != nil && entry.Missing {
+		return errors.New("the store went on without it, so it can have old values and deleted keys")
+	}
 	if entry == nil {
 		return nil
 	}

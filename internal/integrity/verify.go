@@ -125,6 +125,10 @@ func inspect(ctx context.Context, set *buckets.Set, found func(Finding), after f
 	}()
 	for done := false; !done; {
 		err := set.WithWriteLock(ctx, func(w *buckets.Writer) error {
+			maps.DeleteFunc(all, func(serial int, i *inspection) bool { return w.Bucket(serial) != i.bucket }) // it has been replaced
+			if err := w.View().Whole(); err != nil {
+				return err
+			}
 			var due []*inspection
 			for serial, b := range w.Buckets() {
 				if all[serial] == nil {

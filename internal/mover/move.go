@@ -126,6 +126,9 @@ func (m *Mover) advance(ctx context.Context, w *buckets.Writer, job *job, space 
 	if job.fate() != unfinished {
 		return moved, false, nil
 	}
+	if err := w.CheckMovable(); err != nil {
+		return moved, false, err
+	}
 	moved, more, err := step(ctx, w, job.pace.next(int(min(w.Memory/16, 32<<20))), space)
 	if err != nil {
 		_ = w.Recover(ctx) // frees the space of any copies early; the next writer tries again
@@ -144,6 +147,15 @@ func (m *Mover) advance(ctx context.Context, w *buckets.Writer, job *job, space 
 		move.Moved.Keys, move.Moved.Bytes = move.Moved.Keys+moved.Keys, move.Moved.Bytes+moved.Bytes
 	})
 	return moved, false, nil
+}
+
+// BetweenMoves runs work while no move is being prepared.
+func (m *Mover) BetweenMoves(ctx context.Context, work func() error) error {
+	if err := m.preparing.Lock(ctx); err != nil {
+		return err
+	}
+	defer m.preparing.Unlock()
+	return work()
 }
 
 // jobOf returns the job of the manifest's move, which must exist.

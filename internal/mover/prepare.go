@@ -44,7 +44,7 @@ func (m *Mover) prepare(ctx context.Context, r Request) (job *job, begun bool, e
 			return err
 		}
 		w.GiveUpLost(ctx)
-		if r.Kind == rebalance.Abort && w.Manifest().Move != nil {
+		if r.Kind == rebalance.Abort && w.Manifest().Move != nil && w.CheckMovable() == nil {
 			if err := w.Recover(ctx); err != nil {
 				return err
 			}
@@ -134,6 +134,9 @@ func createTargets(ctx context.Context, w *buckets.Writer, next *manifest.Manife
 
 // begin puts next's move in force, in place of any that it aborts.
 func (m *Mover) begin(ctx context.Context, w *buckets.Writer, next *manifest.Manifest) (*job, error) {
+	if err := w.CheckMovable(); err != nil {
+		return nil, err
+	}
 	if err := w.Recover(ctx); err != nil {
 		return nil, err
 	}

@@ -19,8 +19,9 @@
 //  1. readLeaving reads the next records that leave some sources, and checks each
 //     checksum. A crash here has changed nothing.
 //  2. copyAndCheck writes them to their destinations, durably, reads them back and
-//     compares. The manifest then notes these commits. A crash here leaves copies beyond
-//     the cursors. They are strays: no read is routed to them, and the originals count.
+//     compares. The manifest then notes these commits and, in case a source's disk dies, the
+//     cursors to come. A crash here leaves copies beyond the sources' own
+//     cursors. They are strays: no read is routed to them, and the originals count.
 //  3. Readers are routed to the copies. That happens in memory only, so a crash here
 //     is the same as in 2. A reader that misses under the old route tries again.
 //  4. deleteFromSource deletes the originals and advances the cursor, in one commit for
@@ -80,16 +81,17 @@ func step(ctx context.Context, w *buckets.Writer, p pace, space *workspace) (mov
 	}
 
 	arrivals, cursors := space.byDestination(batches), w.Cursors()
+	leaving := map[int]record.Tally{}
 	for _, out := range batches {
-		cursors[out.source], moved = out.cursor, moved.Plus(out.tally)
+		cursors[out.source], leaving[out.source], moved = out.cursor, out.tally, moved.Plus(out.tally)
 	}
 	w.OpenStep()
 	err = parallel.EachBy(p.workers, slices.Sorted(maps.Keys(arrivals)), func(serial int) error {
 		return copyAndCheck(ctx, w, w.Bucket(serial), arrivals[serial], moved.Bytes)
 	})
-	if err == nil && len(arrivals) > 0 {
+	if err == nil {
 		// From here on, a destination that lacks these commits is refused as an older copy.
-		err = w.Save(ctx, w.Manifest())
+		err = w.SaveStep(ctx, buckets.Step{Cursors: cursors, Leaving: leaving})
 	}
 	if err != nil {
 		return record.Tally{}, true, err

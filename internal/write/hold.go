@@ -35,3 +35,13 @@ func (p *Pipeline) IfNoReaders(fn func()) {
 // Transacted reports whether a transaction has written since the last freeze. What it
 // wrote may follow from what the buckets held, and must not come to lie over other values.
 func (p *Pipeline) Transacted() bool { return p.transacted.Load() }
+
+// Pause runs work while no checkpoint is under way. Unlike Hold, it needs none to succeed,
+// so a failed one may have been left half done.
+func (c *Checkpointer) Pause(ctx context.Context, work func() error) error {
+	if err := c.lock.Lock(ctx); err != nil {
+		return err
+	}
+	defer c.lock.Unlock()
+	return work()
+}

@@ -50,6 +50,9 @@ type Config struct {
 	Writable func(context.Context) error
 	// Admit, if set, may refuse or delay a write of some size. No lock is held.
 	Admit func(ctx context.Context, w *Write, size int64) error
+	// Reachable, if set, may refuse a write whose appends would get the IDs from next on.
+	// It runs under the queue's lock.
+	Reachable func(w *Write, next shard.Label) error
 	// Upgrade, if set, must succeed before the journal gets an op that format 1 lacks.
 	Upgrade func(context.Context) error
 	// Tap, if set, sees all that the journal takes.

@@ -174,6 +174,11 @@ func (p *Pipeline) refusal(w *Write) error {
 	if w.Reads != nil && w.Reads.stale != nil {
 		return w.Reads.stale
 	}
+	if p.config.Reachable != nil {
+		if err := p.config.Reachable(w, p.next); err != nil {
+			return err
+		}
+	}
 	// Checked under the lock, so that a move that lowers the limits and then
 	// checkpoints has seen every record that is past them.
 	limits := p.config.Limits()

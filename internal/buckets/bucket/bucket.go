@@ -20,6 +20,8 @@ type Bucket struct {
 	Location string
 	// Closed, if set, runs after the backend is closed.
 	Closed func() error
+	// Failed, if set, sees each error that names the bucket, and may replace it.
+	Failed func(error) error
 
 	backend backend.Backend
 	meta    Meta
@@ -42,6 +44,9 @@ func New(b backend.Backend, id int, location string) *Bucket {
 func (b *Bucket) Wrap(err error) error {
 	if err == nil {
 		return nil
+	}
+	if b.Failed != nil {
+		err = b.Failed(err)
 	}
 	return fmt.Errorf("bucket %d (%s): %w", b.ID, b.Location, err)
 }

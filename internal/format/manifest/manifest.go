@@ -121,6 +121,8 @@ type Manifest struct {
 	// buckets a policy has added since an operator last changed their number.
 	Aborted int64 `json:"aborted,omitempty"`
 	Added   int   `json:"added,omitempty"`
+	// Mirrors has the tally of each bucket in use. There are several while some are missing.
+	Mirrors []Mirror `json:"mirrors,omitempty"`
 	// What the store has been, so that repeating an old call does no harm.
 	Counts   []int    `json:"counts"`
 	Engines  []string `json:"engines"`
@@ -150,6 +152,16 @@ type Bucket struct {
 	Tag string `json:"tag,omitempty"`
 	// Scrap says that no layout needs its records: a bulk load is filling it, or has replaced it.
 	Scrap bool `json:"scrap,omitempty"`
+	// Through is the last epoch that a checkpoint may have written to it, or dropped for it.
+	Through uint64 `json:"through,omitempty"`
+	// Missing says that it lacks writes, or has been replaced, so that it must never serve again.
+	Missing bool `json:"missing,omitempty"`
+	// Rebuild is set while it is being filled to replace another.
+	Rebuild *Rebuild `json:"rebuild,omitempty"`
+	// Cursor is that of a source of the move, for when the bucket is lost. If Ahead, the
+	// bucket's own may be a step behind it.
+	Cursor []byte `json:"cursor,omitempty"`
+	Ahead  bool   `json:"ahead,omitempty"`
 	// The rest is set only during a move. Empty says that the bucket held no key, and
 	// Lost that the store has gone on without it. Copied bounds the keys
 	// that the step under way has written to it.

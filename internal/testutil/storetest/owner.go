@@ -13,10 +13,14 @@ import (
 	"testing"
 	"time"
 
+	"github.com/ringshard/ringshard/rebalance"
 	"github.com/ringshard/ringshard/store"
 )
 
 const ownerVariable = "RINGSHARD_TEST_OWNER"
+
+// Partial, before a location, makes an owner rebuild the missing buckets first, which counts as moving.
+const Partial = "partial:"
 
 // RunIfOwner belongs at the top of TestMain. In a process that StartOwner began,
 // it writes to and moves a store until it is killed, or its parent is gone.
@@ -30,7 +34,11 @@ func RunIfOwner() {
 		os.Exit(1)
 	}()
 	ctx := context.Background()
-	s, err := store.Open(ctx, location, &store.Options{MustExist: true, Standby: true, Memory: 256 << 10, Lease: 2 * time.Second})
+	location, partial := strings.CutPrefix(location, Partial)
+	s, err := store.Open(ctx, location, &store.Options{Partial: partial, MustExist: true, Standby: true, Memory: 256 << 10, Lease: 2 * time.Second})
+	if err == nil && partial {
+		_, err = s.Rebuild(ctx, nil, &rebalance.Options{Rate: 1 << 20, Progress: func(rebalance.Progress) { fmt.Println("moving") }})
+	}
 	if err != nil {
 		fmt.Println("failed", err)
 		os.Exit(1)

@@ -1,0 +1,345 @@
+package buckets
+
+// A partial store goes on without the buckets that it cannot reach. Each has a placeholder,
+// whose keys are unavailable, and no move takes a step, so their keys stay the same ones.
+//
+// New writes to those keys are refused, but the journal may hold older ones. A checkpoint
+// drops them only once the archive has them, and first marks the bucket in the manifest.
+// Until then the bucket can come back as it is. After that, only a rebuild replaces it.
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"syscall"
+
+	"github.com/ringshard/ringshard/backend"
+	"github.com/ringshard/ringshard/internal/buckets/bucket"
+	"github.com/ringshard/ringshard/internal/format/manifest"
+	"github.com/ringshard/ringshard/internal/format/record"
+	"github.com/ringshard/ringshard/internal/platform/disk"
+	"github.com/ringshard/ringshard/shard"
+)
+
+// An unavailableError is [backend.ErrUnavailable] in other words. It hides the kind of its
+// cause, so that nobody takes a missing bucket for a damaged record.
+type unavailableError string
+
+func (e unavailableError) Error() string      { return string(e) }
+func (unavailableError) Is(target error) bool { return target == backend.ErrUnavailable }
+
+// absence is what a Writer knows of missing buckets, and of those that are to replace them.
+type absence struct {
+	successors    map[int]*bucket.Bucket // the open ones, by serial number
+	archivedBelow uint64                 // the archive is known to have all earlier epochs
+	trouble       chan struct{}
+}
+
+func newAbsence() absence {
+	return absence{successors: map[int]*bucket.Bucket{}, trouble: make(chan struct{}, 1)}
+}
+
+var errLeftBehind = fmt.Errorf("%w: the store has gone on without it, so what its disk holds is out of date", backend.ErrCorrupt)
+
+// openListed opens a bucket, and refuses any other than the one that its entry describes.
+func (w *Writer) openListed(ctx context.Context, entry manifest.Bucket) (*bucket.Bucket, error) {
+	if entry.Missing {
+		location, err := Locate(w.Places, w.manifest.Shape.ID, entry)
+		return nil, cmp.Or(err, bucket.New(nil, entry.ID, location).Wrap(errLeftBehind))
+	}
+	b, err := w.openBucket(ctx, entry, w.ReadOnly)
+	if err != nil {
+		return nil, err
+	}
+	if err := Check(w.manifest, b, entry); err != nil {
+		_ = b.Close() // it is refused in any case
+		return nil, err
+	}
+	return b, nil
+}
+
+// doWithout opens the store without some buckets, given with their causes, if it may.
+func (w *Writer) doWithout(lost map[int]error) error {
+	refusal := w.standIn(lost)
+	switch {
+	case refusal == nil:
+		return nil
+	case w.manifest.Outdated && w.manifest.Move != nil: // no cursor is mirrored
+		return refusal
+	case !w.Partial:
+		return fmt.Errorf("%w; to serve the other buckets and rebuild this one from the archive, open the store with Options.Partial, or --partial", refusal)
+	}
+	for serial, cause := range lost {
+		if !w.manifest.Bucket(serial).Lost {
+			delete(lost, serial)
+			if err := w.placehold(serial, cause); err != nil {
+				return err
+			}
+		}
+	}
+	return w.standIn(lost)
+}
+
+// placehold replaces a bucket by what the manifest knows of it.
+func (w *Writer) placehold(serial int, cause error) error {
+	m := w.manifest
+	entry := m.Bucket(serial)
+	location, err := Locate(w.Places, m.Shape.ID, *entry)
+	if err != nil {
+		return err
+	}
+	meta := bucket.Meta{Header: bucket.Header{Store: m.Shape.ID, Serial: uint64(serial), Commit: entry.Commit}}
+	if m.Move != nil && entry.Cursor != nil {
+		meta.Move, meta.Cursor = m.Move.Number, entry.Cursor
+	}
+	if mirror := m.MirrorOf(serial); mirror != nil {
+		meta.Tally = mirror.Tallies[serial]
+	}
+	cause = cmp.Or(errors.Unwrap(cause), cause) // without the bucket's name
+	b := bucket.Placeholder(meta, entry.ID, location, unavailableError(fmt.Sprintf("unavailable until it is back or rebuilt (%v)", cause)))
+	w.buckets[serial] = b
+	w.Logger.Error("ringshard: a bucket is missing, and the store goes on without it", "error", b.Missing())
+	return nil
+}
+
+// Whole returns an error that names a missing bucket, if there is one.
+func (v *View) Whole() error {
+	if len(v.Missing) == 0 {
+		return nil
+	}
+	return v.Buckets[v.Missing[0]].Missing()
+}
+
+// Takes refuses a write that reaches a missing bucket. It has ops, and appends records from an ID on.
+func (v *View) Takes(ops []backend.Op, first shard.Label, appends int) error {
+	for _, op := range ops {
+		if record.IsRangeDelete(op) {
+			return v.Whole()
+		}
+		if err := v.Buckets[v.Routing.Bucket(op.Key)].Missing(); err != nil {
+			return err
+		}
+	}
+	for id := first; id < first+shard.Label(appends); id++ {
+		if err := v.Buckets[v.Routing.Bucket(record.Key(id, nil))].Missing(); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// CheckMovable refuses to change the routing while a bucket is missing or being rebuilt.
+func (w *Writer) CheckMovable() error {
+	for _, b := range w.successors {
+		return unavailableError(fmt.Sprintf("bucket %d is being rebuilt: try again once that is done", b.ID))
+	}
+	return w.View().Whole()
+}
+
+// An unarchivedError stops work that would let go of something before the archive is
+// known to have all up to the end of an epoch.
+type unarchivedError struct {
+	epoch uint64
+	error // the missing bucket's
+}
+
+func (e *unarchivedError) Unwrap() error { return e.error }
+
+func (w *Writer) needArchived(epoch uint64, serial int) error {
+	if epoch < w.archivedBelow {
+		return nil
+	}
+	return &unarchivedError{epoch, w.buckets[serial].Missing()}
+}
+
+// WithArchive runs work that writes to the buckets. If that has to wait for the archive,
+// it calls await with no lock held, and then runs it again.
+func (s *Set) WithArchive(ctx context.Context, await func(context.Context, uint64) error, work func() error) error {
+	for {
+		var need *unarchivedError
+		if err := work(); !errors.As(err, &need) {
+			return err
+		}
+		if err := await(ctx, need.epoch); err != nil {
+			return fmt.Errorf("%w; its writes must reach the archive first: %w", need, err)
+		}
+		if err := s.WithWriteLock(ctx, func(w *Writer) error {
+			w.archivedBelow = max(w.archivedBelow, need.epoch+1)
+			return nil
+		}); err != nil {
+			return err
+		}
+	}
+}
+
+// leaveBehind comes before a checkpoint drops a write to some missing buckets.
+func (w *Writer) leaveBehind(ctx context.Context, serials ...int) error {
+	for _, serial := range serials {
+		if entry := w.manifest.Bucket(serial); entry.Missing && entry.Through == w.manifest.Epoch && w.manifest.Epoch < w.archivedBelow {
+			continue
+		}
+		if err := w.needArchived(w.manifest.Epoch, serial); err != nil {
+			return err
+		}
+		next := w.manifest.Clone()
+		next.Bucket(serial).Missing, next.Bucket(serial).Through = true, next.Epoch
+		if err := w.Save(ctx, next); err != nil {
+			return err
+		}
+		w.Publish(w.View().Routing.Cursors)
+	}
+	return nil
+}
+
+// dropMissing takes the missing buckets out of a checkpoint's routed ops.
+func (w *Writer) dropMissing(ctx context.Context, routed map[int][]backend.Op) error {
+	v := w.View()
+	for _, serial := range v.Missing {
+		// If it came back with an older cursor, a write to what it has given away would pass for a stray.
+		given := func(op backend.Op) bool { return v.Routing.Origin(op.Key, v.Routing.Keyspace.Label(op.Key)) == serial }
+		missed := len(routed[serial]) > 0
+		for _, ops := range routed {
+			missed = missed || (w.manifest.Bucket(serial).Ahead && slices.ContainsFunc(ops, given))
+		}
+		if delete(routed, serial); missed {
+			if err := w.leaveBehind(ctx, serial); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+// isOutage reports whether an error may mean that a bucket no longer works at all.
+func isOutage(err error) bool {
+	return err != nil && !slices.ContainsFunc([]error{
+		context.Canceled, context.DeadlineExceeded, backend.ErrClosed, backend.ErrNoSpace, backend.ErrNotOwner, backend.ErrTooLarge, syscall.ENOMEM, syscall.EMFILE, syscall.ENFILE,
+	}, func(other error) bool { return errors.Is(disk.Unflatten(err), other) })
+}
+
+// watch lists the missing buckets of a view that is about to be published, and has the others report failures.
+func (w *Writer) watch(v *View) {
+	for _, serial := range v.Serials {
+		if b := v.Buckets[serial]; b.Missing() != nil {
+			v.Missing = append(v.Missing, serial)
+		} else if w.Partial && b.Failed == nil && b.Lost() == nil {
+			b.Failed = w.suspect
+		}
+	}
+}
+
+// keepLastCopies holds back the removal of strays whose originals are missing, until the archive has them.
+func (w *Writer) keepLastCopies(strays []bucket.Change) error {
+	v := w.View()
+	for _, serial := range v.Missing {
+		if slices.ContainsFunc(strays, func(c bucket.Change) bool { return v.Routing.Bucket(c.Key) == serial }) {
+			if err := w.needArchived(min(w.manifest.Bucket(serial).Through, w.manifest.Epoch-1), serial); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+// suspect sees each error of a partial store's buckets.
+func (w *Writer) suspect(err error) error {
+	if _, known := errors.AsType[unavailableError](err); known || !isOutage(err) {
+		return err
+	}
+	select {
+	case w.trouble <- struct{}{}:
+	default:
+	}
+	if errors.Is(err, backend.ErrCorrupt) || errors.Is(err, backend.ErrUnavailable) {
+		return err
+	}
+	return fmt.Errorf("%w: %w", unavailableError("unavailable"), err)
+}
+
+// Trouble returns a channel that is ready once a bucket of a partial store has failed a call.
+func (s *Set) Trouble() <-chan struct{} { return s.writer.trouble }
+
+// Probe goes on without the buckets whose files are gone and, if thorough, those that do
+// not answer. It reports whether there were any.
+func (w *Writer) Probe(ctx context.Context, thorough bool) (found bool) {
+	for _, serial := range w.manifest.InUse() {
+		b := w.buckets[serial]
+		if b == nil || b.Missing() != nil || b.Lost() != nil || w.manifest.Bucket(serial).Commit == 0 {
+			continue
+		}
+		err := b.CheckFiles(ctx)
+		if err == nil && thorough {
+			err = w.ping(ctx, b)
+		}
+		found = w.giveUp(ctx, serial, err) || found
+	}
+	return found
+}
+
+// ping tries a read, and a write if the last one failed.
+func (w *Writer) ping(ctx context.Context, b *bucket.Bucket) error {
+	err := b.Ping(ctx)
+	if err == nil && b.LastCommitFailed() {
+		err = b.Commit(ctx, w.manifest.Generation, nil, nil)
+	}
+	return err
+}
+
+// giveUp replaces an open bucket by a placeholder, if cause is an outage.
+func (w *Writer) giveUp(ctx context.Context, serial int, cause error) bool {
+	b := w.buckets[serial]
+	if !isOutage(cause) || ctx.Err() != nil || w.Home.Owned() != nil {
+		return false
+	}
+	w.manifest, w.unsaved = w.manifest.Clone(), !w.ReadOnly
+	entry := w.manifest.Bucket(serial)
+	entry.Commit, entry.Empty = max(entry.Commit, b.Durable()), entry.Empty && b.Meta().Tally.Keys == 0
+	if w.midEpoch { // the checkpoint under way may not come to it again
+		entry.Through = w.manifest.Epoch
+	}
+	if w.placehold(serial, cause) != nil {
+		return false
+	}
+	// After a failed step, only the view's cursors are known to be right for the other sources.
+	cursors := map[int][]byte{}
+	maps.Copy(cursors, w.View().Routing.Cursors)
+	cursors[serial] = entry.Cursor
+	w.Publish(cursors)
+	_ = b.Close() // it is known to fail
+	return true
+}
+
+// Readmit takes back the missing buckets that work again, and have missed no write.
+func (s *Set) Readmit(ctx context.Context) {
+	v := s.View()
+	for _, serial := range v.Missing {
+		// A dead server is slow to refuse, so no lock is held.
+		b, err := newWriter(s.Config(), v.Manifest).openListed(ctx, *v.Manifest.Bucket(serial))
+		if err == nil && s.WithWriteLock(ctx, func(w *Writer) error { return w.readmit(ctx, serial, b) }) != nil {
+			_ = b.Close() // it stays missing
+		}
+	}
+}
+
+func (w *Writer) readmit(ctx context.Context, serial int, b *bucket.Bucket) error {
+	old, entry := w.buckets[serial], w.manifest.Bucket(serial)
+	if old == nil || old.Missing() == nil || entry.Missing || len(w.successors) > 0 {
+		return errLeftBehind
+	}
+	err := Check(w.manifest, b, *entry)
+	if err == nil && !w.ReadOnly {
+		if err = w.fence(ctx, b); err == nil {
+			err = b.Commit(ctx, w.manifest.Generation, nil, nil)
+		}
+	}
+	if err != nil {
+		return err
+	}
+	w.buckets[serial], w.stepOpen = b, w.manifest.Move != nil
+	w.Publish(w.Cursors())
+	w.Logger.Info("ringshard: a missing bucket is back", "bucket", b.ID, "location", b.Location)
+	return nil
+}

@@ -1,0 +1,155 @@
+package rebuild
+
+import (
+	"context"
+	"errors"
+
+	"github.com/cespare/xxhash/v2"
+
+	"github.com/ringshard/ringshard/backend"
+	"github.com/ringshard/ringshard/internal/buckets"
+	"github.com/ringshard/ringshard/internal/format/record"
+	"github.com/ringshard/ringshard/internal/pending"
+	"github.com/ringshard/ringshard/internal/platform/parallel"
+)
+
+// errDiverged means that the archive no longer begins with what an earlier try took in, as after a new base.
+var errDiverged = errors.New("the archive has changed since the rebuild began: run it again")
+
+// A batch gathers the ops of a replay for some successors, within a share of the memory budget.
+type batch struct {
+	group  []*buckets.Successor
+	tables []*pending.Table
+	arena  record.Arena // so that the batch does not pin the other buckets' ops
+	size   int64
+	room   int64
+}
+
+func (j *job) newBatch(group ...*buckets.Successor) *batch {
+	b := &batch{group: group, tables: make([]*pending.Table, len(group)), room: min(j.Set.Config().Memory/16, 16<<20)}
+	b.reset()
+	return b
+}
+
+func (b *batch) reset() {
+	for i := range b.tables {
+		b.tables[i] = pending.New(0)
+	}
+	b.arena, b.size = record.Arena{}, 0
+}
+
+// add takes an op, and reports whether the batch is full.
+func (b *batch) add(op backend.Op) (full bool) {
+	for i, next := range b.group {
+		if record.IsRangeDelete(op) || next.Wants(op.Key) {
+			kept := backend.Op{Key: b.arena.Copy(op.Key)}
+			if op.Value != nil {
+				kept.Value = b.arena.Copy(op.Value)
+			}
+			b.tables[i].Add([]backend.Op{kept})
+			b.size += pending.Size(kept)
+		}
+	}
+	return b.size >= b.room
+}
+
+// commit writes the batch out, and returns about how many bytes it had.
+func (b *batch) commit(ctx context.Context) (size int64, err error) {
+	defer b.reset()
+	indexes := make([]int, len(b.group))
+	for i := range indexes {
+		indexes[i] = i
+	}
+	sizes := make([]int64, len(b.group))
+	err = parallel.Each(indexes, func(i int) error {
+		writes := b.tables[i].View(pending.Latest)
+		_ = writes.Scan(ctx, backend.Range{}, func(key, value []byte) bool { // it never fails
+			sizes[i] += record.TallyOf(key, value).Bytes
+			return true
+		})
+		return b.group[i].Apply(ctx, writes)
+	})
+	for _, n := range sizes {
+		size += n
+	}
+	return size, err
+}
+
+// chain returns the digest of some ops and one more. A value ends in its checksum.
+func chain(digest uint64, op backend.Op) uint64 {
+	return (digest^xxhash.Sum64(op.Key))*0x9e3779b97f4a7c15 + xxhash.Sum64(op.Value[max(len(op.Value)-record.SumSize, 0):])
+}
+
+// fill takes some successors, which have got equally far, to the epoch of their mirror.
+//
+// A crash can leave a batch that the manifest has not heard of. The same replay repeats it,
+// and after any other the proof would fail. So a successor that was filled in several tries
+// and fails its proof is started anew.
+func (j *job) fill(ctx context.Context, group []*buckets.Successor) error {
+	earlier, b := group[0].Progress, j.newBatch(group...)
+	var ops int64
+	var digest uint64
+	flush := func() error {
+		size, err := b.commit(ctx)
+		if err != nil {
+			return err
+		}
+		for _, next := range group {
+			next.Progress.Ops, next.Progress.Digest = ops, digest
+		}
+		if err := j.noteProgress(ctx, group...); err != nil {
+			return err
+		}
+		return j.meter.advance(ctx, size)
+	}
+	err := j.Archive.Replay(ctx, group[0].MirroredAt, func(op backend.Op) error {
+		ops, digest = ops+1, chain(digest, op)
+		switch {
+		case ops == earlier.Ops && digest != earlier.Digest:
+			return errDiverged
+		case ops > earlier.Ops && b.add(op):
+			return flush()
+		}
+		return nil
+	})
+	switch {
+	case errors.Is(err, errDiverged), err == nil && ops < earlier.Ops:
+		return errors.Join(errDiverged, j.abandon(ctx, group...))
+	case err != nil:
+		return err
+	}
+	return flush()
+}
+
+// catchUp gives a successor the epochs that it lacks, and tells advance of each batch.
+func (j *job) catchUp(ctx context.Context, next *buckets.Successor, advance func(context.Context, int64) error) error {
+	var wanted uint64
+	if err := j.Set.WithWriteLock(ctx, func(w *buckets.Writer) error {
+		wanted = w.Wanted(next)
+		return nil
+	}); err != nil || wanted <= next.Progress.Epoch {
+		return err
+	}
+	b := j.newBatch(next)
+	flush := func() error {
+		size, err := b.commit(ctx)
+		if err != nil {
+			return err
+		}
+		return advance(ctx, size)
+	}
+	err := j.Archive.ReplayLog(ctx, next.Progress.Epoch, wanted, func(op backend.Op) error {
+		if b.add(op) {
+			return flush()
+		}
+		return nil
+	})
+	if err == nil {
+		err = flush()
+	}
+	if err != nil {
+		return err
+	}
+	next.Progress.Epoch = wanted
+	return j.noteProgress(ctx, next)
+}

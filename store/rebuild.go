@@ -1,0 +1,49 @@
+package store
+
+import (
+	"context"
+	"fmt"
+
+	"github.com/ringshard/ringshard/internal/rebuild"
+	"github.com/ringshard/ringshard/rebalance"
+)
+
+// startRebuilder comes after the other parts are made, and before they are started.
+func (c *core) startRebuilder() {
+	config := rebuild.Config{Set: c.buckets, Pipeline: c.pipeline, Checkpointer: c.checkpointer, Snapshots: c.snapshots, BetweenMoves: c.mover.BetweenMoves}
+	if c.archive != nil {
+		config.Archive = c.archive
+	}
+	if c.rebuilder = rebuild.New(config); c.opener.Partial {
+		c.background.Go(c.rebuilder.Watch)
+	}
+}
+
+// Rebuild makes the buckets with these IDs anew from the archive, or all that are
+// missing if there are none, beside reads and writes. See [Options.Partial]. A damaged
+// bucket need not be missing, and serves until its replacement is ready.
+//
+// The new buckets go to the options' Locations and Engine, by default the old ones'. Each
+// is read back, and takes over only if it matches the tally of the old one. Otherwise, or
+// if the archive lacks a piece, the error wraps [ErrCorrupt]. The report counts what the
+// new buckets hold.
+//
+// If it fails or is cancelled, or the process dies, it keeps its progress; call it again to
+// go on. It works while a move is unfinished, but no move runs meanwhile: those calls
+// return [ErrUnavailable].
+func (c *core) Rebuild(ctx context.Context, ids []int, options *rebalance.Options) (report rebalance.Report, err error) {
+	defer c.opener.log.Flush()
+	if err = c.writable(ctx); err == nil {
+		ctx, cancel := context.WithCancel(ctx)
+		defer cancel()
+		defer context.AfterFunc(c.background.ctx, cancel)()
+		report, err = c.rebuilder.Rebuild(ctx, ids, request(rebalance.Move{}, options).Options)
+	}
+	if err != nil && c.background.ctx.Err() != nil {
+		err = ErrClosed
+	}
+	if err != nil {
+		return report, fmt.Errorf("%s: %w", rebalance.Move{Kind: rebalance.Rebuild, IDs: ids}, c.countDamage(err))
+	}
+	return report, nil
+}

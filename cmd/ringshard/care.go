@@ -11,6 +11,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/ringshard/ringshard/cmd/ringshard/internal/termfmt"
+	"github.com/ringshard/ringshard/internal/format/marker"
 	"github.com/ringshard/ringshard/internal/platform/locator"
 	"github.com/ringshard/ringshard/store"
 )
@@ -46,7 +47,11 @@ func (a *app) salvage() (c *cobra.Command) {
 			if filepath.Clean(args[0]) == filepath.Clean(args[1]) {
 				return misuse("salvage makes a new store: give NEW another location than STORE")
 			}
-			report, err := store.Salvage(ctx, args[0], args[1], a.options(o))
+			from, err := marker.Resolve(args[0])
+			if err != nil {
+				return err
+			}
+			report, err := store.Salvage(ctx, from, args[1], a.options(o))
 			if err != nil {
 				return err
 			}
@@ -119,7 +124,7 @@ func (a *app) rehome() *cobra.Command {
 	return verb("rehome STORE NEW", "Move a closed store's manifest and journal",
 		"The buckets stay where they are. For a home on a server, relocate them to servers first.", "ringshard rehome data etcd://etcd1:2379/orders",
 		func(ctx context.Context, args []string) error {
-			if err := notService(args...); err != nil {
+			if err := errors.Join(notService(args...), notBoltDatabase(args[0], "its home must stay beside it, but relocate can move its buckets")); err != nil {
 				return err
 			}
 			if err := store.Rehome(ctx, args[0], args[1], a.options(store.Options{})); err != nil {

@@ -109,7 +109,7 @@ Exit status: 0 done, 1 failed, 2 wrong usage, 3 damage found.`,
 	}
 	group("Try it:", a.demo(), a.simulate())
 	group("Data:", a.init(), a.put(), a.append(), a.get(), a.delete(), a.scan(), a.importFrom(), a.export())
-	group("Moves:", append(a.moves(), a.throttle(), a.stop())...)
+	group("Moves:", append(a.moves(), a.wait(), a.throttle(), a.stop())...)
 	group("Care:", a.status(), a.verify(), a.backup(), a.restore(), a.archive(), a.rebuild(), a.repair(), a.salvage(), a.rehome())
 	refuseUnknownTopics(root)
 	return root

@@ -18,6 +18,7 @@ import (
 	"github.com/rogpeppe/go-internal/testscript"
 
 	"github.com/ringshard/ringshard/store/admin"
+	"github.com/ringshard/ringshard/store/bbolt"
 )
 
 func TestMain(m *testing.M) { testscript.Main(m, map[string]func(){"ringshard": main}) }
@@ -31,7 +32,7 @@ func TestScripts(t *testing.T) {
 			env.Setenv("GORACE", "atexit_sleep_ms=0")
 			return nil
 		},
-		Cmds: map[string]func(*script, bool, []string){"exits": exits, "rows": rows, "flip": flip, "cut": cut, "gzip": compress, "await": await, "serve": serve},
+		Cmds: map[string]func(*script, bool, []string){"exits": exits, "rows": rows, "flip": flip, "cut": cut, "gzip": compress, "await": await, "serve": serve, "boltdb": boltdb},
 	})
 }
 
@@ -87,6 +88,13 @@ func await(ts *script, _ bool, args []string) {
 			ts.Fatalf("%s never had %q", args[0], args[1])
 		}
 	}
+}
+
+// boltdb PATH creates a database of package store/bbolt.
+func boltdb(ts *script, _ bool, args []string) {
+	db, err := bbolt.Open(ts.MkAbs(args[0]), 0o600, nil)
+	ts.Check(err)
+	ts.Check(db.Close())
 }
 
 // serve STORE FOLDER [data] opens a store as a service would, and sets $URL.

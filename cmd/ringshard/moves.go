@@ -26,6 +26,8 @@ func (a *app) moves() []*cobra.Command {
 			"ringshard expand data 12 --dry-run\nringshard expand data 12 --fresh --location /disk2/data"),
 		a.move("resize STORE BUCKETS", "Grow or shrink with the fewest moves", "Shrinking removes the last buckets.",
 			"ringshard resize data 9\nringshard resize data 3 --weights 1,1,2"),
+		a.move("balance STORE", "Even out the buckets' bytes", "It swaps heavy labels for light ones, which helps where co-located parts differ in size.\nA part that is too large for any bucket is named.",
+			"ringshard balance data --dry-run\nringshard balance data --rate 50MB"),
 		a.move("drain STORE BUCKET...", "Empty buckets into the others, and remove them", "", "ringshard drain data 3"),
 		a.move("relocate STORE [BUCKET...]", "Move buckets, by default all, to other folders, servers or another engine", "",
 			"ringshard relocate data 3 --location /disk2/data\nringshard relocate data --engine badger"),
@@ -65,7 +67,7 @@ func (a *app) move(use, short, long, example string) *cobra.Command {
 	case rebalance.Resize:
 		flags.Float64SliceVar(&o.Weights, "weights", nil, "each bucket's relative `share`, with commas between")
 		flags.Lookup("weights").DefValue = ""
-	case rebalance.Drain, rebalance.Compact, rebalance.Resume, rebalance.Abort:
+	case rebalance.Balance, rebalance.Drain, rebalance.Compact, rebalance.Resume, rebalance.Abort:
 		return c
 	}
 	placeFlags(c, &o.Engine, &o.Locations)
@@ -134,9 +136,10 @@ func (a *app) runMove(ctx context.Context, s managed, location string, move reba
 	return result(a, report, func(p *page) {
 		if last.Move.Kind == "" {
 			p.line("%s: nothing to do", move)
-			return
+		} else {
+			p.line("%s: moved %s in %s", last.Move, amount(report.Keys, report.Bytes), termfmt.Duration(time.Since(start)))
 		}
-		p.line("%s: moved %s in %s", last.Move, amount(report.Keys, report.Bytes), termfmt.Duration(time.Since(start)))
+		p.oversized(report.Oversized)
 	})
 }
 
@@ -155,6 +158,7 @@ func (a *app) startMove(ctx context.Context, location string, move rebalance.Mov
 			return
 		}
 		p.line("%s: started; follow it with: ringshard status %s", run.Progress.Move, shellWord(location))
+		p.line("or wait for its end with: ringshard wait %s", shellWord(location))
 	})
 }
 
@@ -181,6 +185,7 @@ func (a *app) printPlan(ctx context.Context, s managed, move rebalance.Move, o *
 		}
 		p.line("afterwards:")
 		p.buckets(plan.After, noRemark)
+		p.oversized(plan.Oversized)
 		for _, space := range plan.Space {
 			free := "an unknown amount"
 			if space.Free >= 0 {

@@ -58,7 +58,16 @@ func notService(locations ...string) error {
 	return nil
 }
 
-// options adds the flags that every verb has.
+// notBoltDatabase refuses the path of a database of package store/bbolt, and says why.
+func notBoltDatabase(location, why string) error {
+	folder, err := marker.Resolve(location)
+	if err == nil && folder != location {
+		return fmt.Errorf("%s is a database of package store/bbolt: %s", location, why)
+	}
+	return err
+}
+
+// options adds the flags// options adds the flags that every verb has.
 func (a *app) options(o store.Options) *store.Options {
 	o.Memory, o.Servers, o.Partial = int64(a.memory), a.servers, a.partial
 	return &o
@@ -104,6 +113,9 @@ func (a *app) withOrAdvise(ctx context.Context, location string, mode access, us
 // data is like manage, for the verbs that read and write keys.
 func (a *app) data(ctx context.Context, location string, mode access, use func(dataview.View) error) error {
 	if !isService(location) {
+		if err := notBoltDatabase(location, "its keys encode its buckets, so write to it through its program"); err != nil && mode == writing {
+			return err
+		}
 		return a.withOrAdvise(ctx, location, mode, func(s opened) error {
 			view, _ := dataview.Of(s.eitherKind) // both kinds have one
 			return use(view)

@@ -40,17 +40,38 @@ func (p *page) table(rows [][]string) {
 	}
 }
 
+// A column is one more fact about each bucket.
+type column struct {
+	title string
+	cell  func(rebalance.Bucket) string
+}
+
 // buckets draws each bucket's keys, followed by what remark says of it.
-func (p *page) buckets(buckets []rebalance.Bucket, remark func(rebalance.Bucket) string) {
+func (p *page) buckets(buckets []rebalance.Bucket, remark func(rebalance.Bucket) string, more ...column) {
 	var most int64
 	for _, b := range buckets {
 		most = max(most, b.Keys)
 	}
-	rows := [][]string{{"bucket", "labels", "keys", "size", ""}}
+	header := []string{"bucket", "labels", "keys", "size"}
+	for _, c := range more {
+		header = append(header, c.title)
+	}
+	rows := [][]string{append(header, "")}
 	for _, b := range buckets {
-		rows = append(rows, []string{fmt.Sprint(b.ID), humanize.Comma(b.Labels), humanize.Comma(b.Keys), termfmt.Bytes(b.Bytes), termfmt.Bar(b.Keys, most) + "  " + remark(b)})
+		row := []string{fmt.Sprint(b.ID), humanize.Comma(b.Labels), humanize.Comma(b.Keys), termfmt.Bytes(b.Bytes)}
+		for _, c := range more {
+			row = append(row, c.cell(b))
+		}
+		rows = append(rows, append(row, termfmt.Bar(b.Keys, most)+"  "+remark(b)))
 	}
 	p.table(rows)
+}
+
+// oversized names the parts that no move can split, if there are any.
+func (p *page) oversized(parts string) {
+	if parts != "" {
+		p.line("too large for a bucket, and cannot be split: %s", parts)
+	}
 }
 
 func noRemark(rebalance.Bucket) string { return "" }

@@ -4,6 +4,8 @@ import (
 	"context"
 	"fmt"
 	"path/filepath"
+	"slices"
+	"time"
 
 	"github.com/spf13/cobra"
 
@@ -14,7 +16,8 @@ import (
 )
 
 func (a *app) status() *cobra.Command {
-	return verb("status STORE", "Show the buckets, and any unfinished move", "",
+	return verb("status STORE", "Show the buckets, their disks, any unfinished move, the policy and the archive",
+		"Only the service that runs a policy knows of it, so give its admin URL to see that.",
 		"ringshard status data\nRINGSHARD_TOKEN=… ringshard status http://localhost:8080/admin --json",
 		func(ctx context.Context, args []string) error {
 			return a.manage(ctx, args[0], reading, func(s managed) error { return a.printStatus(ctx, s) })
@@ -49,7 +52,7 @@ func describeStats(p *page, s store.Stats) {
 			return "(outside the window)"
 		}
 		return where
-	})
+	}, diskColumns(s.Buckets)...)
 	p.line("layout: %s", describeLayout(s))
 	switch m := s.Move; {
 	case m != nil && m.Running:
@@ -58,6 +61,12 @@ func describeStats(p *page, s store.Stats) {
 		p.line("unfinished: %s: %s, %s; resume or abort it", m.Move, termfmt.Percent(m.Bytes, m.TotalBytes), moveDetail(*m))
 	case !s.Spread:
 		p.line("not spread yet")
+	}
+	if s.Policy != nil {
+		describePolicy(p, *s.Policy)
+	}
+	if s.Archive != nil {
+		describeArchive(p, *s.Archive)
 	}
 	if s.Snapshots > 0 {
 		p.line("%s, the oldest for %s", termfmt.Count(int64(s.Snapshots), "open snapshot"), termfmt.Duration(s.OldestSnapshot))
@@ -70,6 +79,63 @@ func describeStats(p *page, s store.Stats) {
 	}
 	if s.Damage > 0 {
 		p.line("damage has been met %s; run verify", termfmt.Count(s.Damage, "time"))
+	}
+}
+
+// diskColumns gives none if no size is known, as on servers and from a service of the first release.
+func diskColumns(buckets []rebalance.Bucket) []column {
+	if !slices.ContainsFunc(buckets, func(b rebalance.Bucket) bool { return b.DiskBytes > 0 || b.DiskFree > 0 }) {
+		return nil
+	}
+	known := func(bytes int64) string {
+		if bytes < 0 {
+			return "-"
+		}
+		return termfmt.Bytes(bytes)
+	}
+	return []column{
+		{"on disk", func(b rebalance.Bucket) string { return known(b.DiskBytes) }},
+		{"disk free", func(b rebalance.Bucket) string { return known(b.DiskFree) }},
+	}
+}
+
+func timestamp(t time.Time) string { return t.UTC().Format(time.RFC3339) }
+
+func describePolicy(p *page, s rebalance.PolicyStatus) {
+	state := string(s.State)
+	if !s.Until.IsZero() {
+		state += " until " + timestamp(s.Until)
+	}
+	p.line("policy: buckets under %s; %s: %s", termfmt.Bytes(s.Policy.MaxBucketBytes), state, s.Reason)
+	if s.Last != "" {
+		p.line("  has made %s, the last: %s", termfmt.Count(s.Moves, "move"), s.Last)
+	}
+	if s.Failures > 0 {
+		p.line("  has failed %s", termfmt.Count(s.Failures, "time"))
+	}
+	p.oversized(s.Oversized)
+}
+
+func describeArchive(p *page, s store.ArchiveStats) {
+	text := "archive: " + s.Location
+	if !s.Shipped.IsZero() {
+		text += ", shipped up to " + timestamp(s.Shipped)
+	}
+	if !s.Base.IsZero() {
+		text += ", newest base " + timestamp(s.Base)
+	}
+	if s.Retain > 0 {
+		text += ", retains " + s.Retain.String()
+	}
+	p.line("%s", text)
+	if s.Backlog > 0 || s.Lag > 0 {
+		p.line("  behind by %s, with %s to ship", termfmt.Duration(s.Lag), termfmt.Bytes(s.Backlog))
+	}
+	if s.Gaps > 0 {
+		p.line("  has had %s since the store was opened, whose instants cannot be restored", termfmt.Count(s.Gaps, "gap"))
+	}
+	if s.Error != "" {
+		p.line("  trouble: %s", s.Error)
 	}
 }
 

@@ -13,6 +13,7 @@ import (
 	"github.com/ringshard/ringshard/cmd/ringshard/internal/termfmt"
 	"github.com/ringshard/ringshard/cmd/ringshard/internal/unpack"
 	"github.com/ringshard/ringshard/internal/format/backupfile"
+	"github.com/ringshard/ringshard/internal/format/marker"
 	"github.com/ringshard/ringshard/internal/format/record"
 	"github.com/ringshard/ringshard/store"
 )
@@ -37,13 +38,14 @@ func (a *app) verify() *cobra.Command {
 		})
 }
 
-// isBackup reports whether an argument names a file or a pipe, and so no store.
+// isBackup reports whether an argument names a file or a pipe that stands for no store.
 func isBackup(location string) bool {
 	info, err := os.Stat(location)
 	if err != nil {
 		return location == "-"
 	}
-	return !info.IsDir()
+	folder, err := marker.Resolve(location)
+	return !info.IsDir() && err == nil && folder == location
 }
 
 // readBackup passes use the backup in a file, or in standard input for "-", unpacked.

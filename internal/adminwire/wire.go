@@ -20,6 +20,9 @@ type Throttle struct {
 	Rate *int64 `json:"rate"`
 }
 
+// KeptRuns is how many of its last runs a handler remembers.
+const KeptRuns = 16
+
 // A Run is one call of a move that the handler has started.
 type Run struct {
 	Number   int                `json:"number"`

@@ -8,8 +8,9 @@
 //
 //	GET  /status    the store's Stats
 //	POST /plan      {"kind": "resize", "buckets": 12, …}: a rebalance.Move and Options in one object
-//	POST /start     the same; answers once the move has begun, and leaves it running
-//	GET  /move      the progress and outcome of the last move started here
+//	POST /start     the same; answers once the move has begun, and leaves it running. Every
+//	                rebalance.Kind will do, so {"kind": "rebuild", "ids": [3]} is the store's Rebuild
+//	GET  /move      the progress and outcome of the last move started here; ?number=N for one of the last 16
 //	POST /throttle  {"rate": bytes a second, or 0 for no limit}
 //	POST /stop      stops the running move, which can be resumed
 //	POST /abort     starts taking the unfinished move back

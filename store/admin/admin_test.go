@@ -124,6 +124,8 @@ func TestAbortTakesARunningMoveBack(t *testing.T) {
 	c.answers("POST start", `{"kind":"compact"}`, http.StatusConflict, "busy")
 	c.answers("POST abort", ``, http.StatusAccepted, `"kind":"abort"`)
 	c.answers("GET move", ``, http.StatusOK, `"number":2`)
+	c.answers("GET move?number=1", ``, http.StatusOK, `"kind":"resize"`, `"code":"stopped"`)
+	c.answers("GET move?number=3", ``, http.StatusNotFound)
 }
 
 // closing closes its store once a backup has begun.

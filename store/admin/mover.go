@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"log/slog"
 	"net/http"
+	"slices"
 	"sync"
 
 	"github.com/ringshard/ringshard/internal/adminwire"
@@ -18,19 +19,31 @@ type mover struct {
 	logger *slog.Logger
 
 	mu     sync.Mutex
-	run    adminwire.Run
+	kept   []adminwire.Run // the last few, oldest first
 	runs   int
 	cancel context.CancelFunc // of the running call, or nil
 	ended  chan struct{}
 }
 
-func (m *mover) last() (adminwire.Run, error) {
+// find returns the run with a number, or for 0 the last.
+func (m *mover) find(number int) (adminwire.Run, error) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	if m.run.Number == 0 {
-		return m.run, adminwire.ErrNoRun
+	for _, run := range slices.Backward(m.kept) {
+		if number == 0 || number == run.Number {
+			return run, nil
+		}
 	}
-	return m.run, nil
+	return adminwire.Run{}, adminwire.ErrNoRun
+}
+
+// keep notes the latest state of the latest run. The caller holds mu.
+func (m *mover) keep(run adminwire.Run) {
+	if last := len(m.kept) - 1; last >= 0 && m.kept[last].Number == run.Number {
+		m.kept[last] = run
+		return
+	}
+	m.kept = append(m.kept[max(len(m.kept)+1-adminwire.KeptRuns, 0):], run)
 }
 
 // start returns once the move has begun, or has been refused.
@@ -66,7 +79,7 @@ func (m *mover) carryOut(ctx context.Context, r adminwire.Request, run adminwire
 		m.mu.Lock()
 		defer m.mu.Unlock()
 		run.Progress = p
-		if m.run = run; !begun {
+		if m.keep(run); !begun {
 			begun = true
 			first <- run
 		}
@@ -87,7 +100,7 @@ func (m *mover) carryOut(ctx context.Context, r adminwire.Request, run adminwire
 	m.cancel = nil
 	close(m.ended)
 	if begun || err == nil { // a refusal does not hide the outcome of the run before
-		m.run = run
+		m.keep(run)
 	}
 	if !begun {
 		first <- run

@@ -1,11 +1,13 @@
 package admin
 
 import (
+	"cmp"
 	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
 	"net/http"
+	"strconv"
 	"strings"
 	"time"
 
@@ -38,11 +40,7 @@ func (h *Handler) route(w http.ResponseWriter, r *http.Request) error {
 	case "POST abort":
 		return h.start(w, r, rebalance.Abort)
 	case "GET move":
-		run, err := h.mover.last()
-		if err != nil {
-			return err
-		}
-		return answer(w, http.StatusOK, run)
+		return h.move(w, r)
 	case "POST throttle":
 		return h.throttle(w, r)
 	case "POST stop":
@@ -128,6 +126,18 @@ func (h *Handler) start(w http.ResponseWriter, r *http.Request, kind rebalance.K
 		return err
 	}
 	return answer(w, http.StatusAccepted, run)
+}
+
+func (h *Handler) move(w http.ResponseWriter, r *http.Request) error {
+	number, err := strconv.Atoi(cmp.Or(r.URL.Query().Get("number"), "0"))
+	if err != nil {
+		return errors.New(`give as "number" one that /start has answered, or none for the last move`)
+	}
+	run, err := h.mover.find(number)
+	if err != nil {
+		return err
+	}
+	return answer(w, http.StatusOK, run)
 }
 
 func (h *Handler) throttle(w http.ResponseWriter, r *http.Request) error {

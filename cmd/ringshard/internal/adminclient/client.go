@@ -105,26 +105,13 @@ func (c Client) Start(ctx context.Context, move rebalance.Move, options *rebalan
 
 // Rebalance starts a move and follows it. As with a store, cancelling ctx stops it.
 func (c Client) Rebalance(ctx context.Context, move rebalance.Move, options *rebalance.Options) (rebalance.Report, error) {
+	var report rebalance.Report
 	run, err := c.Start(ctx, move, options)
-	for number := run.Number; err == nil; {
-		if options != nil && options.Progress != nil {
-			options.Progress(run.Progress)
-		}
-		if run.Done {
-			return run.Report, run.Failure.Err()
-		}
-		time.Sleep(pollEvery)
-		poll, cancel := context.WithTimeout(ctx, quick)
-		run, err = call[adminwire.Run](poll, c, http.MethodGet, "move", nil)
-		cancel()
-		if err != nil {
-			err = fmt.Errorf("lost sight of the move, which may still be running; see status: %w", err)
-		} else if run.Number != number {
-			return rebalance.Report{}, errors.New("someone else has started another move since; see status")
-		}
+	if err == nil {
+		report, err = c.follow(ctx, run, request(move, options).Progress)
 	}
-	if ctx.Err() == nil {
-		return rebalance.Report{}, err
+	if err == nil || ctx.Err() == nil {
+		return report, err
 	}
 	if _, err := c.Stop(context.WithoutCancel(ctx)); err != nil {
 		return rebalance.Report{}, fmt.Errorf("the move may still be running: %w", err)

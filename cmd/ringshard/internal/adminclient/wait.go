@@ -1,0 +1,153 @@
+package adminclient
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/http"
+	"slices"
+	"time"
+
+	"github.com/ringshard/ringshard/internal/adminwire"
+	"github.com/ringshard/ringshard/rebalance"
+	"github.com/ringshard/ringshard/store"
+)
+
+// Stats costs a store more than a look at a run does, so it is asked for less often.
+const statsEvery = 250 * time.Millisecond
+
+// How a move ends, other than well or by a failure.
+var (
+	ErrAborted    = errors.New("the move was aborted")
+	ErrNotRunning = errors.New("the move is unfinished, and is not running")
+)
+
+// Wait returns when the service's current move ends, whoever has started it, and reports
+// its progress meanwhile. With no move it returns at once, and reports none. The error is
+// nil only if the move has reached its layout. Cancelling ctx leaves the move running.
+func (c Client) Wait(ctx context.Context, progress func(rebalance.Progress)) error {
+	stats, err := c.Stats(ctx)
+	if err != nil {
+		return err
+	}
+	run, err := c.run(ctx, 0)
+	switch {
+	case err != nil:
+		return err
+	case run.Number > 0 && !run.Done:
+		_, err := c.follow(ctx, run, progress)
+		return err
+	case stats.Move == nil:
+		return nil
+	}
+	return c.watch(ctx, stats, run.Number, progress)
+}
+
+// run returns a run that the handler has started, or with 0 the last. That is zero if there is none.
+func (c Client) run(ctx context.Context, number int) (adminwire.Run, error) {
+	ctx, cancel := context.WithTimeout(ctx, quick)
+	defer cancel()
+	run, err := call[adminwire.Run](ctx, c, http.MethodGet, fmt.Sprint("move?number=", number), nil)
+	if errors.Is(err, adminwire.ErrNoRun) {
+		err = nil
+	}
+	return run, err
+}
+
+func lostSight(err error) error {
+	return fmt.Errorf("lost sight of the move, which may still be running; see status: %w", err)
+}
+
+// follow reports a run's progress until it is done.
+func (c Client) follow(ctx context.Context, run adminwire.Run, progress func(rebalance.Progress)) (report rebalance.Report, err error) {
+	for number := run.Number; run.Number == number; {
+		if progress != nil {
+			progress(run.Progress)
+		}
+		if run.Done {
+			return run.Report, run.Failure.Err()
+		}
+		time.Sleep(pollEvery)
+		if run, err = c.run(ctx, number); err != nil {
+			return report, lostSight(err)
+		}
+	}
+	return report, errors.New("someone else has started another move since, or the service has restarted; see status")
+}
+
+// watch follows a move that the handler has not started, and of which only Stats tells.
+// The handler's runs up to lastRun were over before.
+func (c Client) watch(ctx context.Context, first store.Stats, lastRun int, progress func(rebalance.Progress)) error {
+	for last := first; ; {
+		progress(*last.Move)
+		time.Sleep(statsEvery)
+		now, err := c.Stats(ctx)
+		switch {
+		case err != nil:
+			return lostSight(err)
+		case now.Move == nil || !sameMove(now.Move.Move, first.Move.Move):
+			return c.judge(ctx, last, now, lastRun)
+		case isIdle(last) && isIdle(now): // one look could fall just before its first step
+			progress(*now.Move)
+			return c.whyIdle(ctx, first, now)
+		}
+		last = now
+	}
+}
+
+func sameMove(a, b rebalance.Move) bool {
+	return a.Kind == b.Kind && a.Buckets == b.Buckets && slices.Equal(a.IDs, b.IDs)
+}
+
+func isIdle(s store.Stats) bool {
+	return !s.Move.Running && (s.Policy == nil || s.Policy.State != rebalance.PolicyMoving)
+}
+
+// judge says how a move has ended that was there at one look and gone at the next. An
+// abort can begin and end between the two.
+func (c Client) judge(ctx context.Context, before, after store.Stats, lastRun int) error {
+	if after.Move != nil && after.Move.Move.Kind == rebalance.Abort {
+		return ErrAborted
+	}
+	latest, err := c.run(ctx, 0)
+	for number := max(lastRun, latest.Number-adminwire.KeptRuns) + 1; err == nil && number <= latest.Number; number++ {
+		var run adminwire.Run
+		if run, err = c.run(ctx, number); run.Progress.Move.Kind == rebalance.Abort && before.Move.Move.Kind != rebalance.Abort {
+			return ErrAborted
+		}
+	}
+	switch {
+	case err != nil:
+		return lostSight(err)
+	case before.Policy != nil && after.Policy != nil && after.Policy.Moves > before.Policy.Moves:
+		return nil // the policy has finished it, and may have gone further
+	case after.Move == nil && !reached(before, after):
+		return fmt.Errorf("%w, or another has followed it: the store is not in its layout", ErrAborted)
+	}
+	return nil
+}
+
+// reached reports whether a store has the layout that its move was leading to.
+func reached(during, after store.Stats) bool {
+	target := slices.DeleteFunc(slices.Clone(during.Buckets), func(b rebalance.Bucket) bool { return b.Leaving })
+	return (after.Spread || during.Move.Move.Kind != rebalance.Spread) && slices.EqualFunc(target, after.Buckets, func(a, b rebalance.Bucket) bool {
+		// Each new record is a label.
+		return a.ID == b.ID && a.Location == b.Location && (a.Labels == b.Labels || after.Records)
+	})
+}
+
+// whyIdle gives what is known of why a move is not running.
+func (c Client) whyIdle(ctx context.Context, first, now store.Stats) error {
+	run, err := c.run(ctx, 0)
+	switch {
+	case err != nil:
+		return lostSight(err)
+	case now.Damage > first.Damage:
+		return fmt.Errorf("%w, and the store has been found %w; run verify", ErrNotRunning, store.ErrCorrupt)
+	case now.Policy != nil && now.Policy.State == rebalance.PolicyFailing:
+		return fmt.Errorf("%w: %s", ErrNotRunning, now.Policy.Reason)
+	case run.Failure != nil && sameMove(run.Progress.Move, now.Move.Move):
+		return fmt.Errorf("%w: %w", ErrNotRunning, run.Failure)
+	}
+	return fmt.Errorf("%w: it was stopped, or has failed; see the service's log", ErrNotRunning)
+}

@@ -44,8 +44,10 @@ func (a *app) demo() (c *cobra.Command) {
 	d := demo{app: a}
 	o := &d.options
 	var parent string
-	c = verb("demo", "Load a folder's files, then spread and expand under live traffic",
-		"Each stage is verified. At the end the store is reopened, compared with the files, and removed.",
+	c = verb("demo", "Spread and expand under live traffic, then grow and lose a disk",
+		`A store of a folder's files is spread and expanded, then reopened and compared with the
+files. A second, small one grows by its policy, loses a disk, and is rebuilt from its
+archive. Each stage is verified, and both stores are removed at the end.`,
 		"ringshard demo\nringshard demo --from ~/photos --engine badger --buckets 6 --window 2 --expand 10",
 		func(ctx context.Context, _ []string) (err error) {
 			o.Window, d.expanded = fitShape(c, o.Buckets, o.Window, d.expanded)
@@ -85,14 +87,18 @@ func goSource(ctx context.Context) (string, error) {
 }
 
 func (d *demo) run(ctx context.Context) error {
-	s, err := store.Open(ctx, d.dir, d.app.options(d.options))
+	home := filepath.Join(d.dir, "files")
+	s, err := store.Open(ctx, home, d.app.options(d.options))
 	if err != nil {
 		return err
 	}
 	if err := errors.Join(d.stages(ctx, s), s.Close()); err != nil {
 		return err
 	}
-	return d.with(ctx, d.dir, reading, func(s opened) error { return d.compare(ctx, s.keys) })
+	if err := d.with(ctx, home, reading, func(s opened) error { return d.compare(ctx, s.keys) }); err != nil {
+		return err
+	}
+	return unattended{d.app, d.dir, d.options.Engine, d.options.Ordered}.run(ctx)
 }
 
 func (d *demo) stages(ctx context.Context, s *store.Store) error {
@@ -101,7 +107,7 @@ func (d *demo) stages(ctx context.Context, s *store.Store) error {
 		return err
 	}
 	title := fmt.Sprintf("loaded %s from %s into %d of %d buckets", termfmt.Count(int64(len(d.live.files)), "file"), d.from, d.options.Window, d.options.Buckets)
-	if err := d.report(ctx, s, stage{Name: "load", Took: time.Since(start)}, "Stage 1: "+title); err != nil {
+	if err := d.printStage(ctx, s, stage{Name: "load", Took: time.Since(start)}, "Stage 1: "+title); err != nil {
 		return err
 	}
 	for i, move := range []rebalance.Move{{Kind: rebalance.Spread}, {Kind: rebalance.Expand, Buckets: d.expanded}} {
@@ -116,7 +122,7 @@ func (d *demo) stages(ctx context.Context, s *store.Store) error {
 			return err
 		}
 		st.Live = &live
-		if err := d.report(ctx, s, st, fmt.Sprintf("Stage %d: %s moved %s", i+2, move, amount(st.Moved.Keys, st.Moved.Bytes))); err != nil {
+		if err := d.printStage(ctx, s, st, fmt.Sprintf("Stage %d: %s moved %s", i+2, move, amount(st.Moved.Keys, st.Moved.Bytes))); err != nil {
 			return err
 		}
 	}
@@ -155,7 +161,8 @@ func (d *demo) load(ctx context.Context, s *store.Store) error {
 	return err
 }
 
-func (d *demo) report(ctx context.Context, s *store.Store, st stage, title string) (err error) {
+// printStage verifies a store, and shows it below a title.
+func (a *app) printStage(ctx context.Context, s *store.Store, st stage, title string) (err error) {
 	if st.Verify, err = s.Verify(ctx); err != nil {
 		return err
 	}
@@ -164,7 +171,7 @@ func (d *demo) report(ctx context.Context, s *store.Store, st stage, title strin
 		return err
 	}
 	st.Buckets = stats.Buckets
-	return result(d.app, st, func(p *page) {
+	return result(a, st, func(p *page) {
 		p.line("%s in %s", title, termfmt.Duration(st.Took))
 		p.buckets(st.Buckets, noRemark)
 		if l := st.Live; l != nil {
@@ -217,5 +224,6 @@ func (d *demo) compare(ctx context.Context, s *store.Store) error {
 	}
 	return result(d.app, map[string]int64{"files_compared": files, "live_keys_compared": int64(len(written))}, func(p *page) {
 		p.line("Reopened: all %s match their files, and all %s their last write.", termfmt.Count(files, "value"), termfmt.Count(int64(len(written)), "live key"))
+		p.line("")
 	})
 }

@@ -87,6 +87,7 @@ func (h rigHome) WriteManifest(_ context.Context, data []byte) error {
 
 func (rigHome) CreateJournal(context.Context, [16]byte, uint64) error { return nil }
 func (rigHome) Clear(context.Context) error                           { return nil }
+func (rigHome) Owned() error                                          { return nil }
 
 func (r *rig) manifest() *manifest.Manifest { return assert.Must(manifest.Decode(r.stored))(r) }
 

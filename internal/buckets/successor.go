@@ -75,7 +75,7 @@ func (r *Successor) Apply(ctx context.Context, writes pending.View) (err error) 
 	if !writes.Deleted.Empty() {
 		covered := newCoverage(&r.alone.View().Routing.Keyspace, writes.Deleted)
 		for cursor := record.Key(0, nil); !bytes.Equal(cursor, layout.Done); {
-			if cursor, err = r.alone.deleteCovered(ctx, covered, r.serial, cursor, Epoch{Urgent: func() bool { return true }}); err != nil {
+			if cursor, err = r.alone.deleteCovered(ctx, covered, r.serial, cursor, Epoch{Writes: writes}); err != nil {
 				return err
 			}
 		}

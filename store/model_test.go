@@ -201,7 +201,11 @@ func (m *machine) Move(t *rapid.T) {
 	if !errors.Is(err, context.Canceled) {
 		is(t, err, nil)
 		equal(t, report, rebalance.Report{Keys: plan.Keys, Bytes: plan.Bytes})
-		equal(t, fmt.Sprint(must(core.Stats(ctx))(t).Buckets), fmt.Sprint(plan.After))
+		after := must(core.Stats(ctx))(t).Buckets
+		for i := range after { // a plan cannot know these
+			after[i].DiskBytes, after[i].DiskFree = -1, -1
+		}
+		equal(t, fmt.Sprint(after), fmt.Sprint(plan.After))
 	}
 	equal(t, must(core.Verify(ctx))(t).Digest, stats.Digest)
 }

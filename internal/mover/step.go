@@ -1,10 +1,11 @@
 // Package mover carries out the moves that package rebalance describes. This file
 // is the protocol by which records change buckets while the store serves.
 //
-// A move goes from the manifest's layout to a target layout. Each bucket that loses
-// labels is a source, and has a cursor: a key below its source's cursor lives in its
-// target bucket, and any other still in the source. A cursor is kept in the source's
-// own meta record, so it changes in the same commit as the source's data.
+// A move goes from the manifest's layout to a target layout. A layout gives each label,
+// which is a group of keys, to a bucket. Each bucket that loses labels is a source, and has a
+// cursor, which is a stored key: a key below its source's cursor lives in its target bucket,
+// and any other still in the source. A cursor is kept in the source's meta record, which every
+// commit to a bucket rewrites, so it changes in the same commit as the source's data.
 //
 // Users' writes reach buckets only through checkpoints, and checkpoints and steps take
 // turns under the buckets' write lock. So no record changes while a step copies it, and
@@ -19,14 +20,16 @@
 //  1. readLeaving reads the next records that leave some sources, and checks each
 //     checksum. A crash here has changed nothing.
 //  2. copyAndCheck writes them to their destinations, durably, reads them back and
-//     compares. The manifest then notes these commits and, in case a source's disk dies, the
-//     cursors to come. A crash here leaves copies beyond the sources' own
-//     cursors. They are strays: no read is routed to them, and the originals count.
+//     compares. The manifest then notes these commits, so that a destination that loses them
+//     is refused, and the cursors to come, in case a source's disk dies. A crash here leaves
+//     copies beyond the sources' own cursors. They are strays: no read is routed to them, and
+//     the originals count.
 //  3. Readers are routed to the copies. That happens in memory only, so a crash here
 //     is the same as in 2. A reader that misses under the old route tries again.
-//  4. deleteFromSource deletes the originals and advances the cursor, in one commit for
-//     each source. After a crash, a source either has the originals and its old cursor,
-//     and their copies are strays, or it has neither, and the copies are the records.
+//  4. deleteFromSource deletes the originals and advances the cursor past them, in the same
+//     commit. If a source takes several commits, each does both for its share. After a crash,
+//     a source either has an original and a cursor before it, and the copy is a stray, or it
+//     has neither, and the copy is the record.
 //
 // So at every point each key is in the bucket that the cursors name. What is left to do
 // after a crash or a failed step is to remove the strays, and that must come before any

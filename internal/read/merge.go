@@ -9,6 +9,7 @@ import (
 	"github.com/ringshard/ringshard/backend"
 	"github.com/ringshard/ringshard/internal/format/record"
 	"github.com/ringshard/ringshard/internal/platform/heaps"
+	"github.com/ringshard/ringshard/shard"
 )
 
 // A run is one label's part of a scan in key order.
@@ -16,17 +17,26 @@ type run struct {
 	items  []Item
 	query  Query
 	more   bool
+	label  *labelState
 	weight int // the memory that its keys take, beyond its share
 }
 
 func (r *run) key() []byte { return record.UserKey(r.items[0].Key) }
+
+// A labelState is what the passes so far have found out about a label.
+type labelState struct {
+	label shard.Label
+	next  []byte // a short key that the scan reaches no later than the label's next, or nil
+	over  bool
+}
 
 // A labelMerge is a scan in key order of a store whose keys lie by label.
 //
 // Each label holds a share of the scan's memory, and a value that does not fit it is read
 // when its key comes up. But each must hold a key, and long keys can outgrow any share. So
 // when they weigh too much, the runs that are furthest ahead are dropped. The pass then ends
-// at the first key that was dropped, and the next one starts there.
+// at the first key that was dropped, and the next one starts there. The start of a dropped
+// key is remembered, so that later passes need not read its label until they get that far.
 type labelMerge struct {
 	*Source
 	reverse, keysOnly bool
@@ -39,17 +49,31 @@ type labelMerge struct {
 // mergeLabels visits the keys in bounds in key order.
 func (s *Source) mergeLabels(ctx context.Context, bounds backend.Range, keysOnly bool, visit func(Item) bool) error {
 	span := s.Keyspace.Span
+	labels := make([]labelState, span.End-span.First)
+	for i := range labels {
+		labels[i].label = span.First + shard.Label(i)
+	}
 	for {
 		m := labelMerge{Source: s, reverse: bounds.Reverse, keysOnly: keysOnly, room: int(min(max(s.Memory/8, 1<<20), 1<<30))}
 		m.share = int(min(max(s.Memory/16/int64(span.End-span.First), 256), 256<<10))
-		for label := span.First; label < span.End; label++ {
-			if err := m.start(ctx, record.Within(label, bounds)); err != nil {
+		for i := range labels {
+			if next := labels[i].next; next != nil && m.beyondLimit(next) {
+				break
+			}
+			if err := m.start(ctx, &labels[i], bounds); err != nil {
 				return err
 			}
 		}
 		if more, err := m.pass(ctx, visit); !more || m.limit == nil {
 			return err
 		}
+		labels = slices.DeleteFunc(labels, func(l labelState) bool { return l.over })
+		slices.SortFunc(labels, func(a, b labelState) int {
+			if a.next == nil || b.next == nil {
+				return len(a.next) - len(b.next)
+			}
+			return m.compare(a.next, b.next)
+		})
 		if bounds.Reverse {
 			bounds.End = append(m.limit, 0)
 		} else {
@@ -67,8 +91,8 @@ func (m *labelMerge) compare(a, b []byte) int {
 
 func (m *labelMerge) order(a, b *run) int { return m.compare(a.key(), b.key()) }
 
-func (m *labelMerge) start(ctx context.Context, keys backend.Range) error {
-	r := &run{query: Query{Range: keys, budget: 1, MaxValue: m.share}, more: true}
+func (m *labelMerge) start(ctx context.Context, l *labelState, bounds backend.Range) error {
+	r := &run{label: l, query: Query{Range: record.Within(l.label, bounds), budget: 1, MaxValue: m.share}, more: true}
 	if m.keysOnly {
 		r.query.MaxValue = -1
 	}
@@ -92,10 +116,25 @@ func (m *labelMerge) refill(ctx context.Context, r *run) (err error) {
 			m.room, r.weight = m.room+r.weight-weight, weight
 		}
 	}
-	if len(r.items) == 0 || (m.limit != nil && m.compare(r.key(), m.limit) >= 0) {
-		r.items, m.room = nil, m.room+r.weight
+	if len(r.items) == 0 || m.beyondLimit(r.key()) {
+		m.drop(r)
 	}
 	return err
+}
+
+func (m *labelMerge) beyondLimit(key []byte) bool {
+	return m.limit != nil && m.compare(key, m.limit) >= 0
+}
+
+// drop ends a run for this pass.
+func (m *labelMerge) drop(r *run) {
+	const longest = 256
+	if r.label.over = len(r.items) == 0; !r.label.over {
+		if r.label.next = bytes.Clone(r.key()[:min(len(r.key()), longest)]); m.reverse {
+			r.label.next = record.PrefixEnd(r.label.next)
+		}
+	}
+	r.items, m.room = nil, m.room+r.weight
 }
 
 // shed drops the last quarter of the runs for as long as they weigh too much.
@@ -105,7 +144,7 @@ func (m *labelMerge) shed() {
 		kept := len(m.heap) * 3 / 4
 		m.limit = bytes.Clone(m.heap[kept].key())
 		for _, r := range m.heap[kept:] {
-			m.room += r.weight
+			m.drop(r)
 		}
 		m.heap = slices.Delete(m.heap, kept, len(m.heap))
 	}

@@ -218,9 +218,11 @@ func TestLongKeysComeInOrderOverSeveralPasses(t *testing.T) {
 	r := newRig(t, false, 1<<10, "")
 	r.Keyspace.Span.End = 400 // pending writes alone can have any labels
 	var words []string
-	for i := range 300 {
-		words = append(words, fmt.Sprintf("%s%03d=v", strings.Repeat("k", 4000), i))
+	long := strings.Repeat("k", 4000)
+	for i := range 300 { // some differ early, and some only at their ends
+		words = append(words, fmt.Sprintf("%03d%s=v", i, long), fmt.Sprintf("%s%03d=v", long, i))
 	}
+	slices.Sort(words)
 	r.write(strings.Join(words, " "))
 	for _, reverse := range []bool{false, true} {
 		assert.Equal(t, r.scan(new(r.Published()), reverse) == strings.Join(words, " "), true)

@@ -13,6 +13,7 @@ import (
 
 func (a *app) rebuild() *cobra.Command {
 	var o rebalance.Options
+	var detach bool
 	c := verb("rebuild STORE [BUCKET...]", "Make lost or damaged buckets anew from the archive",
 		"By default it rebuilds all that are missing, where they were. If it is stopped, run it again to go on.",
 		"ringshard status data --partial\nringshard rebuild data --location /disk2/data\nringshard rebuild data 3",
@@ -21,10 +22,14 @@ func (a *app) rebuild() *cobra.Command {
 			if err != nil {
 				return err
 			}
+			if detach {
+				return a.startMove(ctx, args[0], move, &o)
+			}
 			a.partial, a.servers = true, append(a.servers, o.Locations...) // other buckets may be there already
 			return a.manage(ctx, args[0], writing, func(s managed) error { return a.runRebuild(ctx, s, move, &o) })
 		})
 	c.Flags().Var((*size)(&o.Rate), "rate", "write at most this much a second, such as 50MB")
+	c.Flags().BoolVar(&detach, "detach", false, "in a service, start the rebuild and return")
 	placeFlags(c, &o.Engine, &o.Locations)
 	return c
 }

@@ -108,6 +108,7 @@ linters:
             - github.com/ringshard/ringshard/internal/txn
             - github.com/ringshard/ringshard/internal/backup
             - github.com/ringshard/ringshard/internal/mover
+            - github.com/ringshard/ringshard/internal/headroom
             - github.com/ringshard/ringshard/internal/archive
         engines:
           list-mode: lax

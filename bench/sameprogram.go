@@ -80,7 +80,10 @@ func (b *bench) sameProgram(ctx context.Context) (err error) {
 // fill writes all keys in order, in transactions of about 4 MiB.
 func (c contender) fill(ctx context.Context) error {
 	var batch []store.Entry
-	for entry := range c.ledger.entries(true) {
+	for entry, err := range c.ledger.entries(true) {
+		if err != nil {
+			return err
+		}
 		if batch = append(batch, entry); len(batch)*(c.ledger.valueSize+128) >= 4<<20 {
 			if err := errors.Join(c.putAll(batch), ctx.Err()); err != nil {
 				return err

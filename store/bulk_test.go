@@ -60,9 +60,10 @@ func TestASortedLoadMergesWithTheStoreAndLeavesOneSetOfBuckets(t *testing.T) {
 		s, l := open(t, dir, o.SortingAfter(10_000)), numbered{5000, 2000}
 		before := locations(t, s)
 		n, err := s.Load(ctx, l.all(func(i int) error {
-			if i == 1000 { // a write that has returned is older than the entries after it
+			switch i {
+			case 1000: // a write that has returned is older than the entries after it
 				return s.DeleteRange(ctx, store.Range{Start: []byte(key(2900))})
-			} else if i == 4500 {
+			case 4500:
 				return os.ErrInvalid
 			}
 			return nil
@@ -97,8 +98,8 @@ func TestKeysOfASortedLoadExpire(t *testing.T) {
 	var c clock
 	s := open(t, t.TempDir(), store.Options{Buckets: 2, Memory: 1 << 20}.SortingAfter(1).WithClock(c.now))
 	must(s.LoadItems(ctx, func(yield func(store.Item, error) bool) {
-		for e := range (numbered{2000, 2000}).all(goOn) {
-			yield(store.Item{Entry: e, Expires: c.now().Add(time.Second)}, nil)
+		for e, err := range (numbered{2000, 2000}).all(goOn) {
+			yield(store.Item{Entry: e, Expires: c.now().Add(time.Second)}, err)
 		}
 	}))(t)
 	c.seconds.Add(1)

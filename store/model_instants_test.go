@@ -71,9 +71,10 @@ func (in instant) check(t *rapid.T, get func([]byte) ([]byte, error), scan func(
 		is(t, err, nil)
 		got = append(got, string(e.Key))
 	}
-	if r.Order == store.StorageOrder {
+	switch r.Order {
+	case store.StorageOrder:
 		slices.Sort(got)
-	} else if r.Order == store.ReverseKeyOrder {
+	case store.ReverseKeyOrder:
 		slices.Reverse(got)
 	}
 	want := slices.DeleteFunc(slices.Sorted(maps.Keys(live)), func(k string) bool { return !inRange(r, k) })

@@ -39,9 +39,10 @@ func newMortal(t *testing.T, o store.Options, keys int) *mortal {
 	engine, set := hooked(t, "memory")
 	set(m.call)
 	o.Engine, o.Buckets, o.Tokens, o.Memory, o.Partial = engine, 3, 24, 64<<10, true
-	if o.Archive == "" {
+	switch o.Archive {
+	case "":
 		o.Archive = t.TempDir()
-	} else if o.Archive == "none" {
+	case "none":
 		o.Archive = ""
 	}
 	m.options, m.Store = o, open(t, m.dir, &o)

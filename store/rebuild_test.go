@@ -13,7 +13,6 @@ import (
 
 	"github.com/ringshard/ringshard/internal/testutil/faults"
 	"github.com/ringshard/ringshard/rebalance"
-	"github.com/ringshard/ringshard/shard"
 	"github.com/ringshard/ringshard/store"
 )
 
@@ -220,7 +219,7 @@ func TestRecordsAreRebuiltDuringAMove(t *testing.T) {
 	}
 	must(r.Resume(ctx, nil))(t)
 	equal(t, must(r.Verify(ctx))(t).Keys, int64(r.Next()))
-	for id := range shard.Label(r.Next()) {
+	for id := range r.Next() {
 		equal(t, string(must(r.Get(ctx, id))(t)), fmt.Sprintf("%060d", id))
 	}
 }

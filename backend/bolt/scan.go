@@ -2,7 +2,6 @@ package bolt
 
 import (
 	"bytes"
-	"cmp"
 	"context"
 	"fmt"
 
@@ -95,7 +94,10 @@ func (s *scanner) next() (k, v []byte, err error) {
 	} else {
 		k, v = s.step(s.Reverse)
 	}
-	if err = cmp.Or(err, plausible(k, v)); k == nil || err != nil {
+	if k == nil {
+		return nil, nil, err
+	}
+	if err := plausible(k, v); err != nil {
 		return nil, nil, err
 	}
 	direction := 1

@@ -46,7 +46,7 @@ func (r rig) after(d time.Duration) int64 { return r.began.Add(d).UnixNano() }
 // stored returns the keys that have not been deleted, expired or not.
 func (r rig) stored() string {
 	var keys []string
-	source := r.Paths.Reader.Published()
+	source := r.Reader.Published()
 	source.Time = read.BeforeAll
 	assert.Is(r, source.Scan(r.Context(), read.Selection{}, func(it read.Item) bool {
 		keys = append(keys, string(record.UserKey(it.Key)))

@@ -93,7 +93,7 @@ func (f *fake) after(d time.Duration, moves string, state rebalance.PolicyState,
 	}
 	var names []string
 	for _, r := range f.asked {
-		names = append(names, r.Move.String())
+		names = append(names, r.String())
 	}
 	assert.Equal(f, strings.Join(names, ", "), moves)
 	assert.Equal(f, f.Status().State, state)

@@ -163,6 +163,14 @@ func (a *attachment) settle(ctx context.Context, set *buckets.Set) error {
 	if a.record == was {
 		return nil
 	}
+	// The archive and the spool have the only copy of a missing bucket.
+	var needed error
+	if missing := set.View().Whole(); missing != nil && was != nil && !was.Copy && (a.record == nil || a.record.Location != was.Location) {
+		needed = fmt.Errorf("the store needs its archive %s to rebuild a bucket, so do that before you end or change it: %w", was.Location, missing)
+	}
+	if needed != nil && a.shipper == nil {
+		return needed
+	}
 	if folder := a.spoolFolder(); folder != nil && (was == nil || a.shipper == nil || was.Copy) {
 		if err := archive.RemoveSpool(folder); err != nil {
 			return err
@@ -171,6 +179,9 @@ func (a *attachment) settle(ctx context.Context, set *buckets.Set) error {
 	if a.shipper != nil {
 		if err := a.shipper.Connect(ctx); err != nil && (a.named || !errors.Is(err, archive.ErrForeign)) {
 			return err
+		}
+		if needed != nil && !a.shipper.HasBase() { // one that has a base is the same archive, moved
+			return needed
 		}
 		a.shipper.Note(a.record)
 	}

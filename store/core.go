@@ -95,6 +95,7 @@ func newCore(o *opener, set *buckets.Set, log journal.Journal, replayed *write.R
 func (c *core) checkpoint(ctx context.Context, frozen *pending.Table, next shard.Label, urgent func() bool) error {
 	epoch := buckets.Epoch{Writes: frozen.View(pending.Latest), Next: next, Expiry: c.sweeper.Checkpointing(frozen.Expiry()), Urgent: urgent}
 	if c.archive != nil {
+		c.archive.Checkpointing(ctx, urgent())
 		epoch.Ending = c.archive.Checkpointed
 	}
 	epoch.Progress = c.pipeline.CheckpointProgress

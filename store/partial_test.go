@@ -89,6 +89,13 @@ func (m *mortal) crash() {
 	m.intercept(nil)
 }
 
+// outage makes every call to the archive fail until end is called.
+func (m *mortal) outage() (end func()) {
+	archive := m.options.Archive
+	is(m, errors.Join(os.Rename(archive, archive+".away"), os.WriteFile(archive, nil, 0o600)), nil)
+	return func() { is(m, errors.Join(os.Remove(archive), os.Rename(archive+".away", archive)), nil) }
+}
+
 func (m *mortal) reopen() { m.Store = open(m.T, m.dir, &m.options) }
 
 // write overwrites and deletes keys all over the store, but for those that are unavailable.
@@ -259,12 +266,11 @@ func TestNoWriteIsDroppedBeforeTheArchiveHasIt(t *testing.T) {
 	t.Parallel()
 	m := newMortal(t, store.Options{}, 130)
 	is(t, m.SyncArchive(ctx), nil)
-	archive := m.options.Archive
-	is(t, errors.Join(os.Rename(archive, archive+".away"), os.WriteFile(archive, nil, 0o600)), nil)
+	end := m.outage()
 	m.write()
 	m.kill(1)
 	is(t, m.Checkpoint(ctx), store.ErrUnavailable, "must reach the archive")
-	is(t, errors.Join(os.Remove(archive), os.Rename(archive+".away", archive)), nil)
+	end()
 	m.revive(1)
 	m.ReadmitBuckets() // which it would refuse after a drop
 	m.whole()

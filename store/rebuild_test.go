@@ -238,3 +238,61 @@ func TestCloseEndsARebuild(t *testing.T) {
 	must(m.Rebuild(ctx, nil, nil))(t)
 	m.whole()
 }
+
+func TestAGapAfterADiskDiedDoesNotStopItsRebuild(t *testing.T) {
+	t.Parallel()
+	m := newMortal(t, store.Options{}, 130)
+	m.write()
+	m.kill(1)
+	is(t, m.Checkpoint(ctx), nil)
+	m.write()
+	is(t, m.SyncArchive(ctx), nil)
+	end := m.outage()
+	m.write()
+	says(t, m.Close(), "the archive")
+	for _, file := range must(filepath.Glob(filepath.Join(m.dir, "spool-*")))(t) {
+		is(t, os.Remove(file), nil)
+	}
+	end()
+	m.reopen()
+	must(m.Rebuild(ctx, nil, nil))(t)
+	equal(t, must(m.Stats(ctx))(t).Archive.Gaps, 1)
+	m.whole()
+}
+
+func TestABucketIsRebuiltFromWritesThatWereNeverShipped(t *testing.T) {
+	t.Parallel()
+	m := newMortal(t, store.Options{}, 130)
+	is(t, m.SyncArchive(ctx), nil)
+	end := m.outage()
+	m.write()
+	is(t, m.Checkpoint(ctx), nil)
+	m.deleteRange(20, 40)
+	m.write()
+	crashed := copyOf(t, m.dir)
+	m.intercept(func(faults.Call, func() error) error { return context.Canceled })
+	_ = m.Close()
+	m.intercept(nil)
+	is(t, errors.Join(os.RemoveAll(m.dir), os.Rename(crashed, m.dir)), nil)
+	m.kill(2)
+	m.reopen()
+	equal(t, errorOf(m.Rebuild(ctx, nil, nil)) != nil, true)
+	end()
+	must(m.Rebuild(ctx, nil, nil))(t)
+	m.whole()
+}
+
+func TestTheArchiveOfAMissingBucketCanBeMovedButNotLeft(t *testing.T) {
+	t.Parallel()
+	m := newMortal(t, store.Options{}, 130)
+	is(t, m.Close(), nil)
+	m.kill(1)
+	for _, other := range []string{store.NoArchive, t.TempDir()} {
+		is(t, errorOf(store.Open(ctx, m.dir, &store.Options{Partial: true, Archive: other})), store.ErrUnavailable, "needs its archive", "bucket 1")
+	}
+	is(t, os.Rename(m.options.Archive, m.options.Archive+".moved"), nil)
+	m.options.Archive += ".moved"
+	m.reopen()
+	must(m.Rebuild(ctx, nil, nil))(t)
+	m.whole()
+}

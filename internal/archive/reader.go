@@ -193,16 +193,21 @@ func (r *Reader) throughEpoch(ctx context.Context, store manifest.ID, epoch uint
 		if err := r.records(ctx, base, visit); err != nil || base.Epoch == epoch+1 {
 			return err
 		}
-		w := newWalk(base, visit)
-		w.epoch = epoch
-		if err := r.follow(ctx, base, end.number, w); w.mark == limit && gone(err) {
-			return nil // what is lost comes after the epoch
-		} else if err != nil || w.arrived || w.mark == end.To {
-			return err
-		}
-		return archivefile.Damaged(archivefile.SegmentName(end.number), "is not the one that this store wrote")
+		return r.followEpochs(ctx, base, epoch, limit, end, visit)
 	}
 	return r.noBase(ctx, ids)
+}
+
+// followEpochs replays the log from a base to the end of an epoch, as in throughEpoch.
+func (r *Reader) followEpochs(ctx context.Context, base *archivefile.Base, epoch uint64, limit manifest.Mark, end head, visit Visitor) error {
+	w := newWalk(base, visit)
+	w.epoch = epoch
+	if err := r.follow(ctx, base, end.number, w); w.mark == limit && gone(err) {
+		return nil // what is lost comes after the epoch
+	} else if err != nil || w.arrived || w.mark == end.To {
+		return err
+	}
+	return archivefile.Damaged(archivefile.SegmentName(end.number), "is not the one that this store wrote")
 }
 
 // noBase returns the error for an archive none of whose listed bases will do. If there

@@ -11,7 +11,7 @@ import (
 // before may come first. Applied again to a store that has them, those change nothing.
 func (s *Shipper) ReplayLog(ctx context.Context, after, through uint64, visit Visitor) error {
 	defer s.Hold()()
-	if err := s.Await(ctx, through); err != nil {
+	if err := s.awaitLog(ctx, through); err != nil {
 		return err
 	}
 	r, end := NewReader(s.config.Storage, s.config.Memory), s.now().head
@@ -19,12 +19,7 @@ func (s *Shipper) ReplayLog(ctx context.Context, after, through uint64, visit Vi
 	if err != nil {
 		return err
 	}
-	w := newWalk(start, visit)
-	w.epoch = through
-	if err := r.follow(ctx, start, end.number, w); err != nil || w.arrived || w.mark == end.To {
-		return err
-	}
-	return archivefile.Damaged(archivefile.SegmentName(end.number), "is not the one that this store wrote")
+	return r.followEpochs(ctx, start, through, s.spool.endOf(through), end, visit)
 }
 
 // logAfter returns a late point from which the log has all that follows an epoch, in the form of a base.

@@ -176,9 +176,9 @@ func (s *Shipper) Note(record *manifest.Archive) {
 }
 
 func (s *Shipper) fileThrough(frames uint64) {
-	if s.now().foreign {
+	if st := s.now(); st.foreign {
 		s.spool.shipped(math.MaxUint64)
-	} else if gap, err := s.spool.file(frames); gap {
+	} else if gap, err := s.spool.file(frames, st.holds > 0); gap {
 		s.config.Logger.Error("ringshard: the archive is too far behind, and will have a gap until its next base", "archive", s.config.Archive.Location, "error", err)
 		s.update(func(st *state) { st.gaps++ })
 	}
@@ -364,7 +364,7 @@ func (s *Shipper) Status() Status {
 // an epoch that is frozen or dead. The ops may be kept, but each pins a piece of a few MiB.
 func (s *Shipper) Replay(ctx context.Context, epoch uint64, visit Visitor) error {
 	defer s.Hold()()
-	if err := s.Await(ctx, epoch); err != nil {
+	if err := s.awaitLog(ctx, epoch); err != nil {
 		return err
 	}
 	r := NewReader(s.config.Storage, s.config.Memory)

@@ -121,14 +121,17 @@ func (s *spool) pending() span {
 }
 
 // file moves the tail's frames, up to a count at least, to durable files. If that fails and
-// the tail is over its limit, it empties the spool and reports a gap.
-func (s *spool) file(through uint64) (gap bool, err error) {
+// the tail is over its limit, it empties the spool and reports a gap. With keepFiles it empties
+// only the tail, since the files may have the last copy of a missing bucket's writes.
+func (s *spool) file(through uint64, keepFiles bool) (gap bool, err error) {
 	s.filing.Lock()
 	defer s.filing.Unlock()
 	for err == nil && s.span().from < through {
 		err = s.fileFront()
 	}
-	if gap = err != nil && s.span().size > s.inMemory; gap {
+	if gap = err != nil && s.span().size > s.inMemory; gap && keepFiles {
+		s.drop(math.MaxUint64)
+	} else if gap {
 		s.dropLocked(math.MaxUint64)
 	}
 	return gap, err

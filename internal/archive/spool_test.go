@@ -16,7 +16,7 @@ func TestASpoolPastItsCapIsDroppedAndShowsTheGap(t *testing.T) {
 	s.free = func() int64 { return 10_000 - (s.pending().size - s.span().size) }
 	for added := 1; ; added++ {
 		s.add(make([]byte, 1000), time.Now())
-		gap, err := s.file(s.span().to)
+		gap, err := s.file(s.span().to, false)
 		assert.Equal(t, err != nil, added > 4) // half of the disk holds four
 		if assert.Equal(t, gap, added == 7); gap {
 			break

@@ -36,7 +36,8 @@ func (s *Shipper) hurry() (end func()) {
 	return s.during(func(st *state) *int { return &st.hurried })
 }
 
-// Hold keeps pieces from being pruned, and bases from being begun, until release is called.
+// Hold keeps pieces from being pruned, bases from being begun, and the spool's files from
+// being dropped, until release is called.
 func (s *Shipper) Hold() (release func()) {
 	return s.during(func(st *state) *int { return &st.holds })
 }
@@ -91,13 +92,37 @@ func (s *Shipper) waitWhileAlive(ctx context.Context, done func(*state) bool) er
 // if the archive does, or if it needs a base that is not on its way: making one takes a
 // checkpoint, which the caller may be in.
 func (s *Shipper) Await(ctx context.Context, epoch uint64) error {
-	frames := s.spool.endOf(epoch).Frames
-	err := s.waitWhileAlive(ctx, func(st *state) bool { return st.has(frames) && (st.whole() || !st.basing) })
-	if st := s.now(); err == nil && !st.whole() && (st.reach == 0 || st.reach < frames) {
+	err := s.awaitLog(ctx, epoch)
+	if st := s.now(); err == nil && !st.whole() && (st.reach == 0 || st.reach < s.spool.endOf(epoch).Frames) {
 		return fmt.Errorf("%w: the archive %s has a gap, or no sound base", backend.ErrUnavailable, s.config.Archive.Location)
 	}
 	return err
 }
+
+// awaitLog returns once the archive has all that it will get of an epoch. Only
+// a reader can tell whether a gap comes before or after that epoch's end.
+func (s *Shipper) awaitLog(ctx context.Context, epoch uint64) error {
+	frames := s.spool.endOf(epoch).Frames
+	return s.waitWhileAlive(ctx, func(st *state) bool { return st.has(frames) && (st.whole() || !st.basing) })
+}
+
+// Checkpointing comes before a checkpoint, which ends the journal's copy of its frames. Without
+// a folder to file them in, a crash would then leave a gap, so they are shipped first. That
+// gets a moment, shorter if the checkpoint is urgent, and none if the archive is failing or behind.
+func (s *Shipper) Checkpointing(ctx context.Context, urgent bool) {
+	if s.config.Folder != nil || s.Status().Lag > openPatience {
+		return
+	}
+	frames, patience := s.spool.span().to, shipEvery
+	if urgent {
+		patience /= 8
+	}
+	defer s.hurry()()
+	s.pause(ctx, patience, func(st *state) bool { return st.has(frames) || st.logErr != nil })
+}
+
+// HasBase reports whether the archive was found to have a base.
+func (s *Shipper) HasBase() bool { return s.now().base != nil }
 
 // Sync returns once the archive can restore every frame so far.
 func (s *Shipper) Sync(ctx context.Context) error {

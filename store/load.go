@@ -69,7 +69,7 @@ func (c *core) newLoader() *bulk.Loader {
 	return bulk.NewLoader(bulk.Config{
 		Buckets: c.buckets, Pipeline: c.pipeline, Checkpointer: c.checkpointer, Reader: c.reader, Snapshots: c.snapshots,
 		Hold: func(ctx context.Context, work func() error) error {
-			return c.sweeper.Hold(ctx, func() error { return c.mover.Hold(ctx, work) })
+			return c.sweeper.Hold(ctx, func() error { return c.mover.BetweenMoves(ctx, work) })
 		},
 		Expiring: c.sweeper.Checkpointing, After: cmp.Or(c.opener.options.sortAfter, max(c.opener.Memory/4, 32<<20)),
 	})

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 	"sync"
 
@@ -18,9 +19,15 @@ import (
 	"github.com/ringshard/ringshard/shard"
 )
 
-// ErrOutdated means that a move has begun since a caller looked at the store, or an
-// operator is about to begin one. The caller should look again.
+// ErrOutdated means that the store has been rearranged since a caller looked at it, or an
+// operator is about to begin a move. The caller should look again.
 var ErrOutdated = errors.New("another move has come first")
+
+// Rearranged reports whether what was measured under one manifest is void under a later one.
+// It is once a move has begun, and also once a sorted load or a rebuild has replaced a bucket.
+func Rearranged(was, is *manifest.Manifest) bool {
+	return was.Moves != is.Moves || !slices.Equal(was.Layout.Buckets, is.Layout.Buckets)
+}
 
 // A Census holds the bytes under each label of a store with no unfinished move. Record IDs
 // never end, so there it holds the bytes under each place in the period of the deal.
@@ -62,7 +69,7 @@ func (m *Mover) Count(ctx context.Context, of *manifest.Manifest, slots []int, h
 			}
 		})
 	})
-	if m.set.View().Manifest.Moves != of.Moves {
+	if Rearranged(of, m.set.View().Manifest) {
 		return nil, ErrOutdated
 	}
 	return c, err
@@ -130,15 +137,15 @@ func (c *Census) Name(indexes []int) string {
 	return strings.Join(names, ", ")
 }
 
-// A balance is the deal that evens out a store as it was after some number of moves.
+// A balance is the deal that evens out a store as it was under some manifest.
 type balance struct {
-	moves     uint64
+	of        *manifest.Manifest
 	table     []byte // nil if no swap would help
 	oversized string
 }
 
 // weigh works out the deal for a request that would begin a balance. That reads every
-// key, so it holds no lock, and design checks that no move has begun meanwhile.
+// key, so it holds no lock, and design checks that the store has not been rearranged meanwhile.
 func (m *Mover) weigh(ctx context.Context, r Request, hurry bool) (*balance, error) {
 	of := m.set.View().Manifest
 	if r.Kind != rebalance.Balance || of.Move != nil || of.Layout.Rule == layout.Window {
@@ -152,7 +159,7 @@ func (m *Mover) weigh(ctx context.Context, r Request, hurry bool) (*balance, err
 	if err != nil {
 		return nil, err
 	}
-	b := &balance{moves: of.Moves, oversized: c.Name(of.Layout.Oversized(c.Sizes))}
+	b := &balance{of: of, oversized: c.Name(of.Layout.Oversized(c.Sizes))}
 	if to, changed := of.Layout.Balance(c.span, c.Sizes); changed {
 		b.table = to.Table
 	}
@@ -164,7 +171,7 @@ func (d *designer) balance() (changed bool, err error) {
 	switch {
 	case d.to.Rule == layout.Window:
 		return false, errors.New("the store uses only its window: spread it first")
-	case d.weighed == nil || d.weighed.moves != d.m.Moves:
+	case d.weighed == nil || Rearranged(d.weighed.of, d.m):
 		return false, ErrOutdated
 	}
 	d.to.Rule, d.to.Table = layout.Table, d.weighed.table

@@ -16,10 +16,10 @@ import (
 // does not make the operator wait for the policy's rate, or get [rebalance.ErrUnfinished].
 type Mandate struct {
 	Policy rebalance.Policy
-	// Moves is how many had begun when the policy decided. If there are more, the
-	// request fails with [ErrOutdated].
-	Moves uint64
-	// Admit may refuse a new move, given the room that it needs.
+	// Seen is the manifest that the policy decided on. If the store has been
+	// rearranged since, the request fails with [ErrOutdated].
+	Seen *manifest.Manifest
+	// Admit may refuse to begin or continue a move, given the room that it still needs.
 	Admit func([]rebalance.Space) error
 }
 
@@ -27,7 +27,7 @@ type Mandate struct {
 func (m *Mover) checkTurn(r Request, now *manifest.Manifest) error {
 	outdated := r.only != 0 && r.only != now.Moves
 	if r.Mandate != nil {
-		outdated = r.Mandate.Moves != now.Moves || (now.Move == nil && m.calls.operating())
+		outdated = Rearranged(r.Mandate.Seen, now) || (now.Move == nil && m.calls.operating())
 	}
 	if outdated {
 		return ErrOutdated

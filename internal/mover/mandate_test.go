@@ -6,6 +6,7 @@ import (
 	"testing"
 
 	"github.com/ringshard/ringshard/backend"
+	"github.com/ringshard/ringshard/internal/buckets"
 	"github.com/ringshard/ringshard/internal/testutil/assert"
 	"github.com/ringshard/ringshard/internal/testutil/faults"
 	"github.com/ringshard/ringshard/rebalance"
@@ -13,7 +14,7 @@ import (
 
 // mandated returns a request of a policy that has just looked at the store.
 func (r *rig) mandated(move rebalance.Move, o rebalance.Options) Request {
-	return Request{Move: move, Options: o, Mandate: &Mandate{Moves: r.manifest().Moves, Admit: func([]rebalance.Space) error { return nil }}}
+	return Request{Move: move, Options: o, Mandate: &Mandate{Seen: r.manifest(), Admit: func([]rebalance.Space) error { return nil }}}
 }
 
 func TestAnOperatorsMoveFinishesThePolicysFirst(t *testing.T) {
@@ -58,6 +59,31 @@ func TestAMoveThatThePolicyDoesNotAdmitLeavesNothing(t *testing.T) {
 	request.Mandate.Admit = func([]rebalance.Space) error { return backend.ErrNoSpace }
 	assert.Is(r, assert.ErrorOf(r.Move(ctx, request)), backend.ErrNoSpace)
 	assert.Equal(r, fmt.Sprint(len(r.manifest().Buckets), r.manifest().Moves), "2 0")
+}
+
+func TestThePolicysMoveNeedsRoomToGoOnToo(t *testing.T) {
+	r := newRig(t, spreadShape, 60)
+	assert.Is(r, assert.ErrorOf(r.Move(ctx, r.mandated(resize(4), rebalance.Options{Progress: func(rebalance.Progress) { r.Stop() }}))), rebalance.ErrStopped)
+	request := r.mandated(resume, plain)
+	request.Mandate.Admit = func([]rebalance.Space) error { return backend.ErrNoSpace }
+	assert.Is(r, assert.ErrorOf(r.Move(ctx, request)), backend.ErrNoSpace)
+	assert.Is(r, assert.ErrorOf(r.Move(ctx, r.mandated(resume, plain))), nil)
+	assert.Equal(r, len(r.manifest().Layout.Buckets), 4)
+	r.sound()
+}
+
+func TestWhatWasMeasuredBeforeTheBucketsWereReplacedIsNotActedOn(t *testing.T) {
+	r := newRig(t, spreadShape, 60)
+	request := r.mandated(resize(1), plain)
+	// This is the manifest from before a sorted load: the same moves, and other buckets.
+	before := r.manifest().Clone()
+	before.Layout.Buckets = nil
+	for _, entry := range r.manifest().Buckets {
+		before.Layout.Buckets = append(before.Layout.Buckets, buckets.AddBucket(before, entry.ID, entry))
+	}
+	request.Mandate.Seen = before
+	assert.Is(r, assert.ErrorOf(r.Move(ctx, request)), ErrOutdated)
+	assert.Is(r, assert.ErrorOf(r.Count(ctx, before, []int{0, 1}, true)), ErrOutdated)
 }
 
 func TestABalanceThatAnotherMoveOvertakesCountsAgain(t *testing.T) {

@@ -195,15 +195,6 @@ func (m *Mover) setRate(job *job, bytesPerSecond int64) {
 	}
 }
 
-// Hold runs work while no move can begin.
-func (m *Mover) Hold(ctx context.Context, work func() error) error {
-	if err := m.preparing.Lock(ctx); err != nil {
-		return err
-	}
-	defer m.preparing.Unlock()
-	return work()
-}
-
 // Stop ends the calls that are running a move, and reports whether there were any.
 func (m *Mover) Stop() bool { return m.calls.stop() }
 

@@ -96,7 +96,7 @@ func (m *Mover) prepare(ctx context.Context, r Request) (job *job, begun bool, e
 	if err == nil && fresh {
 		err = m.admit(s, backlog)
 	}
-	if err == nil && fresh && r.Mandate != nil {
+	if err == nil && r.Mandate != nil {
 		err = cmp.Or(r.Mandate.Admit(m.space(s)), m.checkTurn(r, m.set.View().Manifest))
 	}
 	if err != nil {

@@ -163,7 +163,7 @@ func (r *Runner) decide(ctx context.Context, state State) (rebalance.Decision, e
 func (r *Runner) move(ctx context.Context, m *manifest.Manifest, d rebalance.Decision) error {
 	request := mover.Request{
 		Move: d.Move, Options: rebalance.Options{Rate: cmp.Or(r.policy.Rate, rebalance.Unlimited), Weights: d.Weights},
-		Mandate: &mover.Mandate{Policy: r.policy, Moves: m.Moves},
+		Mandate: &mover.Mandate{Policy: r.policy, Seen: m},
 	}
 	name := d.Move
 	if m.Move != nil {

@@ -69,7 +69,7 @@ type PolicyState string
 const (
 	PolicyIdle    PolicyState = "idle"    // no move is needed, or none would help
 	PolicyMoving  PolicyState = "moving"  // it is running a move of its own
-	PolicyPaused  PolicyState = "paused"  // it yields to an operator's move, stop or abort
+	PolicyPaused  PolicyState = "paused"  // it yields to an operator's move, stop or abort, or a bucket is missing
 	PolicyFailing PolicyState = "failing" // its last move failed, and it will try again
 )
 

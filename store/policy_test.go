@@ -51,9 +51,7 @@ func TestAPolicyKeepsEveryBucketUnderItsLimit(t *testing.T) {
 			holds(t, s, data)
 
 			is(t, errors.Join(s.DeleteRange(ctx, store.Range{}), s.Checkpoint(ctx)), nil)
-			// The policy may look while the delete is half done, and three buckets are few enough.
-			stats = await(t, s.Core(), func(s store.Stats) bool { return s.Move == nil && len(s.Buckets) <= 3 })
-			equal(t, len(stats.Buckets) >= 2, true)
+			await(t, s.Core(), func(s store.Stats) bool { return s.Move == nil && len(s.Buckets) == 2 })
 		})
 	}
 }
@@ -72,6 +70,39 @@ func TestAPolicyNamesAPartOverItsLimitAndDoesNotGrow(t *testing.T) {
 	load(t, s, contents{"giant/1": strings.Repeat("v", 49_993), "small/1": "v"})
 	stats := await(t, s.Core(), func(s store.Stats) bool { return s.Policy.Oversized != "" })
 	equal(t, fmt.Sprintln(stats.Policy.Oversized, stats.Policy.State, len(stats.Buckets)), "\"giant\" (50000 bytes) idle 2\n")
+}
+
+func TestAPolicySeesWhatTakesABucketWithALargePartOverItsLimit(t *testing.T) {
+	t.Parallel()
+	dir := t.TempDir()
+	s := open(t, dir, &store.Options{Buckets: 1, Separator: "/"})
+	load(t, s, contents{"large/1": strings.Repeat("v", 9500)})
+	is(t, s.Close(), nil)
+	s = open(t, dir, &store.Options{Policy: &rebalance.Policy{MaxBucketBytes: 10_000}})
+	await(t, s.Core(), func(s store.Stats) bool { return strings.Contains(s.Policy.Reason, "no move is needed") })
+	load(t, s, contents{"small/1": strings.Repeat("v", 700)})
+	is(t, s.Checkpoint(ctx), nil)
+	await(t, s.Core(), settledUnder(10_000))
+}
+
+func TestAPolicyWaitsForARebuildAndItsGrowthIsRebuiltToo(t *testing.T) {
+	t.Parallel()
+	m := newMortal(t, store.Options{}, 130)
+	limit := must(m.Stats(ctx))(t).Bytes / 4
+	is(t, m.Close(), nil)
+	m.kill(1)
+	m.options.Policy = &rebalance.Policy{MaxBucketBytes: limit}
+	m.reopen()
+	equal(t, await(t, m.Core(), inState(rebalance.PolicyPaused)).Policy.Failures, 0)
+	must(m.Rebuild(ctx, nil, nil))(t)
+	grown := await(t, m.Core(), settledUnder(limit)).Buckets
+
+	m.kill(serialOf(grown[len(grown)-1].Location))
+	equal(t, len(m.read()) > 0, true)
+	await(t, m.Core(), inState(rebalance.PolicyPaused))
+	must(m.Rebuild(ctx, nil, nil))(t)
+	await(t, m.Core(), settledUnder(limit))
+	holds(t, m.Store, m.want)
 }
 
 func TestAPolicysMoveOutlastsCloseAndYieldsToAnOperator(t *testing.T) {

@@ -2,8 +2,8 @@
 // times a second, and each look goes the same way:
 //
 //  1. If a move is unfinished, the runner continues it if it is its own, and otherwise
-//     waits. It also waits for a while after an operator has stopped or aborted a move, and
-//     after a failure.
+//     waits. It also waits while a bucket is missing, and for a while after an operator has
+//     stopped or aborted a move, and after a failure.
 //  2. It reads the buckets' sizes (usage.go). Only for a bucket that is nearly at the
 //     limit does it count the labels, to tell whether one of them is the cause.
 //  3. [rebalance.Policy.Decide] picks a move or none, and the ordinary mover runs it. The
@@ -112,7 +112,7 @@ func (r *Runner) look(ctx context.Context) (moved bool) {
 		return false // the store is closing
 	}
 	m := state.Manifest
-	if h, held := r.held(m); held {
+	if h, held := r.held(state); held {
 		r.show(h.state, h.reason, h.until)
 		return false
 	}
@@ -132,8 +132,12 @@ func (r *Runner) look(ctx context.Context) (moved bool) {
 }
 
 // held returns what keeps the policy from acting now, if anything does.
-func (r *Runner) held(m *manifest.Manifest) (hold, bool) {
-	now := r.now()
+func (r *Runner) held(state State) (hold, bool) {
+	m, now := state.Manifest, r.now()
+	// That is no failure to back off from: the policy should go on as soon as the bucket is back.
+	if state.Immovable != nil {
+		return hold{state: rebalance.PolicyPaused, reason: state.Immovable.Error()}, true
+	}
 	// A clock that was set back must not lengthen the pause.
 	if aborted := time.Unix(m.Aborted, 0); m.Move == nil && now.Sub(aborted).Abs() < pause {
 		return hold{state: rebalance.PolicyPaused, reason: "an operator has aborted a move", until: aborted.Add(pause)}, true

@@ -50,7 +50,9 @@ func (f *fake) change(change func(*manifest.Manifest)) {
 }
 
 func (f *fake) State(context.Context) (State, error) {
-	return State{f.state.Manifest, slices.Clone(f.state.Bytes), f.state.Backlog}, nil
+	state := f.state
+	state.Bytes = slices.Clone(state.Bytes)
+	return state, nil
 }
 
 func (f *fake) CatchUp(context.Context) {
@@ -122,6 +124,22 @@ func TestItReadsTheKeysAgainOnlyWhenTheDataHasChanged(t *testing.T) {
 	f.state.Bytes[0] += 200
 	f.after(0, "balance", rebalance.PolicyIdle, "no more buckets")
 	assert.Equal(t, fmt.Sprint(f.counts, f.Status().Moves), "2 0")
+}
+
+func TestItDecidesOnTheSizesThatTheBacklogLeaves(t *testing.T) {
+	f := newFake(t, 0, 0, 0, 0, 0, 0)
+	f.change(func(m *manifest.Manifest) { m.Added = 5 })
+	f.state.Backlog = 800
+	f.after(0, "resize to 2", rebalance.PolicyIdle, "") // and not to 1
+}
+
+func TestItWaitsForAMissingBucketAndGoesOnAtOnce(t *testing.T) {
+	f := newFake(t, 2000, 0)
+	f.state.Immovable = errors.New("bucket 1 is missing")
+	f.after(time.Hour, "", rebalance.PolicyPaused, "bucket 1 is missing")
+	f.state.Immovable = nil
+	f.after(0, "resize to 4", rebalance.PolicyIdle, "")
+	assert.Equal(t, f.Status().Failures, 0)
 }
 
 func TestAFailingMoveIsContinuedAfterEverLongerWaits(t *testing.T) {

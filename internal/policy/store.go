@@ -26,6 +26,8 @@ type State struct {
 	Manifest *manifest.Manifest
 	Bytes    []int64 // in each slot of the layout
 	Backlog  int64   // the size of the writes that are not in the buckets yet
+	// Immovable says why no move can run, such as that a bucket is missing. Its size is then unknown.
+	Immovable error
 }
 
 // Parts makes a Store of the parts of a real one.
@@ -41,9 +43,9 @@ type Parts struct {
 
 // State implements Store.
 func (p Parts) State(ctx context.Context) (state State, err error) {
-	state.Backlog = p.Writes.Backlog()
 	err = p.Buckets.WithWriteLock(ctx, func(w *buckets.Writer) error {
-		state.Manifest = w.Manifest()
+		// Under the lock, sizes that show half of a checkpoint always come with its backlog.
+		state.Manifest, state.Backlog, state.Immovable = w.Manifest(), p.Writes.Backlog(), w.CheckMovable()
 		state.Bytes = make([]int64, len(state.Manifest.Layout.Buckets))
 		for slot, serial := range state.Manifest.Layout.Buckets {
 			if b := w.Bucket(serial); b != nil {

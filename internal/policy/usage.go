@@ -27,13 +27,12 @@ type gauge struct {
 
 // read returns the usage of a store with no unfinished move.
 func (g *gauge) read(ctx context.Context, state State) (usage rebalance.Usage, err error) {
-	// The sizes lag by the writes that await a checkpoint, which could all be for one bucket.
-	if state.Backlog > 0 && slices.ContainsFunc(state.Bytes, func(bytes int64) bool { return !g.near(bytes) && g.near(bytes+state.Backlog) }) {
-		before := epochOf(state.Manifest)
+	if g.lags(state) {
+		before := state.Manifest
 		g.store.CatchUp(ctx)
 		if state, err = g.store.State(ctx); err != nil {
 			return usage, err
-		} else if epochOf(state.Manifest) != before {
+		} else if mover.Rearranged(before, state.Manifest) || state.Immovable != nil {
 			return usage, mover.ErrOutdated
 		}
 	}
@@ -43,9 +42,21 @@ func (g *gauge) read(ctx context.Context, state State) (usage rebalance.Usage, e
 	if err := g.count(ctx, state); err != nil {
 		return usage, err
 	}
+	return g.usage(state), nil
+}
 
+// lags reports whether the writes that await a checkpoint could change the decision. They
+// could all be for one bucket. And they could undo the reason for a move: a checkpoint deletes
+// ranges bit by bit before it writes the rest, so halfway it shows sizes that the data never had.
+func (g *gauge) lags(state State) bool {
+	return state.Backlog > 0 && (g.policy.Decide(g.usage(state)).Move.Kind != "" ||
+		slices.ContainsFunc(state.Bytes, func(bytes int64) bool { return !g.near(bytes) && g.near(bytes+state.Backlog) }))
+}
+
+// usage puts a state together with the last count.
+func (g *gauge) usage(state State) rebalance.Usage {
 	m := state.Manifest
-	usage = rebalance.Usage{Spread: m.Layout.Rule != layout.Window, Balanced: g.alike(g.balanced, state), Added: m.Added, MaxBuckets: manifest.MaxBuckets}
+	usage := rebalance.Usage{Spread: m.Layout.Rule != layout.Window, Balanced: g.alike(g.balanced, state), Added: m.Added, MaxBuckets: manifest.MaxBuckets}
 	if !m.Shape.Records {
 		usage.MaxBuckets = min(usage.MaxBuckets, m.Shape.Tokens)
 	}
@@ -59,13 +70,15 @@ func (g *gauge) read(ctx context.Context, state State) (usage rebalance.Usage, e
 		}
 		usage.Buckets = append(usage.Buckets, b)
 	}
-	return usage, nil
+	return usage
 }
 
 // near reports whether a bucket of this size would make the policy want a move.
 func (g *gauge) near(bytes int64) bool {
 	return g.policy.Decide(rebalance.Usage{Buckets: []rebalance.BucketUsage{{Bytes: bytes}}}).Move.Kind != ""
 }
+
+func (g *gauge) over(bytes int64) bool { return bytes > g.policy.MaxBucketBytes }
 
 // alike reports whether no move has begun between two states, and no bucket has changed by much.
 func (g *gauge) alike(was, is State) bool {
@@ -80,7 +93,8 @@ func (g *gauge) count(ctx context.Context, state State) error {
 	known := g.alike(g.counted, state)
 	for slot, bytes := range state.Bytes {
 		if g.near(bytes) {
-			slots, known = append(slots, slot), known && g.large[slot] != nil
+			// Whether the large label or the others have taken a bucket over the limit decides the move.
+			slots, known = append(slots, slot), known && g.large[slot] != nil && g.over(bytes) == g.over(g.counted.Bytes[slot])
 		}
 	}
 	if len(slots) == 0 {
@@ -106,7 +120,7 @@ func (g *gauge) count(ctx context.Context, state State) error {
 	slices.SortStableFunc(large, func(a, b int) int { return cmp.Compare(census.Sizes[b], census.Sizes[a]) })
 	for _, i := range large {
 		g.large[census.Slot(i)] = append(g.large[census.Slot(i)], census.Sizes[i])
-		if census.Sizes[i] > g.policy.MaxBucketBytes {
+		if g.over(census.Sizes[i]) {
 			over = append(over, i)
 		}
 	}

@@ -7,9 +7,6 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"runtime"
-	"runtime/debug"
-	"runtime/metrics"
 	"slices"
 	"time"
 
@@ -97,22 +94,7 @@ func watching(every time.Duration, look func(), work func() error) error {
 	}
 }
 
-// peakHeap returns the most live heap, in MiB, that work adds. It has the collector run often, so work is slow.
-func peakHeap(work func() error) (float64, error) {
-	defer debug.SetGCPercent(debug.SetGCPercent(10))
-	live := func() float64 {
-		sample := []metrics.Sample{{Name: "/gc/heap/live:bytes"}}
-		metrics.Read(sample)
-		return float64(sample[0].Value.Uint64()) / (1 << 20)
-	}
-	runtime.GC()
-	before := live()
-	peak := before
-	err := watching(5*time.Millisecond, func() { peak = max(peak, live()) }, work)
-	return peak - before, err
-}
-
-// restoring compares RestoreArchive with Restore, and measures the heap of a base and a restore.
+// restoring compares RestoreArchive with Restore.
 func (b *bench) restoring(ctx context.Context, engine string) (err error) {
 	folder, backup := b.newPath(), b.newPath()
 	defer func() { err = errors.Join(err, os.RemoveAll(folder), os.RemoveAll(backup)) }()
@@ -132,9 +114,9 @@ func (b *bench) restoring(ctx context.Context, engine string) (err error) {
 		}
 		return errors.Join(store.Restore(ctx, to, file, o), file.Close())
 	}
-	measure := func(f figure, name string, ours bool, with func(func() error) (float64, error), restore func(string) error) (err error) {
+	measure := func(f figure, name string, ours bool, restore func(string) error) (err error) {
 		path := b.newPath()
-		value, err := with(func() error { return restore(b.location(engine, path)) })
+		value, err := timed(func() error { return restore(b.location(engine, path)) })
 		if err != nil {
 			return err
 		}
@@ -148,11 +130,11 @@ func (b *bench) restoring(ctx context.Context, engine string) (err error) {
 	}
 	took := figure{"RestoreArchive", "Restore from an archive", "s"}
 	for range b.Runs {
-		if err := errors.Join(measure(took, source, true, timed, fromArchive), measure(took, source+", from a backup", false, timed, fromBackup)); err != nil {
+		if err := errors.Join(measure(took, source, true, fromArchive), measure(took, source+", from a backup", false, fromBackup)); err != nil {
 			return err
 		}
 	}
-	return measure(figure{"RestoreHeap", "Heap during a restore from an archive, with Memory at 256 MiB", "MiB"}, source, true, peakHeap, fromArchive)
+	return nil
 }
 
 // baseAndBackup writes the same data to an archive's first base and to a backup. It returns the subject's name.
@@ -166,18 +148,14 @@ func (b *bench) baseAndBackup(ctx context.Context, engine, folder, backup string
 	if err := all[0].close(); err != nil {
 		return "", err
 	}
-	heap, err := peakHeap(func() error {
-		s, err := openRingshard(ctx, engine, path, location, store.Options{Archive: folder}, b.data)
-		if err != nil {
-			return err
-		}
-		all[0] = s
-		return s.store().SyncArchive(ctx)
-	})
+	s, err := openRingshard(ctx, engine, path, location, store.Options{Archive: folder}, b.data)
 	if err != nil {
 		return "", err
 	}
-	b.results.add(figure{"BaseHeap", "Heap during a base, with Memory at 256 MiB", "MiB"}, all[0].name, true, heap)
+	all[0] = s
+	if err := s.store().SyncArchive(ctx); err != nil {
+		return "", err
+	}
 	file, err := os.Create(backup)
 	if err != nil {
 		return "", err

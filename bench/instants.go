@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"math/rand/v2"
+	"time"
 
 	"github.com/ringshard/ringshard/store"
 )
@@ -41,10 +42,7 @@ func (b *bench) instants(ctx context.Context) (err error) {
 	for run := 0; run < b.Runs && err == nil; run++ {
 		err = errors.Join(b.putBesideSnapshot(ctx, plain), b.resizeBoth(ctx))
 	}
-	if err != nil {
-		return err
-	}
-	return b.takeSnapshots(ctx, plain)
+	return err
 }
 
 func (b *bench) putBesideSnapshot(ctx context.Context, s subject) error {
@@ -81,9 +79,9 @@ func (b *bench) takeSnapshots(ctx context.Context, large subject) (err error) {
 	if err := small.fill(ctx, newDataset(b.Keys/100, b.Value, false), b.oursWith("", store.Options{})); err != nil {
 		return err
 	}
-	for range b.Runs {
+	for range 5 {
 		for _, s := range []subject{large, small[0]} {
-			rate, err := repeated(ctx, b.Time/4, func() (int, error) {
+			rate, err := repeated(ctx, min(b.Time/4, time.Second/4), func() (int, error) {
 				snapshot, err := s.store().Snapshot(ctx)
 				if err != nil {
 					return 0, err

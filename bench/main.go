@@ -46,6 +46,7 @@ var experiments = []struct {
 	{"large", true, (*bench).large},
 	{"instants", true, (*bench).instants},
 	{"archive", false, (*bench).archive},
+	{"heap", false, (*bench).heap},
 	{"size", false, (*bench).size},
 	{"bbolt", true, (*bench).sameProgram},
 	{"scale", false, (*bench).scale},

@@ -73,6 +73,9 @@ func (b *bench) life(ctx context.Context, open opener) (err error) {
 	if s.engine == "" || s.engine == "postgres" || !canEvict {
 		return nil
 	}
+	if err := b.takeSnapshots(ctx, all[0]); err != nil {
+		return err
+	}
 	return b.coldWalks(ctx, &all[0])
 }
 

@@ -41,6 +41,7 @@ func (db *DB) beginWrite(managed bool) (*Tx, error) {
 	}
 	tx.names, tx.writes = w.names, &writes{counters: w.counters}
 	tx.writes.counters.lastTx++
+	db.turn.begin(w.last)
 	return tx, nil
 }
 
@@ -128,6 +129,7 @@ func (tx *Tx) prepareCommit() (note backend.Op, err error) {
 
 // endWrite hands the writer's state to the next transaction.
 func (tx *Tx) endWrite(queued bool) {
+	tx.db.turn.end()
 	w := &tx.db.writer
 	if queued {
 		w.counters = tx.writes.counters

@@ -44,6 +44,7 @@ type DB struct {
 	gate   sync.RWMutex
 	open   bool
 	writer writer
+	turn   turn
 	names  readerNames
 	stats  statistics
 
@@ -99,7 +100,8 @@ func (db *DB) shut() (wasOpen bool) {
 
 // Begin begins a transaction, which the caller must end with Commit or Rollback, from
 // any goroutine. A writable one waits for the one before it. One that only reads sees the
-// commits that have returned, and holds up neither writers nor moves, however long it lasts.
+// commits that have returned, and all before a writable one that it is inside. It holds up
+// neither writers nor moves, however long it lasts.
 func (db *DB) Begin(writable bool) (*Tx, error) { return db.begin(writable, false) }
 
 func (db *DB) begin(writable, managed bool) (tx *Tx, err error) {

@@ -4,6 +4,7 @@ import (
 	"encoding/binary"
 	"fmt"
 	"math/bits"
+	"slices"
 
 	"github.com/ringshard/ringshard/backend"
 	"github.com/ringshard/ringshard/internal/format/record"
@@ -67,8 +68,10 @@ func (id bucketID) stored(key []byte) []byte {
 	return id.appendStored(make([]byte, 0, record.LabelSize+maxPrefixSize+len(key)), key)
 }
 
-// keyIn undoes stored.
-func (id bucketID) keyIn(stored []byte) []byte { return stored[record.LabelSize+id.prefixSize():] }
+// keyIn undoes stored. Like a value, the key has no spare capacity, since programs append to both.
+func (id bucketID) keyIn(stored []byte) []byte {
+	return slices.Clip(stored[record.LabelSize+id.prefixSize():])
+}
 
 // entries returns the stored keys of a bucket, without its head.
 func (id bucketID) entries() backend.Range {
@@ -104,7 +107,7 @@ func (e entry) appendTo(dst []byte) []byte {
 
 func parseEntry(stored, data []byte) (entry, error) {
 	if len(data) > 0 && data[0] == valueTag {
-		return entry{value: data[1:]}, nil
+		return entry{value: slices.Clip(data[1:])}, nil
 	}
 	if len(data) == 9 && data[0] == bucketTag {
 		if child := bucketID(binary.BigEndian.Uint64(data[1:])); child > rootID {

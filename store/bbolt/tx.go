@@ -38,6 +38,7 @@ func (db *DB) newTx(inner *txn.Tx, managed bool) *Tx {
 }
 
 func (db *DB) beginRead(managed bool) (*Tx, error) {
+	db.turn.catchUp()
 	names := db.names.current.Load()
 	inner, err := db.parts.Transactions.BeginRead(background)
 	if err != nil {

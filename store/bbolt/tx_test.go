@@ -247,3 +247,35 @@ func TestACopyOfADeepTreePassesBboltsCheckAndHasTheSameStats(t *testing.T) {
 		})
 	}))
 }
+
+// Programs call their own getters, which use View, inside Update, and write what follows from the answer.
+func TestAReaderInsideAWriterSeesTheCommitBeforeIt(t *testing.T) {
+	t.Parallel()
+	db := open(t, newPath(t), small())
+	var commits errgroup.Group
+	for i := range 60 {
+		tx := assert.Must(db.Begin(true))(t) // it returns while the last commit waits for its sync
+		if got := get(t, db, "k"); i > 0 {
+			assert.Equal(t, got, string(numbered(i-1)))
+		}
+		ok(t, assert.Must(tx.CreateBucketIfNotExists(name))(t).Put([]byte("k"), numbered(i)))
+		commits.Go(tx.Commit)
+	}
+	ok(t, commits.Wait())
+}
+
+func TestAppendingToReturnedBytesChangesNoOthers(t *testing.T) {
+	t.Parallel()
+	db := open(t, newPath(t), small())
+	check := func(b *bbolt.Bucket) error {
+		key, value := b.Cursor().First()
+		for _, data := range [][]byte{key, value, b.Get(key)} {
+			assert.Equal(t, cap(data), len(data))
+		}
+		return nil
+	}
+	ok(t, update(db, func(b *bbolt.Bucket) error { return errors.Join(b.Put([]byte("k"), []byte("v")), check(b)) }))
+	ok(t, update(db, check))
+	ok(t, db.Store().Checkpoint(t.Context()))
+	ok(t, update(db, check))
+}

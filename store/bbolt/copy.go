@@ -119,7 +119,7 @@ func (tx *Tx) CopyFile(path string, mode os.FileMode) error {
 	if tx.db == nil {
 		return ErrTxClosed
 	}
-	if own, err := os.Stat(tx.db.path); err == nil && leadsTo(path, own) {
+	if leadsTo(path, tx.db.file) {
 		return fmt.Errorf("%s is the open database: copy it to another path, close it, and then rename the copy", path)
 	}
 	file, err := tx.db.options.openFile(path, os.O_RDWR|os.O_CREATE|os.O_TRUNC, mode)

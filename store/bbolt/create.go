@@ -124,14 +124,7 @@ func (o *opener) buildOptions() store.Options {
 // build takes the first three steps. The marker gets the mode and the owner of the file that it is to replace.
 func (o *opener) build(draft *lockedFile, like fs.FileInfo, path string, from *original) error {
 	m, owner := marker.New(path), disk.OwnerOf(path)
-	if err := draft.Truncate(0); err != nil {
-		return err
-	}
-	if _, err := draft.WriteAt(m.Encode(), 0); err != nil {
-		return err
-	}
-	_ = draft.Chmod(like.Mode().Perm()) // some file systems have no modes
-	if err := errors.Join(owner.Give(draft.Name()), draft.Sync(), disk.SyncDir(filepath.Dir(path))); err != nil {
+	if err := errors.Join(writeMarker(draft.File, m, like.Mode(), owner), disk.SyncDir(filepath.Dir(path))); err != nil {
 		return err
 	}
 	reached(1)
@@ -151,6 +144,18 @@ func (o *opener) build(draft *lockedFile, like fs.FileInfo, path string, from *o
 	}
 	defer reached(3)
 	return keepOriginal(path, like)
+}
+
+// writeMarker makes a file hold a marker, durably.
+func writeMarker(file *os.File, m marker.Marker, mode fs.FileMode, owner disk.Owner) error {
+	if err := file.Truncate(0); err != nil {
+		return err
+	}
+	if _, err := file.WriteAt(m.Encode(), 0); err != nil {
+		return err
+	}
+	_ = file.Chmod(mode.Perm()) // some file systems have no modes
+	return errors.Join(owner.Give(file.Name()), file.Sync())
 }
 
 // keepOriginal gives a file a second name, or a copy where the file system has no links. It overwrites nothing.
@@ -202,5 +207,6 @@ func (o *opener) openTemporary(file *lockedFile, path string) (db *DB, err error
 	if err != nil {
 		return nil, errors.Join(fmt.Errorf("convert %s into a temporary folder, to read it: %w", path, err), os.RemoveAll(folder))
 	}
+	db.file = file.info
 	return db, nil
 }

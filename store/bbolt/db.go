@@ -34,6 +34,7 @@ type DB struct {
 	MmapFlags, AllocSize                               int
 
 	path     string
+	file     os.FileInfo // what was at the path, or nil for a store's own location
 	options  Options
 	store    *store.Store
 	parts    bridge.Parts

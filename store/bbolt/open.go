@@ -45,6 +45,10 @@ type opener struct {
 	options Options
 	store   store.Options
 	patience
+	// opened is the name of the file that the OpenFile of the options has returned.
+	opened string
+	// renewed means that it has tried to note a new place in the marker.
+	renewed bool
 }
 
 // open returns neither a database nor an error if the file at the path has been replaced.
@@ -58,7 +62,7 @@ func (o *opener) open() (db *DB, err error) {
 	} else if o.store.MustExist {
 		flag = os.O_RDWR
 	}
-	file, err := o.lock(func() (*os.File, error) { return o.options.openFile(o.path, flag, o.mode) }, o.store.ReadOnly)
+	file, err := o.lock(func() (*os.File, error) { return o.openFile(flag) }, o.store.ReadOnly)
 	if err != nil {
 		return nil, err
 	}
@@ -88,6 +92,19 @@ func (o *opener) open() (db *DB, err error) {
 	return nil, o.replace(file, path)
 }
 
+// openFile calls the OpenFile of the options only once, as bbolt does: it may add O_EXCL,
+// or hand over a file that is open already. Once that file is replaced, its name is opened.
+func (o *opener) openFile(flag int) (*os.File, error) {
+	if o.opened != "" {
+		return os.OpenFile(o.opened, flag&^os.O_CREATE, 0)
+	}
+	file, err := o.options.openFile(o.path, flag, o.mode)
+	if err == nil && o.options.OpenFile != nil {
+		o.opened = file.Name()
+	}
+	return file, err
+}
+
 // isStore reports whether the path is a store's own location. Any other folder gets the system's error.
 func (o *opener) isStore() bool {
 	_, err := os.Stat(filepath.Join(o.path, "MANIFEST"))
@@ -107,10 +124,19 @@ func (o *opener) openMarked(file *lockedFile, path string, m marker.Marker) (*DB
 		if err := disk.SyncDir(filepath.Dir(path)); err != nil {
 			return nil, err
 		}
+		if folder == m.Beside(path) && m.Origin != filepath.Dir(path) && !o.renewed {
+			o.renewed = true
+			_ = renew(file, path, m) // a full disk must not keep the database shut
+			return nil, nil
+		}
 		_ = marker.Claim(folder, path) // a full disk must not keep the database shut
 	}
 	o.path = file.Name()
-	return o.openStore(folder, o.store, file.Close)
+	db, err := o.openStore(folder, o.store, file.Close)
+	if err == nil {
+		db.file = file.info
+	}
+	return db, err
 }
 
 // bringAlong moves a store's folder after its marker, since a program that has renamed
@@ -125,6 +151,27 @@ func bringAlong(from, to string) string {
 		return from
 	}
 	return to
+}
+
+// renew replaces a marker that has come to a new place with its folder. If it were moved
+// again, it would otherwise look in the old place, and find nothing or an outdated copy.
+func renew(file *lockedFile, path string, m marker.Marker) error {
+	m.Origin = filepath.Dir(path)
+	temp := m.Beside(path) + disk.TempSuffix
+	if err := os.RemoveAll(temp); err != nil {
+		return err
+	}
+	next, err := os.OpenFile(temp, os.O_WRONLY|os.O_CREATE|os.O_EXCL, disk.FileMode)
+	if err != nil {
+		return err
+	}
+	if err = errors.Join(writeMarker(next, m, file.info.Mode(), disk.OwnerOf(path)), next.Close()); err == nil && leadsTo(path, file.info) {
+		if !renamesOpenFiles {
+			_ = file.Close() // nothing was written
+		}
+		err = os.Rename(temp, path)
+	}
+	return errors.Join(err, os.RemoveAll(temp))
 }
 
 func (o *opener) openStore(location string, options store.Options, release func() error) (*DB, error) {

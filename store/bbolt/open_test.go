@@ -110,3 +110,64 @@ func TestCompactCopiesAllInManyTransactions(t *testing.T) {
 	assert.Equal(t, to.Stats().TxStats.Write > 2, true)
 	assert.Equal(t, bbolt.Compact(to, from, 0), bbolt.ErrBucketExists)
 }
+
+func TestOpenFileIsCalledOnce(t *testing.T) {
+	t.Parallel()
+	existing, _ := realFile(t, 0, nil)
+	for path, extra := range map[string]int{newPath(t): os.O_EXCL, existing: 0} {
+		options, calls := small(), 0
+		options.OpenFile = func(name string, flag int, mode os.FileMode) (*os.File, error) {
+			calls++
+			return os.OpenFile(filepath.Join(filepath.Dir(path), name), flag|extra, mode)
+		}
+		db := open(t, filepath.Base(path), options)
+		assert.Equal(t, calls, 1)
+		assert.Equal(t, db.Path(), path)
+	}
+}
+
+func TestAFileWithoutANameIsRefusedAndNotWaitedFor(t *testing.T) {
+	t.Parallel()
+	if !bbolt.RenamesOpenFiles {
+		t.Skip("an open file cannot be removed here")
+	}
+	path := newPath(t)
+	err := refusal(path, bbolt.Options{OpenFile: func(name string, flag int, mode os.FileMode) (*os.File, error) {
+		file, err := os.OpenFile(name, flag, mode)
+		return file, errors.Join(err, os.Remove(name))
+	}})
+	assert.Is(t, err, os.ErrNotExist)
+}
+
+func TestAMarkerFindsItsFolderAfterEachOfManyMoves(t *testing.T) {
+	t.Parallel()
+	first := closedWith(t, newPath(t), "first")
+	// The first place keeps an older folder of the same name, which must not be taken for this one.
+	path := newPath(t)
+	ok(t, os.CopyFS(filepath.Dir(path), os.DirFS(filepath.Dir(first))))
+	ok(t, errors.Join(os.Remove(first), os.Chmod(path, 0o640)))
+	mode := assert.Must(os.Stat(path))(t).Mode()
+	closedWith(t, path, "second")
+	for range 2 {
+		next := newPath(t)
+		ok(t, os.Rename(path, next))
+		db := open(t, next, small())
+		assert.Equal(t, get(t, db, "k"), "second")
+		assert.Equal(t, refusal(next, bbolt.Options{Timeout: 1}), bbolt.ErrTimeout)
+		ok(t, db.Close())
+		assert.Equal(t, filesBeside(t, next), "app.db app.db.")
+		assert.Equal(t, assert.Must(os.Stat(next))(t).Mode(), mode)
+		path = next
+	}
+}
+
+func TestCopyFileNeverOverwritesTheOpenMarker(t *testing.T) {
+	t.Parallel()
+	if !bbolt.RenamesOpenFiles {
+		t.Skip("an open file cannot be renamed here")
+	}
+	path := newPath(t)
+	db := open(t, path+".tmp", small())
+	ok(t, os.Rename(path+".tmp", path))
+	assert.Says(t, db.View(func(tx *bbolt.Tx) error { return tx.CopyFile(path, 0o600) }), "is the open database")
+}

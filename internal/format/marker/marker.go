@@ -1,6 +1,6 @@
 // Package marker is the small text file that stands at the path of a database of
-// package store/bbolt. It names the folder beside it that holds the store. It is written
-// once and never changed, and bbolt refuses it as an invalid database.
+// package store/bbolt. It names the folder beside it that holds the store. It is only ever
+// replaced whole, and bbolt refuses it as an invalid database.
 package marker
 
 import (
@@ -37,7 +37,7 @@ type Marker struct {
 	// Folder is a name without a path. Its random part keeps a new database from
 	// finding the folder of one whose marker was removed or renamed.
 	Folder string
-	// Origin is the folder in which both were made.
+	// Origin is the folder in which both were last opened for writing.
 	Origin string
 }
 

@@ -51,21 +51,28 @@ func TestNothingIsDroppedOrDoubledOnABadLine(t *testing.T) {
 
 // It changes patience, so it is not parallel.
 func TestAStallBlocksNoWriteAndIsGivenUp(t *testing.T) {
-	p := onS3(t)
-	defer func(was time.Duration) { patience = was }(patience)
+	p, dir, was := onS3(t), t.TempDir(), patience
+	is(t, p.open(t, dir, store.Options{}).Close(), nil)
 	patience = time.Second
-	s := p.open(t, t.TempDir(), store.Options{Memory: 64 << 10})
+	s, err := store.Open(ctx, dir, &store.Options{Memory: 64 << 10})
+	patience = was // only that store is impatient
+	is(t, err, nil)
+	t.Cleanup(func() { _ = s.Close() })
 	stalled := make(chan struct{})
 	p.fault.Store(new(fault(func(w http.ResponseWriter, r *http.Request, pass http.Handler) {
-		p.fault.Store(nil)
-		close(stalled)
+		if p.fault.Swap(nil) != nil {
+			close(stalled)
+		}
 		stall(w, r, pass)
 	})))
 	put(t, s, "a=1")
 	<-stalled
 	put(t, s, "b="+strings.Repeat("x", 300<<10))
 	is(t, s.Checkpoint(ctx), nil)
-	is(t, s.SyncArchive(ctx), nil)
+	// On a busy machine, the server's own answers can pass for stalls too.
+	for err = s.SyncArchive(ctx); err != nil; err = s.SyncArchive(ctx) {
+		is(t, err, store.ErrUnavailable)
+	}
 	assert.Equal(t, p.at(t, latest), "a=1 b=xxxxxxxxxxxx")
 }
 

@@ -12,6 +12,7 @@ import (
 
 	"github.com/ringshard/ringshard/cmd/ringshard/internal/termfmt"
 	"github.com/ringshard/ringshard/internal/archive"
+	"github.com/ringshard/ringshard/internal/format/marker"
 	"github.com/ringshard/ringshard/store"
 	_ "github.com/ringshard/ringshard/store/s3"
 )
@@ -83,13 +84,17 @@ func (a *app) archiveSet() (c *cobra.Command) {
 			if err := notService(args[0]); err != nil {
 				return err
 			}
+			location, err := marker.Resolve(args[0])
+			if err != nil {
+				return err
+			}
 			var s interface {
 				eitherKind
 				SyncArchive(context.Context) error
 			}
-			s, err := store.Open(ctx, args[0], a.options(o))
+			s, err = store.Open(ctx, location, a.options(o))
 			if errors.Is(err, store.ErrWrongKind) {
-				s, err = store.OpenRecords(ctx, args[0], a.options(o))
+				s, err = store.OpenRecords(ctx, location, a.options(o))
 			}
 			if err != nil {
 				return err
@@ -158,7 +163,7 @@ func (a *app) archiveRestore() (c *cobra.Command) {
 		"The new store has no archive. Give it a new one with 'ringshard archive set'.",
 		"ringshard archive restore data-new s3://backups/data\nringshard archive restore data-then /mnt/archive/data --at 2026-05-04T13:00:00Z",
 		func(ctx context.Context, args []string) error {
-			if err := errors.Join(notService(args[0]), checkNewShape(c, &o)); err != nil {
+			if err := errors.Join(notService(args[0]), notBoltDatabase(args[0], restoreOverMarker), checkNewShape(c, &o)); err != nil {
 				return err
 			}
 			o.Logger = slog.New(slog.NewTextHandler(os.Stderr, &slog.HandlerOptions{Level: slog.LevelWarn}))

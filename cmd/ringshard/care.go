@@ -99,13 +99,15 @@ func (a *app) backup() *cobra.Command {
 	return c
 }
 
+const restoreOverMarker = "to restore in its place, move that file away first"
+
 func (a *app) restore() (c *cobra.Command) {
 	var o store.Options
 	c = verb("restore STORE [FILE]", "Make a new store, of any shape, from a backup",
 		"Without FILE, or with -, the backup comes from standard input. It may be compressed,\nor alone in a zip or tar file. One that is cut short or damaged leaves no store.",
 		"ringshard restore data-new data.backup --buckets 16 --engine pebble",
 		func(ctx context.Context, args []string) error {
-			if err := errors.Join(notService(args[0]), checkNewShape(c, &o)); err != nil {
+			if err := errors.Join(notService(args[0]), notBoltDatabase(args[0], restoreOverMarker), checkNewShape(c, &o)); err != nil {
 				return err
 			}
 			if err := readBackup(ctx, append(args, "-")[1], func(backup io.Reader) error {

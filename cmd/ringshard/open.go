@@ -62,12 +62,25 @@ func notService(locations ...string) error {
 func notBoltDatabase(location, why string) error {
 	folder, err := marker.Resolve(location)
 	if err == nil && folder != location {
-		return fmt.Errorf("%s is a database of package store/bbolt: %s", location, why)
+		return errBoltDatabase(location, why)
 	}
 	return err
 }
 
-// options adds the flags// options adds the flags that every verb has.
+func errBoltDatabase(location, why string) error {
+	return fmt.Errorf("%s is a database of package store/bbolt: %s", locator.Redact(location), why)
+}
+
+// holdsBoltDatabase recognizes such a database by its keys, since a restored one has no marker.
+func (s opened) holdsBoltDatabase(ctx context.Context) bool {
+	if s.keys == nil {
+		return false
+	}
+	format, err := s.keys.Get(ctx, []byte(marker.FormatKey))
+	return err == nil && strings.HasPrefix(string(format), marker.FormatPrefix)
+}
+
+// options adds the flags that every verb has.
 func (a *app) options(o store.Options) *store.Options {
 	o.Memory, o.Servers, o.Partial = int64(a.memory), a.servers, a.partial
 	return &o
@@ -113,10 +126,14 @@ func (a *app) withOrAdvise(ctx context.Context, location string, mode access, us
 // data is like manage, for the verbs that read and write keys.
 func (a *app) data(ctx context.Context, location string, mode access, use func(dataview.View) error) error {
 	if !isService(location) {
-		if err := notBoltDatabase(location, "its keys encode its buckets, so write to it through its program"); err != nil && mode == writing {
+		const why = "its keys encode its buckets, so write to it through its program"
+		if err := notBoltDatabase(location, why); err != nil && mode == writing {
 			return err
 		}
 		return a.withOrAdvise(ctx, location, mode, func(s opened) error {
+			if mode == writing && s.holdsBoltDatabase(ctx) {
+				return errBoltDatabase(location, why)
+			}
 			view, _ := dataview.Of(s.eitherKind) // both kinds have one
 			return use(view)
 		})

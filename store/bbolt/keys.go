@@ -7,6 +7,7 @@ import (
 	"slices"
 
 	"github.com/ringshard/ringshard/backend"
+	"github.com/ringshard/ringshard/internal/format/marker"
 	"github.com/ringshard/ringshard/internal/format/record"
 	"github.com/ringshard/ringshard/store"
 )
@@ -42,7 +43,7 @@ const (
 // The database's own records, under systemID.
 var (
 	// formatKey marks a store as a database of this package, and says how it is laid out.
-	formatKey, formatValue = []byte("format"), []byte("bbolt 1")
+	formatKey, formatValue = []byte(marker.FormatKey[systemID.prefixSize():]), []byte(marker.FormatPrefix + "1")
 	countersKey            = []byte("counters")
 )
 

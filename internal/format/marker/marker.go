@@ -27,6 +27,10 @@ const (
 	claimName = "MARKER"
 )
 
+// FormatKey is a key in the store of every such database, so it tells one that is reached without its marker.
+// Its value is FormatPrefix and the version of the layout.
+const FormatKey, FormatPrefix = "\x00format", "bbolt "
+
 var folderName = regexp.MustCompile(`\.ringshard-[0-9a-f]{8}$`)
 
 // ErrNotMarker means that a file is something else.

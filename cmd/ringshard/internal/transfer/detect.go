@@ -160,6 +160,7 @@ func detectFolder(path string) (string, error) {
 var foreign = []struct{ magic, advice string }{
 	{"\xd0\xcf\x11\xe0", "this is a workbook: save the sheet as CSV"},
 	{"ringshard backup ", "this is a backup: use restore"},
+	{"ringshard bbolt marker ", "this is only the marker of a database of package store/bbolt: import a copy made by Tx.CopyFile"},
 	{"SQLite format 3", "this is an SQLite database: export a table as CSV"},
 	{"PGDMP\x01", "this is a PostgreSQL dump: restore it, and export a table as CSV"},
 	{"REDIS00", "this is a Redis dump: write its keys as JSON Lines"},

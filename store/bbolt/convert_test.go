@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"path/filepath"
 	"strconv"
 	"testing"
 	"time"
@@ -12,7 +13,9 @@ import (
 	realbolt "go.etcd.io/bbolt"
 	"golang.org/x/sync/errgroup"
 
+	"github.com/ringshard/ringshard/internal/format/manifest"
 	"github.com/ringshard/ringshard/internal/testutil/assert"
+	"github.com/ringshard/ringshard/rebalance"
 	"github.com/ringshard/ringshard/store"
 	"github.com/ringshard/ringshard/store/bbolt"
 )
@@ -150,4 +153,29 @@ func TestAFileThatCannotBeConvertedIsLeftAlone(t *testing.T) {
 		assert.Equal(t, filesBeside(t, path), "app.db")
 		assert.Equal(t, contents(t, path) == before, true)
 	}
+}
+
+func TestAKilledConversionLeavesNoShardOnAnotherDisk(t *testing.T) {
+	t.Parallel()
+	for _, state := range []manifest.State{manifest.Ready, manifest.Creating} {
+		path, _ := realFile(t, 0, nil)
+		otherDisk := t.TempDir()
+		lines, kill := startChild(t, "convert", path, "2", otherDisk)
+		lines.Scan()
+		kill()
+		file := assert.Must(filepath.Glob(path + ".ringshard-*/MANIFEST"))(t)[0]
+		m := assert.Must(manifest.Decode([]byte(contents(t, file))))(t)
+		m.State = state
+		ok(t, os.WriteFile(file, assert.Must(m.Encode())(t), 0o600))
+		open(t, path, &bbolt.Options{Store: &store.Options{Buckets: 1, Locations: []string{otherDisk}}})
+		assert.Equal(t, bytes.Count([]byte(filesBeside(t, otherDisk+"/x")), []byte("bucket-")), 1)
+	}
+}
+
+func TestAnOpenThatFailsAfterConvertingSaysHowToUndoThat(t *testing.T) {
+	t.Parallel()
+	path, _ := realFile(t, 0, nil)
+	options := small()
+	options.Store.Policy = &rebalance.Policy{MaxBucketBytes: -1}
+	assert.Says(t, refusal(path, *options), "app.db.bbolt-original over it")
 }

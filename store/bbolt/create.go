@@ -7,10 +7,12 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"slices"
 
 	"github.com/ringshard/ringshard/internal/bridge"
 	"github.com/ringshard/ringshard/internal/format/marker"
 	"github.com/ringshard/ringshard/internal/platform/disk"
+	"github.com/ringshard/ringshard/internal/platform/locator"
 	"github.com/ringshard/ringshard/store"
 )
 
@@ -59,12 +61,14 @@ func (o *opener) replace(file *lockedFile, path string) (err error) {
 	if !leadsTo(path, file.info) {
 		return removeDraft(draft)
 	}
-	if err = o.build(draft, file.info, path, from); err == nil {
+	kept, err := o.build(draft, file.info, path, from)
+	if err == nil {
 		if !renamesOpenFiles {
 			from.close()
 			_, _ = file.Close(), draft.Close()
 		}
 		if err = os.Rename(draft.Name(), path); err == nil {
+			o.original = kept
 			reached(4)
 			return nil
 		}
@@ -103,9 +107,18 @@ func (o *opener) discard(draft *lockedFile, path string) error {
 	if current, err := marker.Resolve(path); err != nil || current == m.Beside(path) {
 		return err
 	}
-	options := o.buildOptions()
-	options.MustExist = true
-	if s, err := store.Open(background, m.Beside(path), &options); err == nil {
+	// It may have been begun with other options, so these name no shape.
+	given := &o.store
+	options := store.Options{Locations: given.Locations, Servers: given.Servers, Memory: given.Memory, Logger: given.Logger, MustExist: true}
+	s, err := store.Open(background, m.Beside(path), &options)
+	if errors.Is(err, store.ErrNoStore) && hasManifest(m.Beside(path)) {
+		// The shards of a store that was only half made, or half removed, go when another is made in its place.
+		// That stays in the folder, and needs of the other places only their passwords.
+		options.Servers = slices.DeleteFunc(slices.Concat(given.Locations, given.Servers), func(at string) bool { return !locator.IsURL(at) })
+		options.MustExist, options.Buckets, options.Locations = false, 1, nil
+		s, err = store.Open(background, m.Beside(path), &options)
+	}
+	if err == nil {
 		_ = bridge.PartsOf(s).Destroy(background) // at worst, files that nothing uses are left on other disks
 	}
 	return os.RemoveAll(m.Beside(path))
@@ -121,26 +134,27 @@ func (o *opener) buildOptions() store.Options {
 	}
 }
 
-// build takes the first three steps. The marker gets the mode and the owner of the file that it is to replace.
-func (o *opener) build(draft *lockedFile, like fs.FileInfo, path string, from *original) error {
+// build takes the first three steps, and returns the bbolt file's second name. The marker
+// gets the mode and the owner of the file that it is to replace.
+func (o *opener) build(draft *lockedFile, like fs.FileInfo, path string, from *original) (kept string, err error) {
 	m, owner := marker.New(path), disk.OwnerOf(path)
 	if err := errors.Join(writeMarker(draft.File, m, like.Mode(), owner), disk.SyncDir(filepath.Dir(path))); err != nil {
-		return err
+		return "", err
 	}
 	reached(1)
 	folder := m.Beside(path)
 	if err := owner.MkdirAll(folder); err != nil {
-		return err
+		return "", err
 	}
 	if err := fill(folder, o.buildOptions(), from); err != nil {
-		return err
+		return "", err
 	}
 	if err := marker.Claim(folder, path); err != nil || from == nil {
-		return err
+		return "", err
 	}
 	reached(2)
 	if !leadsTo(path, like) {
-		return errors.New("another file has taken its place meanwhile")
+		return "", errors.New("another file has taken its place meanwhile")
 	}
 	defer reached(3)
 	return keepOriginal(path, like)
@@ -159,20 +173,20 @@ func writeMarker(file *os.File, m marker.Marker, mode fs.FileMode, owner disk.Ow
 }
 
 // keepOriginal gives a file a second name, or a copy where the file system has no links. It overwrites nothing.
-func keepOriginal(path string, info fs.FileInfo) error {
-	name := path + originalSuffix
+func keepOriginal(path string, info fs.FileInfo) (name string, err error) {
+	name = path + originalSuffix
 	for n := 2; !leadsTo(name, info); n++ {
 		if _, err := os.Lstat(name); errors.Is(err, fs.ErrNotExist) {
 			if os.Link(path, name) != nil {
-				return disk.Create(name, func(temp string) error { return copyFile(path, temp, info.Mode().Perm()) })
+				return name, disk.Create(name, func(temp string) error { return copyFile(path, temp, info.Mode().Perm()) })
 			}
 			break
 		} else if err != nil {
-			return err
+			return "", err
 		}
 		name = fmt.Sprint(path, originalSuffix, "-", n)
 	}
-	return disk.SyncDir(filepath.Dir(path))
+	return name, disk.SyncDir(filepath.Dir(path))
 }
 
 func copyFile(from, to string, mode fs.FileMode) (err error) {

@@ -32,7 +32,10 @@ func Open(path string, mode os.FileMode, options *Options) (*DB, error) {
 	}
 	o.options.ReadOnly, o.patience = o.store.ReadOnly, newPatience(o.options.Timeout)
 	for {
-		if db, err := o.open(); db != nil || err != nil {
+		switch db, err := o.open(); {
+		case err != nil && o.original != "":
+			return nil, fmt.Errorf("%w (%s has been converted all the same; to undo that, rename %s over it)", err, path, o.original)
+		case db != nil || err != nil:
 			return db, err
 		}
 	}
@@ -49,6 +52,8 @@ type opener struct {
 	opened string
 	// renewed means that it has tried to note a new place in the marker.
 	renewed bool
+	// original is the name of the bbolt file in whose place it has put a marker.
+	original string
 }
 
 // open returns neither a database nor an error if the file at the path has been replaced.
@@ -106,9 +111,11 @@ func (o *opener) openFile(flag int) (*os.File, error) {
 }
 
 // isStore reports whether the path is a store's own location. Any other folder gets the system's error.
-func (o *opener) isStore() bool {
-	_, err := os.Stat(filepath.Join(o.path, "MANIFEST"))
-	return err == nil || locator.IsURL(o.path)
+func (o *opener) isStore() bool { return hasManifest(o.path) || locator.IsURL(o.path) }
+
+func hasManifest(folder string) bool {
+	_, err := os.Stat(filepath.Join(folder, "MANIFEST"))
+	return err == nil
 }
 
 func (o *opener) openMarked(file *lockedFile, path string, m marker.Marker) (*DB, error) {
@@ -185,26 +192,32 @@ func (o *opener) openStore(location string, options store.Options, release func(
 	if err != nil {
 		return nil, err
 	}
-	if err := checkFormat(s); err != nil {
+	if err := checkFormat(s, options.Partial); err != nil {
 		return nil, errors.Join(fmt.Errorf("open %s: %w", locator.Redact(location), err), s.Close())
 	}
 	return newDB(o.path, o.options, s, release), nil
 }
 
-// checkFormat refuses a store that is not a database of this package. A salvage may have
-// lost some of the records that every database has, so any one of them will do.
-func checkFormat(s *store.Store) error {
-	format, err := s.Get(background, systemID.appendKey(nil, formatKey))
-	if err == nil && !bytes.Equal(format, formatValue) {
-		return fmt.Errorf("%w: the database has the format %.20q; use a newer ringshard", ErrVersionMismatch, format)
-	}
-	for _, key := range [][]byte{systemID.appendKey(nil, countersKey), rootID.appendKey(nil, nil)} {
-		if errors.Is(err, store.ErrNotFound) {
-			_, err = s.Get(background, key)
+// checkFormat refuses a store that is not a database of this package. Some of the records
+// that every database has may be lost, damaged or on a missing shard, and it takes an open
+// database to mend that. So any one of them will do.
+func checkFormat(s *store.Store, partial bool) error {
+	var unread error
+	for i, key := range [][]byte{systemID.appendKey(nil, formatKey), systemID.appendKey(nil, countersKey), rootID.appendKey(nil, nil)} {
+		switch value, err := s.Get(background, key); {
+		case err == nil && i == 0 && !bytes.Equal(value, formatValue):
+			return fmt.Errorf("%w: the database has the format %.20q; use a newer ringshard", ErrVersionMismatch, value)
+		case err == nil:
+			return nil
+		case errors.Is(err, store.ErrNotFound):
+		case errors.Is(err, store.ErrCorrupt), partial && errors.Is(err, store.ErrUnavailable):
+			unread = err
+		default:
+			return err
 		}
 	}
-	if errors.Is(err, store.ErrNotFound) {
-		return fmt.Errorf("%w: the store was not made by package bbolt; use store.Open", ErrInvalid)
+	if partial && errors.Is(unread, store.ErrUnavailable) {
+		return nil // no writable transaction can begin until the shard is back
 	}
-	return err
+	return cmp.Or(unread, fmt.Errorf("%w: the store was not made by package bbolt; use store.Open", ErrInvalid))
 }

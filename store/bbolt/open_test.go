@@ -3,6 +3,7 @@ package bbolt_test
 import (
 	"bytes"
 	"errors"
+	"io"
 	"io/fs"
 	"os"
 	"path/filepath"
@@ -170,4 +171,37 @@ func TestCopyFileNeverOverwritesTheOpenMarker(t *testing.T) {
 	db := open(t, path+".tmp", small())
 	ok(t, os.Rename(path+".tmp", path))
 	assert.Says(t, db.View(func(tx *bbolt.Tx) error { return tx.CopyFile(path, 0o600) }), "is the open database")
+}
+
+func TestADatabaseOpensAndIsRebuiltWhicheverShardIsLost(t *testing.T) {
+	t.Parallel()
+	for lost := range 2 {
+		path, options := newPath(t), small()
+		options.Store.Locations, options.Store.Archive = []string{t.TempDir(), t.TempDir()}, t.TempDir()
+		db := open(t, path, options)
+		fill(t, db, 20, 1)
+		dump := onOurs(db).dump()
+		ok(t, errors.Join(db.Store().SyncArchive(t.Context()), db.Close()))
+		for _, file := range assert.Must(filepath.Glob(filepath.Join(options.Store.Locations[lost], "bucket-*")))(t) {
+			ok(t, os.Remove(file))
+		}
+
+		options.Store.Partial = true
+		db = open(t, path, options)
+		assert.Is(t, db.View(func(tx *bbolt.Tx) error { return assert.ErrorOf(tx.WriteTo(io.Discard)) }), store.ErrUnavailable)
+		assert.Must(db.Store().Rebuild(t.Context(), []int{lost}, nil))(t)
+		agree(t, "rebuilt", onOurs(db).dump(), dump)
+		ok(t, put(db, "k", "v"))
+	}
+}
+
+func TestADamagedFormatRecordDoesNotKeepTheDatabaseShut(t *testing.T) {
+	t.Parallel()
+	path := closedWith(t, newPath(t), "v")
+	for _, file := range assert.Must(filepath.Glob(path + ".ringshard-*/bucket-*"))(t) {
+		ok(t, os.WriteFile(file, bytes.ReplaceAll([]byte(contents(t, file)), []byte("bbolt 1"), []byte("bbolt ?")), 0o600))
+	}
+	db := open(t, path, nil)
+	assert.Equal(t, get(t, db, "k"), "v")
+	assert.Is(t, assert.ErrorOf(db.Store().Verify(t.Context())), store.ErrCorrupt)
 }

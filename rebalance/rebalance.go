@@ -126,11 +126,13 @@ type Report struct {
 // The totals are counted when a call starts, so writes can make them drift
 // until the last step.
 type Progress struct {
-	Move       Move  `json:"move"`
-	Keys       int64 `json:"keys"`
-	Bytes      int64 `json:"bytes"`
-	TotalKeys  int64 `json:"total_keys"`
-	TotalBytes int64 `json:"total_bytes"`
+	Move Move `json:"move"`
+	// Number counts the store's moves from 1, aborts among them. A rebuild has none.
+	Number     uint64 `json:"number,omitempty"`
+	Keys       int64  `json:"keys"`
+	Bytes      int64  `json:"bytes"`
+	TotalKeys  int64  `json:"total_keys"`
+	TotalBytes int64  `json:"total_bytes"`
 	// Running is false while the move waits to be resumed, and once it is done.
 	Running bool `json:"running"`
 	// Rate is the limit that the move keeps, or 0 for none.

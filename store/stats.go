@@ -35,6 +35,9 @@ type Stats struct {
 	Buckets []rebalance.Bucket `json:"buckets"`
 	// Move is the unfinished move, or nil.
 	Move *rebalance.Progress `json:"move,omitempty"`
+	// LastAborted is the Number of the last move that was aborted, or 0. So a move that
+	// is no longer there has finished if its Number is higher.
+	LastAborted uint64 `json:"last_aborted,omitempty"`
 	// Policy is what Options.Policy is doing, or nil if the store runs none.
 	Policy *rebalance.PolicyStatus `json:"policy,omitempty"`
 	// Backlog is the size in bytes of the writes that await a checkpoint, and
@@ -75,7 +78,7 @@ func (c *core) stats(ctx context.Context) (_ Stats, unread, _ error) {
 		for serial, t := range tallies {
 			total, unread = total.Plus(t), cmp.Or(unread, failures[serial])
 		}
-		s.Archive = c.archiveStats(m)
+		s.Archive, s.LastAborted = c.archiveStats(m), m.LastAborted
 		if m.Move != nil {
 			s.Move = new(c.mover.Progress(m.Move))
 		}

@@ -76,7 +76,7 @@ func (j *job) progress() rebalance.Progress { return j.progressAs(j.fate()) }
 func (j *job) progressAs(f fate) rebalance.Progress {
 	move := j.move.Load()
 	p := rebalance.Progress{
-		Move: cloneMove(move.Request), Keys: move.Moved.Keys, Bytes: move.Moved.Bytes, Rate: j.pace.limit(),
+		Move: cloneMove(move.Request), Number: move.Number, Keys: move.Moved.Keys, Bytes: move.Moved.Bytes, Rate: j.pace.limit(),
 		TotalKeys: max(move.Total.Keys, move.Moved.Keys), TotalBytes: max(move.Total.Bytes, move.Moved.Bytes),
 	}
 	if f == finished {

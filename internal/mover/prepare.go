@@ -142,7 +142,9 @@ func (m *Mover) begin(ctx context.Context, w *buckets.Writer, next *manifest.Man
 	}
 	was, begun := w.Manifest().Move, w.Manifest().Clone()
 	begun.Move, begun.Moves, begun.Engines = new(*next.Move), next.Moves, next.Engines
-	if was == nil && begun.Shape.Records { // records have been appended since the design
+	if was != nil {
+		begun.LastAborted = was.Number
+	} else if begun.Shape.Records { // records have been appended since the design
 		begun.Move.End = m.writes.Next()
 		begun.Move.Sources = slices.DeleteFunc(slices.Clone(begun.Layout.Sources(begun.Shape.Span(begun.Move.End), &begun.Move.To.Layout)),
 			func(serial int) bool { return w.Bucket(serial) == nil })

@@ -117,6 +117,8 @@ type Manifest struct {
 	Layout  Layout   `json:"layout"`
 	Move    *Move    `json:"move,omitempty"`
 	Moves   uint64   `json:"moves"` // how many have begun
+	// LastAborted is the number of the last move that an abort has begun to take back.
+	LastAborted uint64 `json:"last_aborted,omitempty"`
 	// Aborted is when the last abort ended, in Unix seconds, and Added how many of the
 	// buckets a policy has added since an operator last changed their number.
 	Aborted int64 `json:"aborted,omitempty"`

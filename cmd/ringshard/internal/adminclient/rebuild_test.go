@@ -37,6 +37,7 @@ func TestALostDiskIsRebuiltWhileItsServiceRuns(t *testing.T) {
 	assert.Is(t, assert.ErrorOf(c.Start(ctx, rebuild, &rebalance.Options{Locations: []string{at("other")}})), adminwire.ErrForbidden)
 	assert.Must(c.Start(ctx, rebuild, &rebalance.Options{Locations: []string{at("disk3")}, Rate: 1}))(t)
 	assert.Is(t, c.Wait(ctx, func(rebalance.Progress) { assert.Must(c.Stop(ctx))(t) }), rebalance.ErrStopped)
+	assert.Is(t, c.Wait(ctx, func(rebalance.Progress) {}), rebalance.ErrStopped) // also for one who comes late
 	assert.Must(c.Rebalance(ctx, rebuild, &rebalance.Options{Locations: []string{at("disk3")}}))(t)
 	assert.Is(t, export(), nil)
 	assert.Equal(t, assert.Must(c.Verify(ctx))(t).Digest, digest)

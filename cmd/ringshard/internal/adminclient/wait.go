@@ -26,21 +26,36 @@ var (
 // its progress meanwhile. With no move it returns at once, and reports none. The error is
 // nil only if the move has reached its layout. Cancelling ctx leaves the move running.
 func (c Client) Wait(ctx context.Context, progress func(rebalance.Progress)) error {
-	stats, err := c.Stats(ctx)
-	if err != nil {
-		return err
+	for preparing := false; ; preparing = true {
+		stats, err := c.Stats(ctx)
+		if err != nil {
+			return err
+		}
+		run, err := c.run(ctx, 0)
+		switch {
+		case err != nil:
+			return err
+		case run.Number > 0 && !run.Done:
+			_, err := c.follow(ctx, run, progress)
+			return err
+		case stats.Move != nil:
+			return c.watch(ctx, stats, progress)
+		case run.Failure != nil && run.Progress.Move.Kind == rebalance.Rebuild && slices.ContainsFunc(stats.Buckets, isUnreadable):
+			progress(run.Progress) // as unfinished as a move that has failed, though Stats lists none
+			return run.Failure
+		case preparing && policyIs(stats, rebalance.PolicyFailing):
+			return fmt.Errorf("the policy's move could not begin: %s", stats.Policy.Reason)
+		case !policyIs(stats, rebalance.PolicyMoving):
+			return nil
+		}
+		time.Sleep(statsEvery) // a move reads the keys that will leave before it begins
 	}
-	run, err := c.run(ctx, 0)
-	switch {
-	case err != nil:
-		return err
-	case run.Number > 0 && !run.Done:
-		_, err := c.follow(ctx, run, progress)
-		return err
-	case stats.Move == nil:
-		return nil
-	}
-	return c.watch(ctx, stats, run.Number, progress)
+}
+
+func isUnreadable(b rebalance.Bucket) bool { return b.Error != "" }
+
+func policyIs(s store.Stats, state rebalance.PolicyState) bool {
+	return s.Policy != nil && s.Policy.State == state
 }
 
 // run returns a run that the handler has started, or with 0 the last. That is zero if there is none.
@@ -76,8 +91,7 @@ func (c Client) follow(ctx context.Context, run adminwire.Run, progress func(reb
 }
 
 // watch follows a move that the handler has not started, and of which only Stats tells.
-// The handler's runs up to lastRun were over before.
-func (c Client) watch(ctx context.Context, first store.Stats, lastRun int, progress func(rebalance.Progress)) error {
+func (c Client) watch(ctx context.Context, first store.Stats, progress func(rebalance.Progress)) error {
 	for last := first; ; {
 		progress(*last.Move)
 		time.Sleep(statsEvery)
@@ -85,8 +99,8 @@ func (c Client) watch(ctx context.Context, first store.Stats, lastRun int, progr
 		switch {
 		case err != nil:
 			return lostSight(err)
-		case now.Move == nil || !sameMove(now.Move.Move, first.Move.Move):
-			return c.judge(ctx, last, now, lastRun)
+		case now.Move == nil || now.Move.Number != first.Move.Number || !sameMove(now.Move.Move, first.Move.Move):
+			return judge(last, now)
 		case isIdle(last) && isIdle(now): // one look could fall just before its first step
 			progress(*now.Move)
 			return c.whyIdle(ctx, first, now)
@@ -100,29 +114,21 @@ func sameMove(a, b rebalance.Move) bool {
 }
 
 func isIdle(s store.Stats) bool {
-	return !s.Move.Running && (s.Policy == nil || s.Policy.State != rebalance.PolicyMoving)
+	return !s.Move.Running && !policyIs(s, rebalance.PolicyMoving)
 }
 
-// judge says how a move has ended that was there at one look and gone at the next. An
-// abort can begin and end between the two.
-func (c Client) judge(ctx context.Context, before, after store.Stats, lastRun int) error {
-	if after.Move != nil && after.Move.Move.Kind == rebalance.Abort {
-		return ErrAborted
-	}
-	latest, err := c.run(ctx, 0)
-	for number := max(lastRun, latest.Number-adminwire.KeptRuns) + 1; err == nil && number <= latest.Number; number++ {
-		var run adminwire.Run
-		if run, err = c.run(ctx, number); run.Progress.Move.Kind == rebalance.Abort && before.Move.Move.Kind != rebalance.Abort {
-			return ErrAborted
-		}
-	}
-	switch {
-	case err != nil:
-		return lostSight(err)
-	case before.Policy != nil && after.Policy != nil && after.Policy.Moves > before.Policy.Moves:
-		return nil // the policy has finished it, and may have gone further
-	case after.Move == nil && !reached(before, after):
+// judge says how a move has ended that was there at one look and gone at the next. Any
+// number of moves and aborts can begin and end between the two.
+func judge(before, after store.Stats) error {
+	switch number := before.Move.Number; {
+	case number == 0 && !reached(before, after): // an older service numbers no moves
 		return fmt.Errorf("%w, or another has followed it: the store is not in its layout", ErrAborted)
+	case number == 0 || before.Move.Move.Kind == rebalance.Abort:
+		return nil
+	case after.LastAborted == number:
+		return ErrAborted
+	case after.LastAborted > number+1: // the abort of a move takes the number after it
+		return fmt.Errorf("%w, or a later one was; see status", ErrAborted)
 	}
 	return nil
 }
@@ -130,6 +136,9 @@ func (c Client) judge(ctx context.Context, before, after store.Stats, lastRun in
 // reached reports whether a store has the layout that its move was leading to.
 func reached(during, after store.Stats) bool {
 	target := slices.DeleteFunc(slices.Clone(during.Buckets), func(b rebalance.Bucket) bool { return b.Leaving })
+	if after.Move != nil && after.Move.Move.Kind == rebalance.Abort {
+		return false
+	}
 	return (after.Spread || during.Move.Move.Kind != rebalance.Spread) && slices.EqualFunc(target, after.Buckets, func(a, b rebalance.Bucket) bool {
 		// Each new record is a label.
 		return a.ID == b.ID && a.Location == b.Location && (a.Labels == b.Labels || after.Records)
@@ -144,7 +153,7 @@ func (c Client) whyIdle(ctx context.Context, first, now store.Stats) error {
 		return lostSight(err)
 	case now.Damage > first.Damage:
 		return fmt.Errorf("%w, and the store has been found %w; run verify", ErrNotRunning, store.ErrCorrupt)
-	case now.Policy != nil && now.Policy.State == rebalance.PolicyFailing:
+	case policyIs(now, rebalance.PolicyFailing):
 		return fmt.Errorf("%w: %s", ErrNotRunning, now.Policy.Reason)
 	case run.Failure != nil && sameMove(run.Progress.Move, now.Move.Move):
 		return fmt.Errorf("%w: %w", ErrNotRunning, run.Failure)

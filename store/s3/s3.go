@@ -44,6 +44,7 @@ type storage struct {
 	client         *minio.Core
 	transport      *http.Transport
 	keys           *keyring
+	cached         *credentials.Credentials
 	bucket, prefix string
 	// unconditional says that the server has refused If-None-Match.
 	unconditional atomic.Bool
@@ -58,8 +59,9 @@ func open(url string) (archive.Storage, error) {
 	if s.transport, err = newTransport(at.secure); err != nil {
 		return nil, err
 	}
+	s.cached = credentials.New(s.keys)
 	s.client, err = minio.NewCore(at.host, &minio.Options{
-		Creds: credentials.New(s.keys), Secure: at.secure, Region: at.region, Transport: s.transport, MaxRetries: 4,
+		Creds: s.cached, Secure: at.secure, Region: at.region, Transport: s.transport, MaxRetries: 4,
 	})
 	if err != nil {
 		return nil, errors.New("its endpoint is not a valid host")
@@ -76,7 +78,11 @@ func (s *storage) explain(ctx context.Context, err error) error {
 		return ctx.Err()
 	}
 	text := s.keys.redact(err.Error())
-	switch answer := minio.ToErrorResponse(err); {
+	answer := minio.ToErrorResponse(err)
+	if answer.StatusCode == http.StatusForbidden || answer.StatusCode == http.StatusBadRequest {
+		s.cached.Expire() // the keys may have been replaced in their file, or the token have run out
+	}
+	switch {
 	case answer.Code == minio.NoSuchKey:
 		return fs.ErrNotExist
 	case answer.StatusCode == http.StatusPreconditionFailed:

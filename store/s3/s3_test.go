@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"log/slog"
 	"net/http"
+	"net/http/httptest"
 	"os"
 	"path/filepath"
 	"strings"
@@ -119,6 +120,27 @@ func TestCredentialsAppearNowhere(t *testing.T) {
 		seen += string(must(os.ReadFile(filepath.Join(dir, file.Name())))(t))
 	}
 	assert.Equal(t, strings.Contains(seen, servertest.S3AccessKey) || strings.Contains(seen, servertest.S3SecretKey), false)
+}
+
+func TestKeysThatAreReplacedInTheirFileAreReadAgain(t *testing.T) {
+	server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if !strings.Contains(r.Header.Get("Authorization"), "=SECOND/") {
+			refuse(http.StatusBadRequest, "ExpiredToken")(w, r, nil)
+		}
+	}))
+	defer server.Close()
+	file := filepath.Join(t.TempDir(), "credentials")
+	t.Setenv("AWS_ACCESS_KEY_ID", "")
+	t.Setenv("AWS_SECRET_ACCESS_KEY", "")
+	t.Setenv("AWS_SHARED_CREDENTIALS_FILE", file)
+	s := must(open("s3://archives/x?endpoint=" + server.URL))(t)
+	defer s.Close()
+	createWith := func(key string) error {
+		is(t, os.WriteFile(file, []byte("[default]\naws_access_key_id="+key+"\naws_secret_access_key=secret\n"), 0o600), nil)
+		return s.Create(ctx, "log/1", []byte("a piece"))
+	}
+	says(t, createWith("FIRST"), "status 400")
+	is(t, createWith("SECOND"), nil)
 }
 
 func TestNoServerAndNoRoleIsGuessed(t *testing.T) {

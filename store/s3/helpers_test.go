@@ -62,7 +62,7 @@ func TestMain(m *testing.M) {
 // server starts the one SeaweedFS that all tests share, and returns its address once it takes writes.
 var server = sync.OnceValues(func() (_ string, err error) {
 	if running, err = servertest.NewSeaweed(); err != nil {
-		fmt.Println("the tests on S3 cannot run:", err)
+		announce("store/s3: SKIPPING the tests on S3: " + err.Error())
 		return "", err
 	}
 	s, err := open("s3://" + bucket + "?endpoint=http://" + running.Address)
@@ -77,6 +77,19 @@ var server = sync.OnceValues(func() (_ string, err error) {
 		}
 	}
 })
+
+// announce prints a line, and also sends it to the terminal. Given a list of
+// packages and no -v, go test shows nothing that a passing one prints.
+func announce(line string) {
+	fmt.Println(line)
+	if out, err := os.Stdout.Stat(); testing.Verbose() || (err == nil && out.Mode()&os.ModeCharDevice != 0) {
+		return
+	}
+	if terminal, err := os.OpenFile("/dev/tty", os.O_WRONLY, 0); err == nil {
+		_, _ = fmt.Fprintln(terminal, line)
+		_ = terminal.Close()
+	}
+}
 
 // A fault answers a request in the server's place. It may pass the request on.
 type fault func(w http.ResponseWriter, r *http.Request, pass http.Handler)

@@ -1,7 +1,9 @@
 package archive
 
 import (
+	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"time"
 
@@ -32,12 +34,16 @@ func (s *Shipper) due(st *state) bool {
 	return since > st.base.Size && (since > 8*s.spool.piece || aged)
 }
 
-// makeBases makes bases and prunes. Only the growth of the log brings on either, so an
-// idle store sends nothing.
+// makeBases makes bases and prunes. Only the growth of the log brings on either, or a write
+// that finds no room, so an idle store sends nothing.
 func (s *Shipper) makeBases(ctx context.Context) {
 	every := int64(min(pruneEvery, time.Duration(s.config.Archive.Retain)/4))
 	pruned := s.now().head
+	var prunedAt time.Time
 	prunable := func(st *state) bool {
+		if every > 0 && st.connected && st.holds == 0 && errors.Is(st.logErr, backend.ErrNoSpace) {
+			return time.Since(prunedAt) > max(time.Duration(every), maxRetry)
+		}
 		grown := every > 0 && st.head.number != pruned.number && st.head.Time-pruned.Time > every
 		return (grown || st.baseErr != nil) && st.holds == 0 && st.whole()
 	}
@@ -51,10 +57,10 @@ func (s *Shipper) makeBases(ctx context.Context) {
 		} else {
 			s.update(func(st *state) { st.basing = true })
 		}
-		if err == nil {
-			st = s.now()
-			if pruned = st.head; st.whole() {
-				err = s.prune(ctx)
+		st = s.now()
+		if full := errors.Is(cmp.Or(err, st.logErr), backend.ErrNoSpace); full || err == nil {
+			if pruned, prunedAt = st.head, time.Now(); st.whole() || (full && st.connected) {
+				err = cmp.Or(err, s.prune(ctx))
 			}
 		}
 		if ctx.Err() != nil {
@@ -90,7 +96,12 @@ func (s *Shipper) makeBase(ctx context.Context, before state) error {
 		return err
 	}
 	base.Epoch, base.Next, base.Shape, base.Volume = at.Manifest.Epoch, at.Next, backup.Header(at.Manifest), s.now().head.Volume
-	if err := s.writeParts(ctx, base, at); err != nil {
+	if err = s.writeParts(ctx, base, at); err == nil { // the archive may have been emptied meanwhile
+		if err = s.log.missingPart(ctx, base); gone(err) {
+			err = fmt.Errorf("its parts were deleted while it was written: %w", backend.ErrUnavailable)
+		}
+	}
+	if err != nil {
 		// A base that fails again and again must not fill the archive.
 		_ = s.removeParts(ctx, func(id archivefile.BaseID) bool { return id == base.BaseID })
 		return fmt.Errorf("make a base: %w", err)

@@ -59,6 +59,20 @@ func (c catalog) missingPart(ctx context.Context, base *archivefile.Base) error 
 	return err
 }
 
+// lastComplete returns the index of the last base that has all its pieces, or else 0.
+func (c catalog) lastComplete(ctx context.Context, ids []archivefile.BaseID) (int, error) {
+	for i := len(ids) - 1; i > 0; i-- {
+		base, err := c.base(ctx, ids[i])
+		if err == nil {
+			err = c.missingPart(ctx, base)
+		}
+		if !gone(err) {
+			return i, err
+		}
+	}
+	return 0, nil
+}
+
 func (c catalog) piece(ctx context.Context, name string) ([]byte, error) {
 	data, err := c.Read(ctx, name)
 	if errors.Is(err, fs.ErrNotExist) {

@@ -43,7 +43,6 @@ type logWriter struct {
 
 	prepared, connected bool
 	head                head
-	checked             time.Time
 	// unsure is a segment that may or may not be stored. Only the same bytes may be sent under
 	// its name: a late first try could replace other ones on a server that ignores conditions.
 	unsure *sealed
@@ -96,7 +95,10 @@ func (w *logWriter) connect(ctx context.Context) (*archivefile.Base, error) {
 			base = nil
 		}
 	}
-	w.head, w.connected, w.checked, w.unsure = found, true, time.Now(), nil
+	if found != w.head {
+		w.unsure = nil
+	}
+	w.head, w.connected = found, true
 	return base, nil
 }
 
@@ -125,23 +127,25 @@ func (w *logWriter) findHead(ctx context.Context, numbers []uint64, base *archiv
 	case err != nil:
 		return head{}, err
 	case kin == strange, kin == tooOld && found.Term != 0 && !slices.Contains(w.terms, found.Term):
-		return head{}, foreign("it holds writes that this store lacks, so this is an older copy of the store or a former owner")
+		return head{}, foreign("its writes do not lead to this store's, so this is an older copy of the store, a former owner, or a store that has left the archive")
 	}
 	return found, nil
 }
 
-// recheck has the writer connect again if the log's end is gone. It could have been deleted,
-// or pruned by a successor, and then the next number would be free for the wrong reason.
-func (w *logWriter) recheck(ctx context.Context) error {
-	if !w.connected || !w.head.sound || time.Since(w.checked) < recheckEvery {
-		return nil
+// intact reports whether the archive still has the log's end, and the newest base, if any, with
+// the first segment that it needs. If the end was deleted, or pruned by a successor, the next number
+// is free for the wrong reason. And S3 takes new segments under a prefix that was emptied.
+func (w *logWriter) intact(ctx context.Context, base *archivefile.Base) (bool, error) {
+	end, err := w.segment(ctx, w.head.number)
+	if err == nil && base != nil {
+		if _, err = w.base(ctx, base.BaseID); err == nil && base.Segment < w.head.number {
+			_, err = w.segment(ctx, base.Segment)
+		}
 	}
-	segment, err := w.segment(ctx, w.head.number)
-	if err != nil && !gone(err) {
-		return err
+	if gone(err) {
+		return false, nil
 	}
-	w.connected, w.checked = segment.SegmentHeader == w.head.SegmentHeader, time.Now()
-	return nil
+	return err == nil && end.SegmentHeader == w.head.SegmentHeader, err
 }
 
 // behind reports whether there is anything to append.
@@ -173,7 +177,8 @@ func (w *logWriter) append(ctx context.Context, now time.Time) error {
 		w.unsure = &sealed{s.SegmentHeader, data}
 	}
 	if err := w.create(ctx, name, w.unsure.data); err != nil {
-		w.connected = !errors.Is(err, errTaken)
+		// An archive that seemed empty may be the mount point of a disk that comes back.
+		w.connected = w.head.sound && !errors.Is(err, errTaken)
 		return err
 	}
 	w.head, w.unsure = head{w.unsure.header, w.head.number + 1, true}, nil

@@ -12,8 +12,8 @@ import (
 const removeBatch = 1000
 
 // prune removes what no restore within the retention needs: all that comes before the newest
-// base that is older than that, and the parts of bases that were never finished. It runs
-// only between bases.
+// complete base that is older than that, and the parts of bases that were never finished. It
+// runs only between bases.
 func (s *Shipper) prune(ctx context.Context) (err error) {
 	defer func() {
 		if err != nil {
@@ -30,6 +30,9 @@ func (s *Shipper) prune(ctx context.Context) (err error) {
 		for first+1 < len(ids) && ids[first+1].Time <= horizon {
 			first++
 		}
+	}
+	if first, err = s.log.lastComplete(ctx, ids[:first+1]); err != nil {
+		return err
 	}
 	var names []string
 	for _, id := range ids[:first] {

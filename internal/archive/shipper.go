@@ -202,7 +202,7 @@ func (s *Shipper) file(ctx context.Context) {
 // ship appends to the log: at once after a quiet time, and then every shipEvery.
 func (s *Shipper) ship(ctx context.Context) {
 	for retry := minRetry; ctx.Err() == nil && !s.now().foreign; {
-		if !s.log.behind() {
+		if st := s.now(); !s.wanted(&st) && st.logErr == nil && !s.log.behind() {
 			select {
 			case <-s.appended:
 			case <-ctx.Done():
@@ -231,13 +231,17 @@ func (s *Shipper) ship(ctx context.Context) {
 	}
 }
 
+// wanted reports whether a caller waits for a segment, or for a look at the archive.
+func (s *Shipper) wanted(st *state) bool {
+	return st.hurried > 0 && (s.log.behind() || time.Since(st.checked) >= recheckEvery)
+}
+
 // gather lets frames collect for a time, unless they fill a segment or someone waits for them.
 func (s *Shipper) gather(ctx context.Context, d time.Duration) {
 	const look = 50 * time.Millisecond
-	wanted := func(st *state) bool { return st.hurried > 0 && s.log.behind() }
 	for end := time.Now().Add(d); time.Until(end) > 0 && ctx.Err() == nil && s.spool.span().size < s.spool.piece; {
-		s.pause(ctx, min(look, time.Until(end)), wanted)
-		if st := s.now(); wanted(&st) {
+		s.pause(ctx, min(look, time.Until(end)), s.wanted)
+		if st := s.now(); s.wanted(&st) {
 			return
 		}
 	}
@@ -248,15 +252,32 @@ func (s *Shipper) step(ctx context.Context) error {
 	if err := s.config.Owned(); err != nil {
 		return err
 	}
-	if err := s.log.recheck(ctx); err != nil {
+	if err := s.recheck(ctx); err != nil {
 		return err
 	}
 	if !s.log.connected {
-		if err := s.connect(ctx); err != nil || !s.log.behind() {
+		if err := s.connect(ctx); err != nil {
 			return err
 		}
 	}
+	if !s.log.behind() {
+		return nil
+	}
 	return s.append(ctx)
+}
+
+// recheck has the writer connect again if the archive has lost what it is believed to hold.
+func (s *Shipper) recheck(ctx context.Context) error {
+	st := s.now()
+	if !s.log.connected || !s.log.head.sound || time.Since(st.checked) < recheckEvery {
+		return nil
+	}
+	intact, err := s.log.intact(ctx, st.base)
+	if err == nil {
+		s.log.connected = intact
+		s.update(func(st *state) { st.connected, st.checked = intact, time.Now() })
+	}
+	return err
 }
 
 func (s *Shipper) append(ctx context.Context) error {
@@ -286,14 +307,16 @@ func (s *Shipper) connect(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	if base == nil && s.config.Archive.Mark.Frames > 0 {
+	if st := s.now(); base == nil && (st.base != nil || !st.connected && s.config.Archive.Mark.Frames > 0) {
 		s.config.Logger.Warn("ringshard: the archive has no sound base, and gets a new one", "archive", s.config.Archive.Location)
 	}
 	s.spool.shipped(s.log.head.To.Frames)
 	s.spool.stamp(time.Unix(0, s.log.head.Time)) // the clock may have been set back
 	s.update(func(st *state) {
-		st.connected, st.head, st.base, st.reach = true, s.log.head, base, 0
-		st.advances++
+		if !st.connected || st.head != s.log.head { // or an archive that takes no write would seem to advance
+			st.advances++
+		}
+		st.connected, st.checked, st.head, st.base, st.reach = true, time.Now(), s.log.head, base, 0
 	})
 	return nil
 }

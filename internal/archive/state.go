@@ -11,6 +11,7 @@ import (
 // A state is what a shipper's loops know of the archive, and ask of each other.
 type state struct {
 	connected bool
+	checked   time.Time // when the archive was last seen to hold what this state says
 	head      head
 	base      *archivefile.Base // the newest, or nil if there is none that can be used
 	gaps      int64

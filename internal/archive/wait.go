@@ -33,6 +33,7 @@ func (s *Shipper) during(count func(*state) *int) (end func()) {
 }
 
 func (s *Shipper) hurry() (end func()) {
+	defer poke(s.appended)
 	return s.during(func(st *state) *int { return &st.hurried })
 }
 
@@ -126,16 +127,18 @@ func (s *Shipper) HasBase() bool { return s.now().base != nil }
 
 // Sync returns once the archive can restore every frame so far.
 func (s *Shipper) Sync(ctx context.Context) error {
-	frames := s.spool.endOf(math.MaxUint64).Frames
-	return s.wait(ctx, closeTries, func(st *state) bool { return st.has(frames) && !st.needsBase() })
+	frames, lately := s.spool.endOf(math.MaxUint64).Frames, time.Now().Add(-recheckEvery)
+	return s.wait(ctx, closeTries, func(st *state) bool { return st.checked.After(lately) && st.has(frames) && !st.needsBase() })
 }
 
 // Drain comes first when a store closes, while it can still be read. It waits for a base that
 // the archive needs for as long as that advances, and briefly for any other. Then bases end.
 func (s *Shipper) Drain() {
 	defer s.basing.stop()
-	ctx, frames := context.Background(), s.spool.span().to
-	err := s.waitWhileAlive(ctx, func(st *state) bool { return st.has(frames) && (!st.needsBase() || st.holds > 0) })
+	ctx, frames, lately := context.Background(), s.spool.span().to, time.Now().Add(-recheckEvery)
+	err := s.waitWhileAlive(ctx, func(st *state) bool {
+		return st.checked.After(lately) && st.has(frames) && (!st.needsBase() || st.holds > 0)
+	})
 	if st := s.now(); err != nil {
 		s.gaveUp = st.logErr != nil || !st.has(frames)
 		return

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"path/filepath"
 	"time"
 
 	"github.com/ringshard/ringshard/backend"
@@ -90,6 +91,9 @@ func restoreArchive(ctx context.Context, location, from string, at time.Time, op
 		return err
 	}
 	defer s.log.Flush()
+	if folder, err := filepath.Abs(from); err == nil && from != "" && sameArchive(folder, s.Places.Home()) {
+		return errors.New("that is the archive's own folder: give a new location")
+	}
 	return readArchive(from, s.Memory, func(r *archive.Reader) error {
 		plan, err := r.At(ctx, at, s.options.now())
 		if err != nil {

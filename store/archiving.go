@@ -44,7 +44,7 @@ func (s *opener) checkArchive() error {
 	if err != nil {
 		return err
 	}
-	if storage.Close(); location == s.Places.Home() {
+	if storage.Close(); sameArchive(location, s.Places.Home()) {
 		return errors.New("the archive is the store's own folder: name one on another disk")
 	}
 	return nil
@@ -85,7 +85,7 @@ func (s *opener) attach(m *manifest.Manifest) (*attachment, error) {
 	} else if err != nil { // the spool keeps the writes for a program that can ship them
 		storage, location = archive.Unreachable(err), record.Location
 	}
-	if location == record.Location && s.archiveOwner(m) != nil {
+	if sameArchive(location, record.Location) && s.archiveOwner(m) != nil {
 		if storage.Close(); a.named {
 			return nil, s.archiveOwner(m)
 		}
@@ -108,6 +108,11 @@ func (s *opener) attach(m *manifest.Manifest) (*attachment, error) {
 	config.Archive = record
 	a.record, a.shipper = &record, archive.New(config)
 	return a, nil
+}
+
+// sameArchive reports whether two locations are one, even if a link leads to its folder.
+func sameArchive(a, b string) bool {
+	return a == b || (filepath.IsAbs(a) && filepath.IsAbs(b) && disk.RealPath(a) == disk.RealPath(b))
 }
 
 // archiveOwner returns an error if the archive in a manifest is that of the store which this one is a copy of.

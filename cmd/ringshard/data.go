@@ -27,6 +27,9 @@ func (a *app) init() (c *cobra.Command) {
 			if err := errors.Join(notService(args[0]), checkShape(c, &o)); err != nil {
 				return err
 			}
+			if o.Retain != 0 && o.Archive == "" {
+				return misuse("--retain prunes an archive: give --archive too")
+			}
 			if records && o.Ordered {
 				return misuse("records come in ID order already: use --records or --ordered, not both")
 			}

@@ -153,6 +153,9 @@ func TestNoOtherStoreContinuesAnArchive(t *testing.T) {
 		is(t, store.RestoreArchive(ctx, restored, p.url, latest, named), nil)
 		says(t, assert.ErrorOf(store.Open(ctx, restored, named)), "another store")
 		says(t, assert.ErrorOf(store.Open(ctx, twin, named)), "a copy")
+		if link := filepath.Join(t.TempDir(), "link"); p.folder && os.Symlink(p.url, link) == nil {
+			says(t, assert.ErrorOf(store.Open(ctx, twin, &store.Options{Archive: link})), "a copy")
+		}
 		s = must(store.Open(ctx, twin, nil))(t)
 		put(t, s, "twin=1")
 		assert.Equal(t, strings.Contains(must(s.Stats(ctx))(t).Archive.Error, "a copy"), true)

@@ -3,6 +3,7 @@ package adminclient
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -61,14 +62,45 @@ func (c Client) send(ctx context.Context, method, route string, body []byte) (io
 	return nil, &failure
 }
 
+// marks names a member that a route's answer always has. Many services answer any path with
+// some JSON, and without this a mistyped URL would pass for a write that was made, or a store
+// that is sound. The other data routes are called only once "data" has answered.
+var marks = map[string]string{
+	"status": "digest", "verify": "digest", "plan": "transfers", "start": "progress", "move": "progress",
+	"throttle": "running", "stop": "running", "data": "records",
+}
+
+// A skipped is a JSON value that is not kept.
+type skipped struct{}
+
+func (*skipped) UnmarshalJSON([]byte) error { return nil }
+
+func checkMark(route string, answer []byte) error {
+	mark, marked := marks[route]
+	if !marked {
+		return nil
+	}
+	var members map[string]skipped
+	err := json.Unmarshal(answer, &members)
+	if _, found := members[mark]; err == nil && !found {
+		return fmt.Errorf("it has no %q", mark)
+	}
+	return err
+}
+
 func call[Out any](ctx context.Context, c Client, method, route string, body []byte) (out Out, err error) {
 	answer, err := c.send(ctx, method, route, body)
 	if err != nil {
 		return out, err
 	}
 	defer func() { _ = answer.Close() }()
-	if err := json.NewDecoder(io.LimitReader(answer, maxAnswer)).Decode(&out); err != nil {
-		return out, fmt.Errorf("the answer to %s is not an admin handler's: %w", route, err)
+	route, _, _ = strings.Cut(route, "?")
+	text, err := io.ReadAll(io.LimitReader(answer, maxAnswer))
+	if err != nil {
+		return out, fmt.Errorf("the answer to %s broke off: %w", route, err)
+	}
+	if err := cmp.Or(checkMark(route, text), json.Unmarshal(text, &out)); err != nil {
+		return out, fmt.Errorf("the answer to %s is not an admin handler's (%w): give the URL at which the service mounts that", route, err)
 	}
 	return out, nil
 }

@@ -107,3 +107,17 @@ func TestABackupThatBreaksOffIsNotBlamedOnTheStore(t *testing.T) {
 	assert.Says(t, err, "broke off")
 	assert.Equal(t, errors.Is(err, store.ErrCorrupt), false)
 }
+
+func TestAnAnswerFromSomethingElseIsNoSuccess(t *testing.T) {
+	server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
+		_, _ = w.Write([]byte(`{"status":"ok"}`))
+	}))
+	defer server.Close()
+	c := adminclient.Client{URL: server.URL}
+	for _, err := range []error{
+		assert.ErrorOf(c.Data(ctx)), assert.ErrorOf(c.Stats(ctx)), assert.ErrorOf(c.Verify(ctx)), assert.ErrorOf(c.Plan(ctx, resize, nil)),
+		assert.ErrorOf(c.Start(ctx, resize, nil)), assert.ErrorOf(c.Stop(ctx)), assert.ErrorOf(c.Throttle(ctx, 1)), c.Wait(ctx, nil),
+	} {
+		assert.Equal(t, err != nil && strings.Contains(err.Error(), "is not an admin handler's"), true)
+	}
+}

@@ -33,7 +33,7 @@ func canned(t *testing.T, answers map[string]string) adminclient.Client {
 }
 
 func TestAHandlerOfTheFirstReleaseHasItsDataOff(t *testing.T) {
-	assert.Is(t, assert.ErrorOf(canned(t, map[string]string{"/status": "{}"}).Data(ctx)), adminwire.ErrDataOff, "newer")
+	assert.Is(t, assert.ErrorOf(canned(t, map[string]string{"/status": `{"digest":"0"}`}).Data(ctx)), adminwire.ErrDataOff, "newer")
 	assert.Is(t, assert.ErrorOf(canned(t, nil).Data(ctx)), adminwire.ErrNoRoute)
 }
 
@@ -46,7 +46,7 @@ func TestAScanThatAProxyEndsEarlyIsAnError(t *testing.T) {
 		item + `{"end":{"items":2}}`: "sent 2 items, and 1 arrived",
 		item + `{"end":{"items":1,"failure":{"error":"a bad checksum"}}}`: "a bad checksum",
 	} {
-		view := assert.Must(canned(t, map[string]string{"/data": "{}", "/data/scan": answer}).Data(ctx))(t)
+		view := assert.Must(canned(t, map[string]string{"/data": `{"records":false}`, "/data/scan": answer}).Data(ctx))(t)
 		assert.Says(t, assert.ErrorOf(view.Scan(ctx, dataview.Query{}, func(store.Item) error { return nil })), says)
 	}
 }

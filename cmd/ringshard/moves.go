@@ -113,11 +113,18 @@ func howToGoOn(location string) string {
 	return fmt.Sprintf("go on with: ringshard resume %[1]s\nor go back with: ringshard abort %[1]s", shellWord(location))
 }
 
+// isBehind reports whether a call for a move is working on the policy's, which it must finish first.
+func isBehind(asked rebalance.Move, p rebalance.Progress) bool {
+	return asked.Kind != rebalance.Resume && p.Move.Kind != "" && (p.Move.Kind != asked.Kind || p.Move.Buckets != asked.Buckets)
+}
+
 func (a *app) runMove(ctx context.Context, s managed, location string, move rebalance.Move, o *rebalance.Options) error {
 	m, start := newMeter(move.String()), time.Now()
 	var last rebalance.Progress
 	o.Progress = func(p rebalance.Progress) {
-		if last.Move.Kind == "" && p.Running && m.bar == nil {
+		if first := p.Move.String() != last.Move.String(); first && isBehind(move, p) {
+			note("%s: first finishing the policy's move (%s)", move, p.Move)
+		} else if first && p.Running && m.bar == nil {
 			note("%s: %s to move", p.Move, amount(p.TotalKeys-p.Keys, p.TotalBytes-p.Bytes))
 		}
 		last = p
@@ -126,6 +133,8 @@ func (a *app) runMove(ctx context.Context, s managed, location string, move reba
 	report, err := s.Rebalance(ctx, move, o)
 	m.close()
 	switch {
+	case err != nil && isBehind(move, last): // resume would finish only the policy's
+		return fmt.Errorf("%w\n%s has not begun, since the policy's move (%s) came first: run the same command again", err, move, last.Move)
 	case err != nil && last.Move.Kind != "":
 		return fmt.Errorf("%w\nthe move keeps its progress, last seen at %s\n%s", err, termfmt.Percent(last.Bytes, last.TotalBytes), howToGoOn(location))
 	case errors.Is(err, rebalance.ErrUnfinished):
@@ -134,7 +143,7 @@ func (a *app) runMove(ctx context.Context, s managed, location string, move reba
 		return err
 	}
 	return result(a, report, func(p *page) {
-		if last.Move.Kind == "" {
+		if last.Move.Kind == "" || isBehind(move, last) {
 			p.line("%s: nothing to do", move)
 		} else {
 			p.line("%s: moved %s in %s", last.Move, amount(report.Keys, report.Bytes), termfmt.Duration(time.Since(start)))
@@ -155,7 +164,11 @@ func (a *app) startMove(ctx context.Context, location string, move rebalance.Mov
 	return result(a, run, func(p *page) {
 		if run.Done {
 			p.line("%s: nothing to do", move)
+			p.oversized(run.Report.Oversized)
 			return
+		}
+		if isBehind(move, run.Progress) {
+			p.line("%s: begins after the policy's move (%s), unless that is stopped or the service ends", move, run.Progress.Move)
 		}
 		p.line("%s: started; follow it with: ringshard status %s", run.Progress.Move, shellWord(location))
 		p.line("or wait for its end with: ringshard wait %s", shellWord(location))

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"io"
 	"path/filepath"
+	"slices"
 	"strings"
 	"sync"
 
@@ -181,6 +182,9 @@ type file struct {
 	vfs.File
 	system *fileSystem
 	path   string // empty for a folder, and for a file that is not on the disk
+	// Pebble writes a table a block at a time, and syncs it before any use. Until then,
+	// unwritten gathers the blocks, to save most of the system calls.
+	unwritten []byte
 }
 
 // noteSize makes the inventory expect all that was written.
@@ -193,6 +197,9 @@ func (f *file) noteSize() {
 // change runs a write. A table that was begun is finished even when frozen, because
 // Pebble goes on to read it.
 func (f *file) change(write func() error) error {
+	if err := f.flush(); err != nil {
+		return err
+	}
 	if f.system.frozen() && !isTable(f.path) {
 		return nil
 	}
@@ -200,6 +207,18 @@ func (f *file) change(write func() error) error {
 }
 
 func (f *file) Write(p []byte) (int, error) {
+	const gather = 128 << 10
+	if isTable(f.path) {
+		if len(f.unwritten)+len(p) > gather {
+			if err := f.flush(); err != nil {
+				return 0, err
+			}
+		}
+		if len(p) <= gather {
+			f.unwritten = append(slices.Grow(f.unwritten, gather-len(f.unwritten)), p...)
+			return len(p), nil
+		}
+	}
 	if err := f.change(func() error { _, err := f.File.Write(p); return err }); err != nil {
 		return 0, err
 	}
@@ -221,4 +240,14 @@ func (f *file) SyncTo(length int64) (full bool, err error) {
 	return full, err
 }
 
-func (f *file) Close() error { return f.system.settle(f.path, f.File.Close()) }
+// flush writes what has been gathered. After a failure, Pebble gives the table up.
+func (f *file) flush() error {
+	if len(f.unwritten) == 0 {
+		return nil
+	}
+	_, err := f.File.Write(f.unwritten)
+	f.unwritten = f.unwritten[:0]
+	return f.system.settle(f.path, err)
+}
+
+func (f *file) Close() error { return errors.Join(f.flush(), f.system.settle(f.path, f.File.Close())) }

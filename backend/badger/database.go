@@ -74,28 +74,6 @@ func (d *database) readValue(item *badger.Item, use func([]byte)) error {
 	})
 }
 
-func (d *database) GetMany(ctx context.Context, keys [][]byte, visit func(int, []byte)) error {
-	return d.view(ctx, func(txn *badger.Txn) error {
-		for i, key := range keys {
-			get := func() error {
-				item, err := txn.Get(stored(key))
-				if err != nil {
-					return err
-				}
-				return d.readValue(item, func(v []byte) { visit(i, v) })
-			}
-			err := get()
-			if errors.Is(err, errValueLost) { // its log may have been collected just after the lookup
-				err = get()
-			}
-			if err != nil && !errors.Is(err, badger.ErrKeyNotFound) {
-				return err
-			}
-		}
-		return nil
-	})
-}
-
 func (d *database) Scan(ctx context.Context, r backend.Range, visit func(key, value []byte) bool) error {
 	return d.view(ctx, func(txn *badger.Txn) error {
 		// With AllVersions the iterator stops on deleted keys too. Without, one

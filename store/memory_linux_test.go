@@ -102,9 +102,6 @@ func TestSixtyFourBucketsStayUnderOneGiB(t *testing.T) {
 	}
 	for _, engine := range diskEngines {
 		t.Run(engine, func(t *testing.T) {
-			if engine == "badger" { // its compactions hold so much that the collector must not double it
-				defer debug.SetMemoryLimit(debug.SetMemoryLimit(900 << 20))
-			}
 			debug.FreeOSMemory()
 			before, dir := anonymous(), t.TempDir()
 			highest := peak(anonymous, func() {

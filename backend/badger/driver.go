@@ -8,6 +8,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"hash/crc32"
 	"os"
 	"path/filepath"
 	"strings"
@@ -155,6 +156,10 @@ func settings(dir string, memTableSize int64) badger.Options {
 	// reach and a commit waits in awaitRoom instead.
 	o.NumMemtables = 64
 	o.NumCompactors = 2
+	// With small memtables a deep level 0 saves much rewriting, as long as its compaction fits the
+	// reserve. Buckets fill at one pace, and with one depth they would all take the memory for it at once.
+	o.NumLevelZeroTables = min(8+int(crc32.ChecksumIEEE([]byte(dir))%5), int(5*maxMemTable/memTableSize))
+	o.NumLevelZeroTablesStall = o.NumLevelZeroTables + 10
 	o.BaseTableSize = 1 << 20
 	o.VerifyValueChecksum = true // without it, a damaged length leaves the log locked, and Close waits for ever
 	o.ValueThreshold = valueThreshold
@@ -165,7 +170,7 @@ func settings(dir string, memTableSize int64) badger.Options {
 // memTableSize fits the budget, but also any log that a crash left: Badger exits
 // the process if a log does not fit the memtable that it is replayed into.
 func memTableSize(dir string, budget int64) int64 {
-	size := min(max(budget/4, minMemTable), maxMemTable)
+	size := min(max(budget/2, minMemTable), maxMemTable)
 	entries, _ := os.ReadDir(dir) // Open reports an unreadable folder
 	for _, entry := range entries {
 		if info, err := entry.Info(); err == nil && filepath.Ext(entry.Name()) == ".mem" {

@@ -21,6 +21,7 @@ import (
 type monitor struct {
 	folder    *embedded.Folder
 	collected func(valueLog uint32)
+	buffers   bufferPool
 
 	unreported atomic.Pointer[error]        // what Badger only logs, such as a failed sync of the value log
 	background atomic.Pointer[error]        // the latest failure of a flush or a compaction
@@ -64,6 +65,8 @@ func (m *monitor) Infof(format string, args ...any) {
 func (m *monitor) Debugf(format string, _ ...any) {
 	if strings.Contains(format, "LOG Compact. Added") {
 		m.hold(func() error { return needToWrite(m.folder.Dir(), reserve/4) })
+	} else if strings.HasSuffix(format, "DONE") || strings.HasPrefix(format, "Flushing memtable") {
+		m.buffers.emptySoon()
 	}
 }
 

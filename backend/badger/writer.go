@@ -49,6 +49,7 @@ func newWriter(folder *embedded.Folder, o badger.Options) (w *writer, err error)
 		return nil, errors.Join(err, w.watermark.Close())
 	}
 	w.watch.db = w.db
+	w.monitor.buffers.watch(w.db)
 	w.scrubber = &scrubber{db: w.db, dir: folder.Dir()}
 	w.reclaimer = newReclaimer(w.db, folder)
 	if err := cmp.Or(w.followLogs(), w.watch.checkManifest()); err != nil {
@@ -200,6 +201,7 @@ func (w *writer) close() error {
 		w.turn <- struct{}{}
 		flush := min(2*w.written, 2*w.db.Opts().MemTableSize)
 		w.monitor.hold(func() error { return disk.Need(w.folder.Dir(), flush) })
+		w.monitor.buffers.stop()
 		err := disk.Unflatten(closeguard.Faults(w.db.Close))
 		if logs, unlisted := w.folder.Numbered(".mem", 0); err == nil && unlisted == nil && len(logs) == 0 {
 			_ = os.Remove(w.folder.Path(openMark)) // if it stays, the next opening looks for what a kill leaves

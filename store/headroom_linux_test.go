@@ -126,6 +126,41 @@ func TestAStoreThatFillsItsOwnDiskCanDeleteAndRelocate(t *testing.T) {
 	}
 }
 
+// bbolt needs adjacent pages for a large value, and copies its neighbours with it.
+func TestLargeValuesLeaveAWayOutOfAFullDisk(t *testing.T) {
+	if !isolated(t) {
+		return
+	}
+	for _, size := range []int{5000, 12_000, 50_000, 300_000, 1_000_000} {
+		for _, o := range []store.Options{{Buckets: 2}, {Buckets: 8}, {Buckets: 2, Ordered: true, Memory: 4 << 20}} {
+			t.Run(fmt.Sprint(size, o.Buckets, o.Ordered), func(t *testing.T) {
+				disk, value, n := t.TempDir(), make([]byte, size), 0
+				is(t, unix.Mount("own", disk, "tmpfs", 0, fmt.Sprint("size=", min(1000*size, 40<<20))), nil)
+				t.Cleanup(func() { is(t, unix.Unmount(disk, unix.MNT_DETACH), nil) })
+				o.Relaxed = true
+				s, name := open(t, disk, &o), func(i int) []byte { return fmt.Append(nil, i*7919%10_007) }
+				for round := range 2 {
+					first := n
+					err := s.Put(ctx, name(n), value)
+					for ; err == nil; err = s.Put(ctx, name(n), value) {
+						n++
+					}
+					is(t, err, store.ErrNoSpace, "kept for deletes and moves")
+					is(t, s.Checkpoint(ctx), nil)
+					if t.Logf("round %d: %d values", round, n-first); n == first {
+						t.Fatal("no value fits")
+					}
+					for i := first; i < n && round == 0; i++ {
+						is(t, s.Delete(ctx, name(i)), nil)
+					}
+					is(t, errors.Join(s.Checkpoint(ctx), s.Close()), nil)
+					s = open(t, disk, &o)
+				}
+			})
+		}
+	}
+}
+
 func TestALoadOrARestoreThatFitsASmallDiskIsTaken(t *testing.T) {
 	if !isolated(t) {
 		return

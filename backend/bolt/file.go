@@ -29,6 +29,7 @@ type file struct {
 	intact func(key, value []byte) bool
 	// temporary is the path of a salvage's copy, which Close removes.
 	temporary string
+	largest   atomic.Pointer[[]byte] // see noteLargest
 
 	// Beginning a transaction costs about as much as a lookup, so readers keep
 	// theirs between commits. None is kept while writing is set: it would go
@@ -196,6 +197,7 @@ func (f *file) ApplyRanges(ctx context.Context, ranges []backend.Range, ops []ba
 		if err := tx.Commit(); err != nil {
 			return disk.Unflatten(err)
 		}
+		f.noteLargest(ops)
 		return f.watch.check()
 	})
 }

@@ -16,6 +16,8 @@ import (
 const (
 	// The floor is an eighth of the room that the store can have on a disk, within these bounds.
 	minFloor, maxFloor = 256 << 10, 256 << 20
+	// maxReserve is more than any engine needs to find free.
+	maxReserve = 1 << 30
 	// cost is the most room that a written byte takes: once in the journal, and twice in a half-empty page.
 	cost = 3
 	// The writes that await a checkpoint get this part of the spare room. It is less than
@@ -61,16 +63,18 @@ func measure(ctx context.Context, set *buckets.Set, wanted int64) volumes {
 			v.journal, v.written = true, written
 		}
 	}
+	ample := func(free int64) bool { return free-maxFloor > windowPart*(wanted+maxCredit) }
 	view := set.View()
 	for serial, b := range view.Buckets {
 		if !locator.IsURL(b.Location) && view.Manifest.Bucket(serial).Engine != "memory" {
-			v := at(b.Location)
-			reusable, reserve := b.Room(ctx)
-			v.reusable[serial], v.reserve = reusable, max(v.reserve, reserve)
+			if v := at(b.Location); !ample(v.free - maxReserve) { // asking takes some reads
+				reusable, reserve := b.Room(ctx)
+				v.reusable[serial], v.reserve = reusable, max(v.reserve, reserve)
+			}
 		}
 	}
 	for device, v := range all {
-		if v.free-v.reserve-maxFloor > windowPart*(wanted+maxCredit) {
+		if ample(v.free - v.reserve) {
 			delete(all, device)
 			continue
 		}

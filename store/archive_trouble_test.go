@@ -185,8 +185,9 @@ func TestAFullArchiveIsPrunedToMakeRoom(t *testing.T) {
 					return nil
 				}))
 				time.Sleep(24*time.Hour - time.Minute)
-				must(s.Repair(ctx))(s)
-				s.write()
+				if s.write(); refused == "parts/" {
+					must(s.Repair(ctx))(s) // it needs a base
+				}
 				is(s, s.SyncArchive(ctx), store.ErrNoSpace)
 				time.Sleep(20 * time.Minute)
 				is(s, s.SyncArchive(ctx), nil)
@@ -198,7 +199,7 @@ func TestAFullArchiveIsPrunedToMakeRoom(t *testing.T) {
 
 func TestPruningKeepsTheBaseBeforeOneThatLacksAPart(t *testing.T) {
 	withTroubledArchive(t, time.Hour, func(s *troubledStore) {
-		s.empty("parts") // the first base, of an empty store, has none
+		s.empty("parts") // the second base's: the first is of an empty store
 		time.Sleep(2 * time.Hour)
 		instant := time.Now()
 		time.Sleep(time.Second)

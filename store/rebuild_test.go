@@ -9,8 +9,11 @@ import (
 	"path/filepath"
 	"sync/atomic"
 	"testing"
+	"testing/synctest"
 	"time"
 
+	"github.com/ringshard/ringshard/backend"
+	"github.com/ringshard/ringshard/backend/memory"
 	"github.com/ringshard/ringshard/internal/testutil/faults"
 	"github.com/ringshard/ringshard/rebalance"
 	"github.com/ringshard/ringshard/store"
@@ -295,4 +298,54 @@ func TestTheArchiveOfAMissingBucketCanBeMovedButNotLeft(t *testing.T) {
 	m.reopen()
 	must(m.Rebuild(ctx, nil, nil))(t)
 	m.whole()
+}
+
+// A mortalServer keeps buckets in memory. Once dead, it counts the tries to reach it.
+type mortalServer struct {
+	backend.Driver
+	dead  atomic.Bool
+	tries atomic.Int64
+}
+
+func (s *mortalServer) Locate(place, name string) (string, error) { return place + "/" + name, nil }
+
+func (s *mortalServer) Acquire(context.Context, string, time.Duration) (backend.Lease, error) {
+	return nil, errors.ErrUnsupported
+}
+
+func (s *mortalServer) Open(ctx context.Context, location string, c backend.Config) (backend.Backend, error) {
+	if s.dead.Load() {
+		s.tries.Add(1)
+		return nil, backend.ErrUnavailable
+	}
+	return s.Driver.Open(ctx, location, c)
+}
+
+func (s *mortalServer) Remove(ctx context.Context, location string) error {
+	if s.dead.Load() {
+		s.tries.Add(1)
+		return backend.ErrUnavailable
+	}
+	return s.Driver.Remove(ctx, location)
+}
+
+// Each try on a real server takes ten seconds, for which checkpoints wait.
+func TestARebuildTriesADeadServerOnlyToRemoveTheOldBucket(t *testing.T) {
+	t.Parallel()
+	synctest.Test(t, func(t *testing.T) { // no time passes, so nothing looks whether it is back
+		server, scheme := &mortalServer{Driver: memory.New()}, fmt.Sprint("mortal", hookedEngines.Add(1))
+		backend.Register(scheme, server)
+		dir, want := t.TempDir(), sample(50)
+		s := open(t, dir, &store.Options{Buckets: 2, Tokens: 8, Archive: t.TempDir(), Locations: []string{scheme + "://server/db", t.TempDir()}})
+		load(t, s, want)
+		is(t, s.Close(), nil)
+
+		server.dead.Store(true)
+		s = open(t, dir, &store.Options{Partial: true})
+		equal(t, server.tries.Swap(0), 1)
+		must(s.Rebuild(ctx, nil, &rebalance.Options{Locations: []string{t.TempDir()}}))(t)
+		must(s.Compact(ctx, nil, nil))(t)
+		equal(t, server.tries.Load(), 1)
+		holds(t, s, want)
+	})
 }

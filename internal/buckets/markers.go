@@ -104,11 +104,34 @@ func (w *Writer) mark(ctx context.Context) {
 		if m == nil || slices.Equal(names, w.marked[place]) {
 			continue
 		}
+		if w.lacksServerBucket(place) {
+			w.marked[place] = []string{""} // so that it is set or removed later
+			continue
+		}
 		if err := m.set(ctx, names); err != nil {
+			if names == nil {
+				w.forgetIfDead(place, err)
+			}
 			w.Logger.Warn("ringshard: could not note the store's home beside its buckets", "location", w.Places.Resolve(place), "error", err)
 		} else {
 			w.marked[place] = names
 		}
+	}
+}
+
+// lacksServerBucket reports whether a place is a server with a missing bucket. A dead server
+// takes seconds to refuse each call, and checkpoints would wait for that.
+func (w *Writer) lacksServerBucket(place string) bool {
+	return locator.IsURL(place) && slices.ContainsFunc(w.manifest.Buckets, func(entry manifest.Bucket) bool {
+		b := w.buckets[entry.Serial]
+		return entry.Place == place && (entry.Missing || b != nil && b.Missing() != nil)
+	})
+}
+
+// forgetIfDead leaves the marker of a server that the store has left, if err says that it does not answer.
+func (w *Writer) forgetIfDead(place string, err error) {
+	if errors.Is(err, backend.ErrUnavailable) {
+		delete(w.marked, place)
 	}
 }
 

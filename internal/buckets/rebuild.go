@@ -262,6 +262,7 @@ func (w *Writer) discard(ctx context.Context, entry manifest.Bucket) {
 		}
 	}
 	if err != nil && !errors.Is(err, backend.ErrNotExist) {
+		w.forgetIfDead(entry.Place, err)
 		w.Logger.Warn("ringshard: could not remove a bucket that is no longer used; it can be deleted", "error", err)
 	}
 }

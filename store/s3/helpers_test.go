@@ -70,9 +70,15 @@ var server = sync.OnceValues(func() (_ string, err error) {
 		return "", err
 	}
 	defer s.Close()
-	for deadline := time.Now().Add(time.Minute); ; time.Sleep(100 * time.Millisecond) {
+	// A new server can stall for seconds after its first write, so it must answer several promptly.
+	for deadline, prompt := time.Now().Add(time.Minute), 0; ; time.Sleep(50 * time.Millisecond) {
 		_ = s.(*storage).client.MakeBucket(ctx, bucket, minio.MakeBucketOptions{}) // the write shows whether it is there
-		if err := s.Create(ctx, fmt.Sprint("ready/", prefixes.Add(1)), []byte("yes")); err == nil || time.Now().After(deadline) {
+		began := time.Now()
+		err := s.Create(ctx, fmt.Sprint("ready/", prefixes.Add(1)), []byte("yes"))
+		if prompt++; err != nil || time.Since(began) > time.Second {
+			prompt = 0
+		}
+		if prompt == 10 || time.Now().After(deadline) {
 			return running.Address, err
 		}
 	}

@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"runtime"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -144,6 +145,7 @@ func (f *file) GetMany(ctx context.Context, keys [][]byte, visit func(int, []byt
 		// Stepping to the next key is far cheaper than a seek, so it is tried while it pays.
 		credit := 4
 		for i, key := range keys {
+			yield(i)
 			var k, v []byte
 			if i > 0 && credit > 0 {
 				k, v = c.Next()
@@ -214,7 +216,8 @@ func write(root *bbolt.Bucket, ranges []backend.Range, ops []backend.Op) (err er
 			return err
 		}
 	}
-	for _, op := range ops {
+	for i, op := range ops {
+		yield(i)
 		if op.Value == nil {
 			err = root.Delete(op.Key)
 		} else {
@@ -257,4 +260,12 @@ func (f *file) Close() error {
 		f.releaseReaders()
 		return errors.Join(f.db.Close(), os.RemoveAll(f.temporary))
 	})
+}
+
+// yield lets others run now and then, during a loop over a commit's keys. With every processor
+// in such a loop, a writer whose sync has ended would wait out the scheduler's 10 ms.
+func yield(i int) {
+	if i%64 == 63 {
+		runtime.Gosched()
+	}
 }

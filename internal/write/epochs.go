@@ -68,7 +68,10 @@ func (r *Replayed) Frame(epoch uint64, payload []byte) error {
 
 // crowded reports whether the active table should be checkpointed. That takes over half
 // of the room, since a checkpoint of scattered keys costs about the same however many there are.
-func (p *Pipeline) crowded() bool { return !p.line.empty() || p.activeSize() > p.config.Room/8*5 }
+// But writers that checkpoints limit lose more by a pause between two.
+func (p *Pipeline) crowded() bool {
+	return !p.line.empty() || p.activeSize() > p.config.Room/8*5 || p.throttle.limiting && p.activeSize() > p.config.Room/4
+}
 
 // pressure reports whether a request for room still stands, and whether a
 // checkpoint must go at full speed, whatever that does to latency.
@@ -125,9 +128,10 @@ func (p *Pipeline) freezeAnd(ctx context.Context, evenEmpty bool, paused func())
 
 // dropFrozen frees the frozen table, which is in the buckets now.
 func (p *Pipeline) dropFrozen(ctx context.Context) {
+	size := p.Tables().Frozen.Size()
 	p.tables.Store(&Tables{Active: p.Tables().Active})
 	p.mu.Lock()
-	p.throttle = throttle{}
+	p.throttle = p.throttle.after(size, p.activeSize())
 	p.grantRoom()
 	p.mu.Unlock()
 

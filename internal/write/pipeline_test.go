@@ -184,6 +184,27 @@ func TestWritersAreSlowedSoThatTheirRoomOutlastsTheCheckpoint(t *testing.T) {
 	})
 }
 
+func TestACheckpointThatLimitedTheWritersIsFollowedAtOnce(t *testing.T) {
+	for _, slept := range []time.Duration{0, 50 * time.Millisecond} {
+		inRig(t, Config{Room: 100_000}, func(r *rig) {
+			for _, size := range []int{65_000, 30_000} {
+				r.write(put("a", size))
+				end(r.appends, nil)
+			}
+			r.pressure()
+			time.Sleep(100 * time.Millisecond)
+			r.mu.Lock()
+			r.throttle.slept = slept
+			r.mu.Unlock()
+			end(r.checkpoints, nil)
+			r.write(put("b", 10))
+			end(r.appends, nil)
+			_, urgent := r.pressure()
+			assert.Equal(r, r.Tables().Frozen != nil && urgent, slept > 0)
+		})
+	}
+}
+
 func TestAFailedCheckpointReachesTheWritersThatWaitAndIsTriedAgain(t *testing.T) {
 	inRig(t, Config{Room: 10_000}, func(r *rig) {
 		for _, size := range []int{7000, 100} {

@@ -2,18 +2,38 @@ package write
 
 import "time"
 
-// longestPause bounds what the throttle adds to one write.
-const longestPause = 20 * time.Millisecond
+const (
+	// longestPause bounds what the throttle adds to one write.
+	longestPause = 20 * time.Millisecond
+	// firstGuess is a checkpoint's speed in bytes a second, until one has been measured.
+	firstGuess = 32 << 20
+)
 
 // A throttle slows writers a little at a time, so that the room in the pending tables lasts
 // until the checkpoint under way frees more. Otherwise they would run at full speed until it
 // is used up, and then all wait for the rest of the checkpoint. It is guarded by Pipeline.mu.
+//
+// When writers have had to be slowed for much of one checkpoint, the buckets are what limits
+// them. The next then follows at once, at full speed, and writers keep an even pace across both.
 type throttle struct {
 	done float64 // the share of the frozen table that is in the buckets
 	// since is when the checkpoint went to full speed, or zero, and doneThen its share then.
 	since     time.Time
 	doneThen  float64
-	lastGroup int64 // the size of the last group that was appended
+	lastGroup int64         // the size of the last group that was appended
+	slept     time.Duration // during this checkpoint
+	// What the last checkpoint at full speed showed: its bytes a second, and whether that limited the writers.
+	speed    float64
+	limiting bool
+}
+
+// after returns the throttle that follows a checkpoint of some size, during which more was written.
+func (t *throttle) after(size, written int64) throttle {
+	if t.since.IsZero() || t.doneThen > 0.5 {
+		return throttle{speed: t.speed}
+	}
+	took := time.Since(t.since)
+	return throttle{speed: float64(size) * (1 - t.doneThen) / took.Seconds(), limiting: t.slept > took/8 || t.limiting && written > size/2}
 }
 
 // CheckpointProgress notes what share of the frozen table is in the buckets.
@@ -27,7 +47,10 @@ func (p *Pipeline) CheckpointProgress(share float64) {
 // Once they have, it stays at full speed.
 func (p *Pipeline) behind() bool {
 	t, frozen := &p.throttle, p.Tables().Frozen
-	if frozen != nil && t.since.IsZero() && float64(p.activeSize()) > float64(p.config.Room-frozen.Size())*(0.2+0.6*t.done) {
+	if frozen == nil || !t.since.IsZero() {
+		return !t.since.IsZero()
+	}
+	if t.limiting && frozen.Size() > p.config.Room/4 || float64(p.activeSize()) > float64(p.config.Room-frozen.Size())*(0.2+0.6*t.done) {
 		t.since, t.doneThen = time.Now(), t.done
 	}
 	return !t.since.IsZero()
@@ -36,20 +59,28 @@ func (p *Pipeline) behind() bool {
 // allowance returns how long writes of some size may take, at the least, for the room to last.
 func (p *Pipeline) allowance(size int64) time.Duration {
 	t, frozen := &p.throttle, p.Tables().Frozen
-	if frozen == nil || t.since.IsZero() || t.done <= t.doneThen || p.backlogged {
+	if frozen == nil || t.since.IsZero() || p.backlogged {
 		return 0
 	}
-	left := float64(time.Since(t.since)) * (1 - t.done) / (t.done - t.doneThen)
-	room := max(p.config.Room-frozen.Size()-p.activeSize(), 1)
-	return time.Duration(min(left*float64(size)/float64(room), float64(longestPause)))
+	// Until this checkpoint has got some way, the last one is the better guide.
+	weight, speed := 0.25, t.speed
+	if speed == 0 {
+		weight, speed = 0.02, firstGuess
+	}
+	seconds, share := time.Since(t.since).Seconds()+weight*float64(frozen.Size())/speed, t.done-t.doneThen+weight
+	// The writers aim short of the room's end, and go into the rest at half the even pace, since
+	// no estimate is right to the last moment. Aiming for half of all keeps successive tables equal.
+	whole, goal := seconds/share, float64(min(p.config.Room-frozen.Size(), p.config.Room/2+p.config.Room/32))*7/8
+	perByte := min(whole*(1-t.done)/max(goal-float64(p.activeSize()), 1), 2*whole/max(goal, 1))
+	return time.Duration(min(perByte*float64(size), longestPause.Seconds()) * float64(time.Second))
 }
 
 // pause holds the open group back until the last one, which began at some time, has had its allowance.
 func (p *Pipeline) pause(last time.Time) {
 	p.mu.Lock()
-	allowed := p.allowance(p.throttle.lastGroup)
+	p.behind() // the checkpoint may be too busy to ask
+	rest := max(p.allowance(p.throttle.lastGroup)-time.Since(last), 0)
+	p.throttle.slept += rest
 	p.mu.Unlock()
-	if allowed > 0 {
-		time.Sleep(allowed - time.Since(last))
-	}
+	time.Sleep(rest)
 }

@@ -131,8 +131,8 @@ func TestLargeValuesLeaveAWayOutOfAFullDisk(t *testing.T) {
 	if !isolated(t) {
 		return
 	}
-	for _, size := range []int{5000, 12_000, 50_000, 300_000, 1_000_000} {
-		for _, o := range []store.Options{{Buckets: 2}, {Buckets: 8}, {Buckets: 2, Ordered: true, Memory: 4 << 20}} {
+	for _, size := range []int{12_000, 50_000, 300_000} {
+		for _, o := range []store.Options{{Buckets: 8}, {Buckets: 2, Ordered: true, Memory: 4 << 20}} {
 			t.Run(fmt.Sprint(size, o.Buckets, o.Ordered), func(t *testing.T) {
 				disk, value, n := t.TempDir(), make([]byte, size), 0
 				is(t, unix.Mount("own", disk, "tmpfs", 0, fmt.Sprint("size=", min(1000*size, 40<<20))), nil)

@@ -162,8 +162,17 @@ func TestACompactionWaitsUntilItCanWrite(t *testing.T) {
 	if !inOwnProcess(t) {
 		return
 	}
+	for range 10 {
+		if holdsACompaction(t) {
+			return
+		}
+	}
+	t.Fatal("every compaction ran before the limit was set")
+}
+
+func holdsACompaction(t *testing.T) bool {
 	b, db := newBucket(t, "badger")
-	for round := range 5 { // enough tables for a compaction, which starts within a second of an opening
+	for round := range 12 { // enough tables for a compaction, which starts within a second of an opening
 		b.is(b.put(db, round, 100, 1000), nil)
 		b.is(db.Close(), nil)
 		db = b.open(backend.Config{})
@@ -171,14 +180,19 @@ func TestACompactionWaitsUntilItCanWrite(t *testing.T) {
 	b.is(checkFiles(t.Context(), db), nil)
 	restore := limit(b, syscall.RLIMIT_FSIZE, 10_000)
 	for deadline := time.Now().Add(time.Minute); !inStack("badger.(*monitor).hold"); time.Sleep(10 * time.Millisecond) {
-		if _, err := os.Stat(filepath.Join(b.path, "000001.sst")); err != nil || time.Now().After(deadline) {
+		if _, err := os.Stat(filepath.Join(b.path, "000001.sst")); err != nil {
+			restore()
 			b.holds(db, 0)
-			t.Skip("the compaction ran before the limit was set")
+			return false
+		} else if time.Now().After(deadline) {
+			restore()
+			t.Fatal("no compaction began")
 		}
 	}
 	b.refused(db.Close(), syscall.EFBIG)
 	restore()
 	b.holds(b.open(backend.Config{}), 0)
+	return true
 }
 
 func inStack(function string) bool {

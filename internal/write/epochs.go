@@ -131,7 +131,7 @@ func (p *Pipeline) dropFrozen(ctx context.Context) {
 	size := p.Tables().Frozen.Size()
 	p.tables.Store(&Tables{Active: p.Tables().Active})
 	p.mu.Lock()
-	p.throttle = p.throttle.after(size, p.activeSize())
+	p.throttle = p.throttle.after(size, p.activeSize(), p.config.Room)
 	p.grantRoom()
 	p.mu.Unlock()
 

@@ -28,8 +28,9 @@ type throttle struct {
 }
 
 // after returns the throttle that follows a checkpoint of some size, during which more was written.
-func (t *throttle) after(size, written int64) throttle {
-	if t.since.IsZero() || t.doneThen > 0.5 {
+// A small one shows no speed, since its time goes to syncs or to range deletes.
+func (t *throttle) after(size, written, room int64) throttle {
+	if t.since.IsZero() || t.doneThen > 0.5 || size <= room/16 {
 		return throttle{speed: t.speed}
 	}
 	took := time.Since(t.since)
@@ -67,7 +68,8 @@ func (p *Pipeline) allowance(size int64) time.Duration {
 	if speed == 0 {
 		weight, speed = 0.02, firstGuess
 	}
-	seconds, share := time.Since(t.since).Seconds()+weight*float64(frozen.Size())/speed, t.done-t.doneThen+weight
+	// Progress goes back when a checkpoint that was given up is begun again.
+	seconds, share := time.Since(t.since).Seconds()+weight*float64(frozen.Size())/speed, max(t.done-t.doneThen, 0)+weight
 	// The writers aim short of the room's end, and go into the rest at half the even pace, since
 	// no estimate is right to the last moment. Aiming for half of all keeps successive tables equal.
 	whole, goal := seconds/share, float64(min(p.config.Room-frozen.Size(), p.config.Room/2+p.config.Room/32))*7/8

@@ -1,0 +1,47 @@
+package write
+
+import (
+	"testing"
+	"time"
+
+	"github.com/ringshard/ringshard/internal/testutil/assert"
+)
+
+// A checkpoint whose caller gave up is begun again, and counts its progress from nothing.
+func TestAPauseStaysShortWhenProgressGoesBack(t *testing.T) {
+	inRig(t, Config{Room: 100_000}, func(r *rig) {
+		for _, size := range []int{65_000, 30_000} {
+			r.write(put("a", size))
+			end(r.appends, nil)
+		}
+		r.mu.Lock()
+		defer r.mu.Unlock()
+		for then := range 100 {
+			for now := range then {
+				r.throttle = throttle{since: time.Now(), doneThen: float64(then) / 100, done: float64(now) / 100, speed: 1 << 20}
+				if allowed := r.allowance(1000); allowed < 0 || allowed > longestPause {
+					r.Fatalf("back from %d%% to %d%%, a write may take %v", then, now, allowed)
+				}
+			}
+		}
+	})
+}
+
+// A range delete takes a few bytes of a table, and as long as its keys do.
+func TestASmallCheckpointSaysNothingOfTheBucketsSpeed(t *testing.T) {
+	inRig(t, Config{Room: 100_000}, func(r *rig) {
+		r.write(put("a", 10))
+		end(r.appends, nil)
+		go func() { _ = r.checkpointer.CatchUp(ctx, false) }()
+		time.Sleep(time.Millisecond)
+		r.write(put("b", 30_000))
+		end(r.appends, nil)
+		_, urgent := r.pressure()
+		assert.Equal(r, urgent, true)
+		time.Sleep(time.Second)
+		end(r.checkpoints, nil)
+		r.mu.Lock()
+		defer r.mu.Unlock()
+		assert.Equal(r, r.throttle.speed, 0)
+	})
+}

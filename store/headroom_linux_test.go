@@ -161,6 +161,27 @@ func TestLargeValuesLeaveAWayOutOfAFullDisk(t *testing.T) {
 	}
 }
 
+// A change to a small value copies the large ones beside it, whatever the average is.
+func TestMixedSizesLeaveAWayOutOfAFullDisk(t *testing.T) {
+	if !isolated(t) {
+		return
+	}
+	disk, value := t.TempDir(), make([]byte, 300_000)
+	is(t, unix.Mount("own", disk, "tmpfs", 0, "size=40m"), nil)
+	t.Cleanup(func() { is(t, unix.Unmount(disk, unix.MNT_DETACH), nil) })
+	s := open(t, disk, &store.Options{Buckets: 1, Relaxed: true})
+	for n := range 4000 {
+		if n == 60 {
+			value = value[:500]
+		}
+		if err := s.Put(ctx, fmt.Append(nil, n*7919), value); err != nil {
+			is(t, err, store.ErrNoSpace, "kept for deletes and moves")
+			break
+		}
+	}
+	is(t, s.Checkpoint(ctx), nil)
+}
+
 func TestALoadOrARestoreThatFitsASmallDiskIsTaken(t *testing.T) {
 	if !isolated(t) {
 		return

@@ -30,7 +30,7 @@ type file struct {
 	intact func(key, value []byte) bool
 	// temporary is the path of a salvage's copy, which Close removes.
 	temporary string
-	largest   atomic.Pointer[[]byte] // see noteLargest
+	largest   largestLeaves
 
 	// Beginning a transaction costs about as much as a lookup, so readers keep
 	// theirs between commits. None is kept while writing is set: it would go

@@ -6,8 +6,10 @@ import (
 	"context"
 	"encoding/binary"
 	"io"
+	"iter"
 	"math"
 	"slices"
+	"sync"
 
 	"go.etcd.io/bbolt"
 
@@ -25,10 +27,7 @@ func (f *file) Room(ctx context.Context) (reusable, reserve int64) {
 	const smallLeaf = 32 // pages
 	// What cannot be read counts as no room. The transaction keeps its list from being overwritten.
 	_ = f.read(ctx, func(c *bbolt.Cursor) error {
-		leaf := leafPages(c, nil)
-		if key := f.largest.Load(); key != nil {
-			leaf = max(leaf, leafPages(c, *key))
-		}
+		leaf := f.largest.leafPages(c)
 		if leaf > smallLeaf {
 			reserve = 2 * leaf * pageSize
 		}
@@ -39,27 +38,97 @@ func (f *file) Room(ctx context.Context) (reusable, reserve int64) {
 	return reusable, reserve
 }
 
-// noteLargest keeps the key of a commit's largest value, as a place where leaves are large.
-func (f *file) noteLargest(ops []backend.Op) {
-	if len(ops) > 0 {
-		if op := slices.MaxFunc(ops, func(a, b backend.Op) int { return len(a.Value) - len(b.Value) }); len(op.Value) > pageSize {
-			f.largest.Store(new(bytes.Clone(op.Key)))
+// Fit returns how many of some ascending ops, and at least one, make a commit that copies no
+// more than so many bytes of records. The smallest change can lie beside the largest values.
+func (f *file) Fit(ctx context.Context, ops []backend.Op, room int64) int {
+	fit := len(ops)
+	_ = f.read(ctx, func(c *bbolt.Cursor) error { // the commit will meet what cannot be read
+		var counted []byte
+		for i, op := range ops {
+			room -= int64(len(op.Value))
+			for k, v := range around(c, op.Key, leafRecords) {
+				if bytes.Compare(k, counted) > 0 {
+					counted, room = k, room-int64(len(k)+len(v))
+					f.largest.note(k, v)
+				}
+			}
+			if room < 0 {
+				fit = max(i, 1)
+				break
+			}
+		}
+		return nil
+	})
+	return fit
+}
+
+// around yields the records that can share a large leaf with a key: a few before it, and
+// n from it on. A nil key stands for the last. It ends at a damaged length.
+func around(c *bbolt.Cursor, key []byte, n int) iter.Seq2[[]byte, []byte] {
+	return func(yield func(k, v []byte) bool) {
+		k, v := c.Seek(key)
+		if k == nil || key == nil {
+			k, v = c.Last()
+		}
+		for range leafRecords - 1 {
+			if k, v = c.Prev(); k == nil {
+				k, v = c.First()
+				break
+			}
+			n++
+		}
+		for ; n > 0 && k != nil && plausible(k, v) == nil && yield(k, v); n-- {
+			k, v = c.Next()
 		}
 	}
 }
 
-// leafPages returns how many pages the largest leaf can have, among a few from a key on.
-func leafPages(c *bbolt.Cursor, from []byte) int64 {
-	const samples = 64
-	var sizes [leafRecords]int64
-	var sum, most int64
-	k, v := c.Seek(from)
-	for i := 0; k != nil && i < samples; i++ {
-		size := int64(len(k) + len(v))
-		sum, sizes[i%leafRecords] = sum+size-sizes[i%leafRecords], size
-		most = max(most, sum)
-		k, v = c.Next()
+// largestLeaves remembers where a file's leaves are large, since a search would read all of it.
+type largestLeaves struct {
+	mu    sync.Mutex
+	known []byte // where the last look found the largest
+	noted []byte // the key of the largest value since then
+	size  int    // of that value
+}
+
+func (l *largestLeaves) note(key, value []byte) {
+	if len(value) <= pageSize {
+		return
 	}
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if len(value) > l.size {
+		l.noted, l.size = bytes.Clone(key), len(value)
+	}
+}
+
+// noteLargest keeps the key of a commit's largest value, as a place where leaves are large.
+func (f *file) noteLargest(ops []backend.Op) {
+	if len(ops) > 0 {
+		op := slices.MaxFunc(ops, func(a, b backend.Op) int { return len(a.Value) - len(b.Value) })
+		f.largest.note(op.Key, op.Value)
+	}
+}
+
+// leafPages returns how many pages the largest leaf can have, among a few at the places
+// that are remembered, and at each end of the file.
+func (l *largestLeaves) leafPages(c *bbolt.Cursor) int64 {
+	const samples = 64
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	var most int64
+	for _, place := range [][]byte{l.known, l.noted, {}, nil} {
+		var sizes [leafRecords]int64
+		var sum, i int64
+		for k, v := range around(c, place, samples) {
+			size := int64(len(k) + len(v))
+			sum, sizes[i%leafRecords] = sum+size-sizes[i%leafRecords], size
+			if i++; sum > most {
+				most, l.known = sum, append(l.known[:0:0], k...)
+			}
+		}
+	}
+	l.noted, l.size = nil, 0
 	return most/pageSize + 1
 }
 

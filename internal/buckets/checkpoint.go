@@ -140,7 +140,7 @@ func (w *Writer) Write(ctx context.Context, b *bucket.Bucket, ops []backend.Op) 
 
 func (w *Writer) write(ctx context.Context, b *bucket.Bucket, ops []backend.Op, watcher watcher) error {
 	recount := false
-	for batch := range slices.Chunk(ops, min(w.commitSize(b), byPages(b, len(ops)))) {
+	for batch := range w.commits(ctx, b, ops) {
 		changes, damaged, err := b.Changes(ctx, batch, watcher.replaced)
 		if err == nil && len(changes) > 0 {
 			err = b.Commit(ctx, w.manifest.Generation, changes, nil)

@@ -1,26 +1,50 @@
 package buckets
 
 import (
+	"context"
+	"iter"
+	"math"
+
+	"github.com/ringshard/ringshard/backend"
 	"github.com/ringshard/ringshard/internal/buckets/bucket"
 	"github.com/ringshard/ringshard/internal/platform/disk"
 	"github.com/ringshard/ringshard/internal/platform/locator"
 )
 
-// commitSize returns how many scattered keys a checkpoint commits to a bucket at once.
+// commits cuts sorted ops into those that a checkpoint commits to a bucket at once.
 // bbolt copies each page that it changes, even to delete from it, and can reuse the old
 // one only in a later commit. So on a tight disk, commits must be small to fit at all.
-func (w *Writer) commitSize(b *bucket.Bucket) int {
+func (w *Writer) commits(ctx context.Context, b *bucket.Bucket, ops []backend.Op) iter.Seq[[]backend.Op] {
+	const tight, leastRoom = 256 << 20, 96 << 10
+	// A key can make an engine copy three pages, or five large records.
+	least, roomPerKey := int64(8), int64(12<<10)
+	if t := b.Meta().Tally; t.Keys > 0 && 5*(t.Bytes/t.Keys) > roomPerKey {
+		least, roomPerKey = 1, 5*(t.Bytes/t.Keys)
+	}
+	room := w.commitRoom(b)
+	size := min(int(min(max(room/roomPerKey, least), checkpointBatch)), byPages(b, len(ops)))
+	return func(yield func([]backend.Op) bool) {
+		for len(ops) > 0 {
+			n := min(size, len(ops))
+			if room < tight { // where sizes are mixed, the average can be far out
+				n = b.Fit(ctx, ops[:n], max(room, leastRoom))
+			}
+			if !yield(ops[:n:n]) {
+				return
+			}
+			ops = ops[n:]
+		}
+	}
+}
+
+// commitRoom returns how much of its disk one commit may take: a quarter of the bucket's share.
+func (w *Writer) commitRoom(b *bucket.Bucket) int64 {
 	if locator.IsURL(b.Location) {
-		return checkpointBatch
+		return math.MaxInt64
 	}
 	space, err := disk.SpaceAt(b.Location)
 	if err != nil {
-		return checkpointBatch // the commit will meet the cause
+		return math.MaxInt64 // the commit will meet the cause
 	}
-	// A key can make an engine copy three pages, or five large records, and a commit gets a quarter of the room.
-	least, roomPerKey := int64(8), int64(48<<10)
-	if t := b.Meta().Tally; t.Keys > 0 && 20*(t.Bytes/t.Keys) > roomPerKey {
-		least, roomPerKey = 1, 20*(t.Bytes/t.Keys)
-	}
-	return int(min(max(space.Free/int64(len(w.buckets))/roomPerKey, least), checkpointBatch))
+	return space.Free / int64(len(w.buckets)) / 4
 }

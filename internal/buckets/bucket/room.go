@@ -1,6 +1,10 @@
 package bucket
 
-import "context"
+import (
+	"context"
+
+	"github.com/ringshard/ringshard/backend"
+)
 
 // Room returns how many bytes the engine holds free inside its own files, and how many
 // it needs to find free on the disk. It may run at any time.
@@ -11,6 +15,17 @@ func (b *Bucket) Room(ctx context.Context) (reusable, reserve int64) {
 		return engine.Room(ctx)
 	}
 	return 0, 0
+}
+
+// Fit returns how many of some ascending ops, and at least one, the engine can commit at
+// once without copying more than so many bytes of the records beside them.
+func (b *Bucket) Fit(ctx context.Context, ops []backend.Op, room int64) int {
+	if engine, ok := b.backend.(interface {
+		Fit(context.Context, []backend.Op, int64) int
+	}); ok {
+		return engine.Fit(ctx, ops, room)
+	}
+	return len(ops)
 }
 
 // Reclaim has the engine give the room of deleted records back to the disk, if it can.

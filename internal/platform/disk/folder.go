@@ -85,12 +85,14 @@ type identity struct {
 }
 
 // InPlace reports whether the path still leads to that file.
-func (id identity) InPlace() (bool, error) {
-	now, err := os.Stat(id.path)
+func (id identity) InPlace() (bool, error) { return leadsTo(id.path, id.info) }
+
+func statLeadsTo(path string, file fs.FileInfo) (bool, error) {
+	now, err := os.Stat(path)
 	if errors.Is(err, fs.ErrNotExist) {
 		return false, nil
 	}
-	return err == nil && os.SameFile(now, id.info), err
+	return err == nil && os.SameFile(now, file), err
 }
 
 // List implements Folder.

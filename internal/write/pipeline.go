@@ -8,7 +8,7 @@
 //
 // Group commit (this file). One goroutine appends the whole open group to the journal
 // as one frame, so its writes share a sync, and a crash keeps all of them or none. They
-// are in the active table by then, where transactions see them. After the sync they are
+// enter the active table meanwhile, or sooner if a transaction reads. After the sync they are
 // published to all readers, and their callers return. If the append fails, they are taken
 // out again, and so is the group queued behind them, which may have read from them. A
 // relaxed store makes writes visible when they are queued, and tries a failed append again.
@@ -151,13 +151,20 @@ func (p *Pipeline) Sync(ctx context.Context) error {
 
 // flush appends the open group to the journal. The caller holds journalLock.
 func (p *Pipeline) flush() error {
+	const overlapFrom = 8 // writes, whose insertion is worth a goroutine
 	p.mu.Lock()
-	p.insertQueued()
 	g := p.open
 	p.open, p.syncing = nil, g
 	p.mu.Unlock()
 	if g == nil {
 		return nil
+	}
+	if len(g.ops) >= overlapFrom && !p.config.Relaxed {
+		go func() { // so that it takes no time beyond the sync's
+			p.mu.Lock()
+			defer p.mu.Unlock()
+			p.insert(p.syncing)
+		}()
 	}
 	err := backend.ErrClosed
 	if p.journal != nil {
@@ -177,6 +184,7 @@ func (p *Pipeline) flush() error {
 
 	p.mu.Lock()
 	defer p.mu.Unlock()
+	p.insert(g)
 	p.syncing, p.throttle.lastGroup = nil, g.size
 	switch {
 	case p.config.Relaxed:
@@ -191,10 +199,15 @@ func (p *Pipeline) flush() error {
 	return err
 }
 
-// insertQueued adds to the active table what the open group has gained. It is put off
+// insertQueued adds to the active table what the groups have gained, in order. It is put off
 // until a transaction or the committer needs it, so that readers meet the table's lock less often.
 func (p *Pipeline) insertQueued() {
-	if g := p.open; g != nil && g.inserted < len(g.ops) {
+	p.insert(p.syncing)
+	p.insert(p.open)
+}
+
+func (p *Pipeline) insert(g *Group) {
+	if g != nil && g.inserted < len(g.ops) {
 		g.seq, g.inserted = p.Tables().Active.Add(g.ops[g.inserted:]), len(g.ops)
 	}
 }

@@ -52,17 +52,19 @@ func inRange(r store.Range, k string) bool {
 	return strings.HasPrefix(k, string(r.Prefix)) && k >= string(r.Start) && (len(r.End) == 0 || k < string(r.End))
 }
 
-var anyRange = rapid.Custom(func(t *rapid.T) store.Range {
-	r := store.Range{Start: anyBound.Draw(t, "start"), End: anyBound.Draw(t, "end"), Order: store.Order(rapid.IntRange(0, 2).Draw(t, "order"))}
-	if rapid.IntRange(0, 2).Draw(t, "by prefix") == 0 {
-		r.Prefix, r.Start, r.End = r.Start, nil, nil
-	}
-	return r
-})
+func anyRange() *rapid.Generator[store.Range] {
+	return rapid.Custom(func(t *rapid.T) store.Range {
+		r := store.Range{Start: anyBound().Draw(t, "start"), End: anyBound().Draw(t, "end"), Order: store.Order(rapid.IntRange(0, 2).Draw(t, "order"))}
+		if rapid.IntRange(0, 2).Draw(t, "by prefix") == 0 {
+			r.Prefix, r.Start, r.End = r.Start, nil, nil
+		}
+		return r
+	})
+}
 
 // check compares a get and a scan with the instant.
 func (in instant) check(t *rapid.T, get func([]byte) ([]byte, error), scan func(store.Range) iter.Seq2[store.Entry, error]) {
-	live, k, r := in.live(), anyKey.Draw(t, "probe"), anyRange.Draw(t, "range")
+	live, k, r := in.live(), anyKey().Draw(t, "probe"), anyRange().Draw(t, "range")
 	value, err := get([]byte(k))
 	found(t, live, k, value, err)
 	var got []string
@@ -98,20 +100,20 @@ func (b *batchWriter) DeleteRange(r store.Range) error           { b.Batch.Delet
 
 // write makes any one write, and applies it to the instant.
 func (in instant) write(t *rapid.T, w writer) {
-	k := anyKey.Draw(t, "key")
+	k := anyKey().Draw(t, "key")
 	switch kind := rapid.IntRange(0, 15).Draw(t, "kind"); {
 	case kind == 15:
-		r := anyRange.Draw(t, "deleted")
+		r := anyRange().Draw(t, "deleted")
 		is(t, w.DeleteRange(r), nil)
 		maps.DeleteFunc(in.data, func(k string, _ timed) bool { return inRange(r, k) })
 	case kind >= 12:
 		is(t, w.Delete([]byte(k)), nil)
 		delete(in.data, k)
 	case kind >= 9:
-		in.data[k] = timed{anyValue.Draw(t, "value"), in.now + int64(kind-8)}
+		in.data[k] = timed{anyValue().Draw(t, "value"), in.now + int64(kind-8)}
 		is(t, w.PutTTL([]byte(k), []byte(in.data[k].value), time.Duration(kind-8)*time.Second), nil)
 	default:
-		in.data[k] = timed{value: anyValue.Draw(t, "value")}
+		in.data[k] = timed{value: anyValue().Draw(t, "value")}
 		is(t, w.Put([]byte(k), []byte(in.data[k].value)), nil)
 	}
 }

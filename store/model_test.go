@@ -30,14 +30,25 @@ type machine struct {
 	next    shard.Label
 }
 
-var (
-	anyKey   = rapid.Map(rapid.SliceOfN(rapid.SampledFrom([]byte("ab/\x00\xff")), 1, 4), func(b []byte) string { return string(b) })
-	anyBound = rapid.Map(rapid.OneOf(rapid.Just(""), rapid.Just("a/"), anyKey), func(s string) []byte { return []byte(s) })
-	anyValue = rapid.Custom(func(t *rapid.T) string {
+// Each use gets a generator of its own: one caches its name without a lock, and the tests run in parallel.
+
+func anyKey() *rapid.Generator[string] {
+	return rapid.Map(rapid.SliceOfN(rapid.SampledFrom([]byte("ab/\x00\xff")), 1, 4), func(b []byte) string { return string(b) })
+}
+
+func anyBound() *rapid.Generator[[]byte] {
+	return rapid.Map(rapid.OneOf(rapid.Just(""), rapid.Just("a/"), anyKey()), func(s string) []byte { return []byte(s) })
+}
+
+func anyValue() *rapid.Generator[string] {
+	return rapid.Custom(func(t *rapid.T) string {
 		return strings.Repeat(rapid.StringN(1, 1, -1).Draw(t, "letter"), rapid.SampledFrom([]int{0, 1, 30, 700, 5000}).Draw(t, "length"))
 	})
-	anyEngine = rapid.SampledFrom([]string{"memory", "bolt", "memory", "badger", "pebble"})
-)
+}
+
+func anyEngine() *rapid.Generator[string] {
+	return rapid.SampledFrom([]string{"memory", "bolt", "memory", "badger", "pebble"})
+}
 
 func (m *machine) open(t *rapid.T) {
 	m.options.Relaxed = rapid.Bool().Draw(t, "relaxed")
@@ -52,28 +63,28 @@ func (m *machine) Reopen(t *rapid.T) {
 }
 
 func (m *machine) Put(t *rapid.T) {
-	k, v := anyKey.Draw(t, "key"), anyValue.Draw(t, "value")
+	k, v := anyKey().Draw(t, "key"), anyValue().Draw(t, "value")
 	is(t, m.keys.Put(ctx, []byte(k), []byte(v)), nil)
 	m.data[k] = v
 }
 
 func (m *machine) Delete(t *rapid.T) {
-	k := anyKey.Draw(t, "key")
+	k := anyKey().Draw(t, "key")
 	is(t, m.keys.Delete(ctx, []byte(k)), nil)
 	delete(m.data, k)
 }
 
 func (m *machine) Load(t *rapid.T) {
-	data := rapid.MapOfN(anyKey, anyValue, 10, 40).Draw(t, "entries")
+	data := rapid.MapOfN(anyKey(), anyValue(), 10, 40).Draw(t, "entries")
 	load(t, m.keys, data)
 	maps.Copy(m.data, data)
 }
 
 func (m *machine) Write(t *rapid.T) {
 	var b store.Batch
-	for _, k := range rapid.SliceOfN(anyKey, 0, 12).Draw(t, "keys") {
+	for _, k := range rapid.SliceOfN(anyKey(), 0, 12).Draw(t, "keys") {
 		if delete(m.data, k); rapid.Bool().Draw(t, "put") {
-			m.data[k] = anyValue.Draw(t, "value")
+			m.data[k] = anyValue().Draw(t, "value")
 			b.Put([]byte(k), []byte(m.data[k]))
 		} else {
 			b.Delete([]byte(k))
@@ -94,7 +105,7 @@ func found[K comparable](t fataler, model map[K]string, k K, value []byte, err e
 func (m *machine) Update(t *rapid.T) {
 	next, outcome := maps.Clone(m.data), rapid.SampledFrom([]error{nil, os.ErrInvalid}).Draw(t, "outcome")
 	is(t, m.keys.Update(ctx, func(tx *store.Tx) error {
-		for i, k := range rapid.SliceOfN(anyKey, 0, 8).Draw(t, "keys") {
+		for i, k := range rapid.SliceOfN(anyKey(), 0, 8).Draw(t, "keys") {
 			value, err := tx.Get([]byte(k))
 			if found(t, next, k, value, err); i%3 == 2 {
 				delete(next, k)
@@ -114,7 +125,7 @@ func (m *machine) Update(t *rapid.T) {
 // Scan pages through a range with cursors.
 func (m *machine) Scan(t *rapid.T) {
 	r := store.Range{
-		Prefix: anyBound.Draw(t, "prefix"), Start: anyBound.Draw(t, "start"), End: anyBound.Draw(t, "end"),
+		Prefix: anyBound().Draw(t, "prefix"), Start: anyBound().Draw(t, "start"), End: anyBound().Draw(t, "end"),
 		Order: store.Order(rapid.IntRange(0, 2).Draw(t, "order")), KeysOnly: rapid.Bool().Draw(t, "keys only"),
 	}
 	want := slices.DeleteFunc(slices.Sorted(maps.Keys(m.data)), func(k string) bool {
@@ -148,7 +159,7 @@ func (m *machine) Scan(t *rapid.T) {
 func (m *machine) Append(t *rapid.T) {
 	var values [][]byte
 	first := m.next
-	for _, v := range rapid.SliceOfN(anyValue, 0, 25).Draw(t, "values") {
+	for _, v := range rapid.SliceOfN(anyValue(), 0, 25).Draw(t, "values") {
 		values, m.log[m.next] = append(values, []byte(v)), v
 		m.next++
 	}
@@ -159,7 +170,7 @@ func (m *machine) ChangeRecord(t *rapid.T) {
 	id := shard.Label(rapid.IntRange(0, int(m.next)+1).Draw(t, "id"))
 	value, err := m.records.Get(ctx, id)
 	found(t, m.log, id, value, err)
-	if v := anyValue.Draw(t, "value"); v == "" {
+	if v := anyValue().Draw(t, "value"); v == "" {
 		is(t, m.records.Delete(ctx, id), nil)
 		delete(m.log, id)
 	} else if is(t, m.records.Put(ctx, id, []byte(v)), err); err == nil {
@@ -184,7 +195,7 @@ func (m *machine) Move(t *rapid.T) {
 	}
 	move := rapid.SampledFrom(moves).Draw(t, "move")
 	if move.Kind == rebalance.Relocate {
-		o.Engine = anyEngine.Draw(t, "engine")
+		o.Engine = anyEngine().Draw(t, "engine")
 	}
 	o.Fresh = move.Kind == rebalance.Expand && rapid.Bool().Draw(t, "fresh")
 	plan := must(core.Plan(ctx, move, &o))(t)
@@ -222,7 +233,7 @@ func (m *machine) Restore(t *rapid.T) {
 
 func (m *machine) Check(t *rapid.T) {
 	same(t, must(dump(m.keys))(t), m.data)
-	k := anyKey.Draw(t, "probe")
+	k := anyKey().Draw(t, "probe")
 	value, err := m.keys.Get(ctx, []byte(k))
 	found(t, m.data, k, value, err)
 	equal(t, must(m.keys.Stats(ctx))(t).Keys, int64(len(m.data)))
@@ -240,7 +251,7 @@ func (m *machine) Check(t *rapid.T) {
 func anyShape(t *rapid.T) store.Options {
 	o := store.Options{Buckets: rapid.IntRange(1, 4).Draw(t, "buckets"), Tokens: rapid.IntRange(6, 30).Draw(t, "tokens")}
 	o.Window, o.First = rapid.IntRange(1, o.Buckets).Draw(t, "window"), rapid.IntRange(0, o.Buckets-1).Draw(t, "first")
-	o.Engine, o.Separator = anyEngine.Draw(t, "engine"), rapid.SampledFrom([]string{"", "/", "a/"}).Draw(t, "separator")
+	o.Engine, o.Separator = anyEngine().Draw(t, "engine"), rapid.SampledFrom([]string{"", "/", "a/"}).Draw(t, "separator")
 	o.Ordered = rapid.Bool().Draw(t, "ordered")
 	o.Unordered = !o.Ordered
 	return o

@@ -225,3 +225,32 @@ func TestAPolicyWaitsForTheRoomThatItsMoveNeeds(t *testing.T) {
 	await(t, s.Core(), settledUnder(100_000))
 	holds(t, s, data)
 }
+
+// Records ascend, so the largest can all lie in each bucket's last leaf, which every commit copies for its meta record.
+func TestLargeRecordsAfterSmallOnesLeaveAWayOutOfAFullDisk(t *testing.T) {
+	if !isolated(t) {
+		return
+	}
+	for _, v := range []struct{ small, buckets int }{{60, 6}, {3000, 8}, {8000, 6}} {
+		t.Run(fmt.Sprint(v), func(t *testing.T) {
+			disk, value, n := t.TempDir(), make([]byte, 400_000), 0
+			is(t, unix.Mount("own", disk, "tmpfs", 0, "size=40m"), nil)
+			t.Cleanup(func() { is(t, unix.Unmount(disk, unix.MNT_DETACH), nil) })
+			r := openRecords(t, disk, &store.Options{Buckets: v.buckets, Relaxed: true})
+			for ; n < v.small; n++ {
+				must(r.Append(ctx, value[:1000]))(t)
+			}
+			_, err := r.Append(ctx, value)
+			for ; err == nil; _, err = r.Append(ctx, value) {
+				n++
+			}
+			is(t, err, store.ErrNoSpace, "kept for deletes and moves")
+			is(t, r.Checkpoint(ctx), nil)
+			for id := range shard.Label(n / 2) {
+				is(t, r.Delete(ctx, id), nil)
+			}
+			is(t, r.Checkpoint(ctx), nil)
+			equal(t, must(r.Verify(ctx))(t).Keys, int64(n-n/2))
+		})
+	}
+}

@@ -64,17 +64,21 @@ func measure(ctx context.Context, set *buckets.Set, wanted int64) volumes {
 		}
 	}
 	ample := func(free int64) bool { return free-maxFloor > windowPart*(wanted+maxCredit) }
-	view := set.View()
+	view, unshared := set.View(), map[*volume]int64{}
 	for serial, b := range view.Buckets {
 		if !locator.IsURL(b.Location) && view.Manifest.Bucket(serial).Engine != "memory" {
 			if v := at(b.Location); !ample(v.free - maxReserve) { // asking takes some reads
 				reusable, reserve := b.Room(ctx)
 				v.reusable[serial], v.reserve = reusable, max(v.reserve, reserve)
+				if view.Manifest.Bucket(serial).Engine == "bolt" {
+					// A bbolt file keeps the room that a commit has taken, so each needs some of its own.
+					unshared[v] += max(reserve/2-reusable, 0)
+				}
 			}
 		}
 	}
 	for device, v := range all {
-		if ample(v.free - v.reserve) {
+		if v.reserve += unshared[v]; ample(v.free - v.reserve) {
 			delete(all, device)
 			continue
 		}

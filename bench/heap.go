@@ -23,6 +23,7 @@ func peakHeap(work func() error) (float64, error) {
 		return float64(sample[0].Value.Uint64()) / (1 << 20)
 	}
 	runtime.GC()
+	runtime.GC() // which empties the pools
 	before := live()
 	peak := before
 	err := watching(5*time.Millisecond, func() { peak = max(peak, live()) }, work)
@@ -47,6 +48,7 @@ func (b *bench) heap(ctx context.Context) (err error) {
 		if err := errors.Join(s.close(), before()); err != nil {
 			return err
 		}
+		s.database = closed{} // or what the closed store holds would count as the level before
 		heap, err := peakHeap(func() error {
 			reopened, err := store.Open(ctx, s.path, &store.Options{Archive: folder, Partial: true})
 			if err != nil {
@@ -79,3 +81,8 @@ func (b *bench) heap(ctx context.Context) (err error) {
 	}
 	return err
 }
+
+// closed stands for a database that has been closed.
+type closed struct{ database }
+
+func (closed) close() error { return nil }

@@ -77,6 +77,7 @@ func (s *opener) fill(ctx context.Context, like backupfile.Header, from backup.S
 			err = errors.Join(err, buckets.Destroy(context.WithoutCancel(ctx), s.Config, m))
 		}
 	}()
+	s.Memory -= s.Memory / 4 // which is the source's, for what it reads ahead
 	c, err := s.start(ctx, m)
 	if err != nil {
 		return 0, err

@@ -112,6 +112,10 @@ func (w writes) Backlog() int64          { return w.pipeline.Tables().Size() }
 func (w writes) Next() shard.Label       { return w.pipeline.Next() }
 func (w writes) Pending() []pending.View { return w.pipeline.Tables().Views(pending.Published) }
 
+func (w writes) Kept(ctx context.Context, n int64) func(place string) int64 {
+	return headroom.Kept(ctx, w.buckets, n)
+}
+
 func (w writes) CatchUp(ctx context.Context, hurry bool) error {
 	if err := w.writable(ctx); err != nil {
 		return err

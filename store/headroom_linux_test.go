@@ -254,3 +254,49 @@ func TestLargeRecordsAfterSmallOnesLeaveAWayOutOfAFullDisk(t *testing.T) {
 		})
 	}
 }
+
+// Each of many bbolt files needs room of its own to delete large values.
+func TestAMoveOfLargeValuesLeavesAWayOutOfAFullDisk(t *testing.T) {
+	if !isolated(t) {
+		return
+	}
+	const size, count = 250_000, 240
+	var backup bytes.Buffer
+	for _, v := range []struct {
+		megabytes int
+		late      bool // the disk shrinks once the move has begun
+	}{{215, false}, {205, true}, {220, true}, {290, false}} {
+		t.Run(fmt.Sprint(v), func(t *testing.T) {
+			disk, value := t.TempDir(), make([]byte, size)
+			is(t, unix.Mount("own", disk, "tmpfs", 0, "size=400m"), nil)
+			t.Cleanup(func() { is(t, unix.Unmount(disk, unix.MNT_DETACH), nil) })
+			s := open(t, disk, &store.Options{Buckets: 48, Relaxed: true, Memory: 16 << 20})
+			for i := range count {
+				is(t, s.Put(ctx, []byte(key(i)), value), nil)
+			}
+			if is(t, s.Checkpoint(ctx), nil); backup.Len() == 0 {
+				is(t, s.Backup(ctx, &backup), nil)
+			}
+			shrink := func(rebalance.Progress) {
+				is(t, unix.Mount("own", disk, "tmpfs", unix.MS_REMOUNT, fmt.Sprintf("size=%dm", v.megabytes)), nil)
+			}
+			if !v.late {
+				shrink(rebalance.Progress{})
+			}
+			if _, err := s.Compact(ctx, nil, &rebalance.Options{Progress: shrink}); v.megabytes == 290 {
+				is(t, err, nil)
+			} else if err != nil {
+				is(t, err, store.ErrNoSpace)
+			}
+			is(t, errors.Join(s.DeleteRange(ctx, store.Range{Start: []byte(key(count / 2))}), s.Checkpoint(ctx)), nil)
+			if must(s.Stats(ctx))(t).Move != nil {
+				must(s.Abort(ctx, nil))(t)
+			}
+			equal(t, must(s.Verify(ctx))(t).Keys, count/2)
+		})
+	}
+	// A restore keeps no such room, since it deletes nothing.
+	disk, leave := smallDisk(t)
+	leave(5 * count * size / 2)
+	is(t, store.Restore(ctx, disk+"/restored", &backup, &store.Options{Memory: 64 << 20}), nil)
+}

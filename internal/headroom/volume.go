@@ -4,11 +4,13 @@ import (
 	"context"
 	"fmt"
 	"math"
+	"os"
 	"path/filepath"
 
 	"github.com/ringshard/ringshard/backend"
 	"github.com/ringshard/ringshard/internal/buckets"
 	"github.com/ringshard/ringshard/internal/format/journal"
+	"github.com/ringshard/ringshard/internal/format/manifest"
 	"github.com/ringshard/ringshard/internal/platform/disk"
 	"github.com/ringshard/ringshard/internal/platform/locator"
 )
@@ -18,6 +20,8 @@ const (
 	minFloor, maxFloor = 256 << 10, 256 << 20
 	// maxReserve is more than any engine needs to find free.
 	maxReserve = 1 << 30
+	// maxLeaf is the most that a commit to bbolt copies for one key: five of the largest values.
+	maxLeaf = 5 * (33 << 20)
 	// cost is the most room that a written byte takes: once in the journal, and twice in a half-empty page.
 	cost = 3
 	// The writes that await a checkpoint get this part of the spare room. It is less than
@@ -30,6 +34,7 @@ type volume struct {
 	path     string
 	free     int64
 	reserve  int64         // what its engines need to find free
+	copies   int64         // the part of that for the large leaves of each bbolt bucket
 	floor    int64         // what is kept free on top of that
 	reusable map[int]int64 // the free room inside each bucket, by serial number
 	files    []string      // the store's own
@@ -64,21 +69,30 @@ func measure(ctx context.Context, set *buckets.Set, wanted int64) volumes {
 		}
 	}
 	ample := func(free int64) bool { return free-maxFloor > windowPart*(wanted+maxCredit) }
-	view, unshared := set.View(), map[*volume]int64{}
+	view := set.View()
+	homes, most := map[int]*volume{}, map[*volume]int64{} // most bounds what a volume's copies can come to
 	for serial, b := range view.Buckets {
-		if !locator.IsURL(b.Location) && view.Manifest.Bucket(serial).Engine != "memory" {
-			if v := at(b.Location); !ample(v.free - maxReserve) { // asking takes some reads
-				reusable, reserve := b.Room(ctx)
-				v.reusable[serial], v.reserve = reusable, max(v.reserve, reserve)
-				if view.Manifest.Bucket(serial).Engine == "bolt" {
-					// A bbolt file keeps the room that a commit has taken, so each needs some of its own.
-					unshared[v] += max(reserve/2-reusable, 0)
-				}
+		if engine := view.Manifest.Bucket(serial).Engine; !locator.IsURL(b.Location) && engine != "memory" {
+			homes[serial] = at(b.Location)
+			if info, err := os.Stat(b.Location); err == nil && engine == "bolt" {
+				most[homes[serial]] += min(info.Size(), maxLeaf)
 			}
 		}
 	}
+	for serial, v := range homes {
+		if ample(v.free - maxReserve - most[v]) { // asking takes some reads
+			continue
+		}
+		reusable, reserve := view.Buckets[serial].Room(ctx)
+		v.reusable[serial], v.reserve = reusable, max(v.reserve, reserve)
+		// A bbolt file keeps the room that a commit has taken, so each needs some of its own. A store
+		// that is being restored has nothing to delete, and is removed if it does not fit.
+		if view.Manifest.Bucket(serial).Engine == "bolt" && view.Manifest.State != manifest.Filling {
+			v.copies += max(reserve/2-reusable, 0)
+		}
+	}
 	for device, v := range all {
-		if v.reserve += unshared[v]; ample(v.free - v.reserve) {
+		if v.reserve += v.copies; ample(v.free - v.reserve) {
 			delete(all, device)
 			continue
 		}
@@ -160,4 +174,19 @@ func Need(ctx context.Context, set *buckets.Set, place string, n int64) error {
 			backend.ErrNoSpace, n>>20+1, place, v.free>>20, (v.reserve+v.floor)>>20)
 	}
 	return err
+}
+
+// Kept returns a function that gives the room which deletes need on the disk of a place, for the
+// copies of large values. It counts on no more than n bytes being written there meanwhile.
+func Kept(ctx context.Context, set *buckets.Set, n int64) func(place string) int64 {
+	all := measure(ctx, set, n)
+	return func(place string) int64 {
+		if len(all) == 0 || locator.IsURL(place) {
+			return 0
+		}
+		if space, err := disk.SpaceAt(place); err == nil && all[space.Device] != nil {
+			return all[space.Device].copies
+		}
+		return 0
+	}
 }

@@ -25,6 +25,8 @@ type Writes interface {
 	Next() shard.Label
 	// Pending returns the writes that are not in the buckets yet, newest first.
 	Pending() []pending.View
+	// Kept returns the room that deletes need at each place, as far as a move of n bytes could take it.
+	Kept(ctx context.Context, n int64) func(place string) int64
 }
 
 // A Mover runs the moves of one store. It is safe for concurrent use.
@@ -129,7 +131,11 @@ func (m *Mover) advance(ctx context.Context, w *buckets.Writer, job *job, space 
 	if err := w.CheckMovable(); err != nil {
 		return moved, false, err
 	}
-	moved, more, err := step(ctx, w, job.pace.next(int(min(w.Memory/16, 32<<20))), space)
+	pace := job.pace.next(int(min(w.Memory/16, 32<<20)))
+	if w.Manifest().Move.Undone == nil { // an abort is a way out, as deletes are
+		pace.kept = m.writes.Kept(ctx, int64(pace.budget))
+	}
+	moved, more, err := step(ctx, w, pace, space)
 	if err != nil {
 		_ = w.Recover(ctx) // frees the space of any copies early; the next writer tries again
 		return moved, false, err

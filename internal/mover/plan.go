@@ -96,7 +96,7 @@ func checkFit(b *bucket.Bucket, key, value []byte) error {
 
 // admit refuses a move that could not finish. The backlog holds the writes that a
 // checkpoint has failed to put in the buckets, and which the survey has not seen.
-func (m *Mover) admit(s *survey, backlog []pending.View) error {
+func (m *Mover) admit(ctx context.Context, s *survey, backlog []pending.View) error {
 	routing, open := s.manifest.Routing(nil), m.set.View().Buckets
 	for _, table := range backlog {
 		for _, op := range table.Ops() {
@@ -106,8 +106,9 @@ func (m *Mover) admit(s *survey, backlog []pending.View) error {
 			}
 		}
 	}
+	kept := m.writes.Kept(ctx, s.total.Bytes)
 	for _, space := range m.space(s) {
-		if space.Free >= 0 && space.Free < space.Needed {
+		if space.Needed += kept(space.Location); space.Free >= 0 && space.Free < space.Needed {
 			return fmt.Errorf("%w: the move needs about %d MiB at %s, which has %d MiB free; free some, or give other locations",
 				backend.ErrNoSpace, space.Needed>>20+1, space.Location, space.Free>>20)
 		}
@@ -119,7 +120,7 @@ func (m *Mover) admit(s *survey, backlog []pending.View) error {
 // frees does not count, since an engine keeps it for itself.
 func (m *Mover) space(s *survey) []rebalance.Space {
 	spaces := []rebalance.Space{}
-	index := map[string]int{}
+	index, copied := map[string]int{}, map[int]int64{}
 	for _, pair := range s.pairs() {
 		at := m.set.Config().Places.Resolve(s.manifest.Bucket(pair[1]).Place)
 		device, free := at, int64(-1)
@@ -134,6 +135,12 @@ func (m *Mover) space(s *survey) []rebalance.Space {
 		const perRecord = 40
 		t := s.transfers[pair]
 		spaces[index[device]].Needed += (t.Bytes + perRecord*t.Keys) * 5 / 4
+		// A bbolt file also keeps the pages of the leaves that its commits have copied, which hold up to five large values.
+		if size := t.Bytes / max(t.Keys, 1); size > 4<<10 && s.manifest.Bucket(pair[1]).Engine == "bolt" {
+			more := min(t.Bytes/2, max(5*size-copied[pair[1]], 0))
+			spaces[index[device]].Needed += more
+			copied[pair[1]] += more
+		}
 	}
 	return spaces
 }

@@ -94,7 +94,7 @@ func (m *Mover) prepare(ctx context.Context, r Request) (job *job, begun bool, e
 	}
 	s, err := m.survey(ctx, next, cursors, hurry)
 	if err == nil && fresh {
-		err = m.admit(s, backlog)
+		err = m.admit(ctx, s, backlog)
 	}
 	if err == nil && r.Mandate != nil {
 		err = cmp.Or(r.Mandate.Admit(m.space(s)), m.checkTurn(r, m.set.View().Manifest))

@@ -90,6 +90,10 @@ func (r *rig) CatchUp(context.Context, bool) error { return r.behind }
 func (r *rig) Next() shard.Label                   { return r.next }
 func (r *rig) Pending() []pending.View             { return r.backlog }
 
+func (r *rig) Kept(context.Context, int64) func(string) int64 {
+	return func(string) int64 { return 0 }
+}
+
 func (r *rig) folders(names ...string) (paths []string) {
 	for _, name := range names {
 		paths = append(paths, r.dir+"/"+name)

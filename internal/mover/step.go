@@ -90,7 +90,11 @@ func step(ctx context.Context, w *buckets.Writer, p pace, space *workspace) (mov
 	}
 	w.OpenStep()
 	err = parallel.EachBy(p.workers, slices.Sorted(maps.Keys(arrivals)), func(serial int) error {
-		return copyAndCheck(ctx, w, w.Bucket(serial), arrivals[serial], moved.Bytes)
+		b, room := w.Bucket(serial), 2*moved.Bytes+headroom
+		if p.kept != nil {
+			room += p.kept(b.Location)
+		}
+		return copyAndCheck(ctx, w, b, arrivals[serial], room)
 	})
 	if err == nil {
 		// From here on, a destination that lacks these commits is refused as an older copy.
@@ -127,10 +131,10 @@ func readLeaving(ctx context.Context, b *bucket.Bucket, routing *layout.Routing,
 }
 
 // copyAndCheck commits records to their destination, and fails unless they read
-// back as written. The step as a whole adds size bytes.
-func copyAndCheck(ctx context.Context, w *buckets.Writer, b *bucket.Bucket, records []bucket.Change, size int64) error {
+// back as written. It begins only with so much room on the disk.
+func copyAndCheck(ctx context.Context, w *buckets.Writer, b *bucket.Bucket, records []bucket.Change, room int64) error {
 	if !locator.IsURL(b.Location) {
-		if err := disk.Need(b.Location, 2*size+headroom); err != nil {
+		if err := disk.Need(b.Location, room); err != nil {
 			return b.Wrap(err)
 		}
 	}

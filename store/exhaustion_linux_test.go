@@ -2,6 +2,7 @@ package store_test
 
 import (
 	"errors"
+	"fmt"
 	"os"
 	"os/exec"
 	"strings"
@@ -43,9 +44,7 @@ func isolated(t *testing.T) bool {
 
 // smallDisk mounts a file system, and returns a function that leaves just so many bytes of it free.
 func smallDisk(t *testing.T) (dir string, leave func(free int64)) {
-	dir = t.TempDir()
-	is(t, unix.Mount("small", dir, "tmpfs", 0, "size=160m"), nil)
-	t.Cleanup(func() { is(t, unix.Unmount(dir, unix.MNT_DETACH), nil) })
+	dir = ownDisk(t, 160<<20)
 	filler := must(os.Create(dir + "/filler"))(t)
 	t.Cleanup(func() { is(t, filler.Close(), nil) })
 	return dir, func(free int64) {
@@ -55,6 +54,14 @@ func smallDisk(t *testing.T) (dir string, leave func(free int64)) {
 			is(t, unix.Fallocate(int(filler.Fd()), 0, 0, excess), nil)
 		}
 	}
+}
+
+// ownDisk mounts an empty file system of some bytes, for the length of a test.
+func ownDisk(t *testing.T, size int) string {
+	dir := t.TempDir()
+	is(t, unix.Mount("own", dir, "tmpfs", 0, fmt.Sprint("size=", size)), nil)
+	t.Cleanup(func() { is(t, unix.Unmount(dir, unix.MNT_DETACH), nil) })
+	return dir
 }
 
 const plenty = 1 << 40

@@ -99,9 +99,7 @@ func TestAStoreThatFillsItsOwnDiskCanDeleteAndRelocate(t *testing.T) {
 	}
 	for _, v := range variants {
 		t.Run(fmt.Sprint(v), func(t *testing.T) {
-			disk := t.TempDir()
-			is(t, unix.Mount("own", disk, "tmpfs", 0, fmt.Sprintf("size=%dm", v.megabytes)), nil)
-			t.Cleanup(func() { is(t, unix.Unmount(disk, unix.MNT_DETACH), nil) })
+			disk := ownDisk(t, v.megabytes<<20)
 			f := &filling{T: t, dir: disk, size: v.size, options: store.Options{Engine: v.engine, Buckets: 3, Relaxed: true}}
 			if v.apart {
 				f.dir, f.options.Locations = t.TempDir(), []string{disk}
@@ -134,9 +132,7 @@ func TestLargeValuesLeaveAWayOutOfAFullDisk(t *testing.T) {
 	for _, size := range []int{12_000, 50_000, 300_000} {
 		for _, o := range []store.Options{{Buckets: 8}, {Buckets: 2, Ordered: true, Memory: 4 << 20}} {
 			t.Run(fmt.Sprint(size, o.Buckets, o.Ordered), func(t *testing.T) {
-				disk, value, n := t.TempDir(), make([]byte, size), 0
-				is(t, unix.Mount("own", disk, "tmpfs", 0, fmt.Sprint("size=", min(1000*size, 40<<20))), nil)
-				t.Cleanup(func() { is(t, unix.Unmount(disk, unix.MNT_DETACH), nil) })
+				disk, value, n := ownDisk(t, min(1000*size, 40<<20)), make([]byte, size), 0
 				o.Relaxed = true
 				s, name := open(t, disk, &o), func(i int) []byte { return fmt.Append(nil, i*7919%10_007) }
 				for round := range 2 {
@@ -166,9 +162,7 @@ func TestMixedSizesLeaveAWayOutOfAFullDisk(t *testing.T) {
 	if !isolated(t) {
 		return
 	}
-	disk, value := t.TempDir(), make([]byte, 300_000)
-	is(t, unix.Mount("own", disk, "tmpfs", 0, "size=40m"), nil)
-	t.Cleanup(func() { is(t, unix.Unmount(disk, unix.MNT_DETACH), nil) })
+	disk, value := ownDisk(t, 40<<20), make([]byte, 300_000)
 	s := open(t, disk, &store.Options{Buckets: 1, Relaxed: true})
 	for n := range 4000 {
 		if n == 60 {
@@ -233,9 +227,7 @@ func TestLargeRecordsAfterSmallOnesLeaveAWayOutOfAFullDisk(t *testing.T) {
 	}
 	for _, v := range []struct{ small, buckets int }{{60, 6}, {3000, 8}, {8000, 6}} {
 		t.Run(fmt.Sprint(v), func(t *testing.T) {
-			disk, value, n := t.TempDir(), make([]byte, 400_000), 0
-			is(t, unix.Mount("own", disk, "tmpfs", 0, "size=40m"), nil)
-			t.Cleanup(func() { is(t, unix.Unmount(disk, unix.MNT_DETACH), nil) })
+			disk, value, n := ownDisk(t, 40<<20), make([]byte, 400_000), 0
 			r := openRecords(t, disk, &store.Options{Buckets: v.buckets, Relaxed: true})
 			for ; n < v.small; n++ {
 				must(r.Append(ctx, value[:1000]))(t)
@@ -267,9 +259,7 @@ func TestAMoveOfLargeValuesLeavesAWayOutOfAFullDisk(t *testing.T) {
 		late      bool // the disk shrinks once the move has begun
 	}{{215, false}, {205, true}, {220, true}, {290, false}} {
 		t.Run(fmt.Sprint(v), func(t *testing.T) {
-			disk, value := t.TempDir(), make([]byte, size)
-			is(t, unix.Mount("own", disk, "tmpfs", 0, "size=400m"), nil)
-			t.Cleanup(func() { is(t, unix.Unmount(disk, unix.MNT_DETACH), nil) })
+			disk, value := ownDisk(t, 400<<20), make([]byte, size)
 			s := open(t, disk, &store.Options{Buckets: 48, Relaxed: true, Memory: 16 << 20})
 			for i := range count {
 				is(t, s.Put(ctx, []byte(key(i)), value), nil)

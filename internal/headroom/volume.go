@@ -70,16 +70,16 @@ func measure(ctx context.Context, set *buckets.Set, wanted int64) volumes {
 	}
 	ample := func(free int64) bool { return free-maxFloor > windowPart*(wanted+maxCredit) }
 	view := set.View()
-	homes, most := map[int]*volume{}, map[*volume]int64{} // most bounds what a volume's copies can come to
+	volumeOf, most := map[int]*volume{}, map[*volume]int64{} // most bounds what a volume's copies can come to
 	for serial, b := range view.Buckets {
 		if engine := view.Manifest.Bucket(serial).Engine; !locator.IsURL(b.Location) && engine != "memory" {
-			homes[serial] = at(b.Location)
+			volumeOf[serial] = at(b.Location)
 			if info, err := os.Stat(b.Location); err == nil && engine == "bolt" {
-				most[homes[serial]] += min(info.Size(), maxLeaf)
+				most[volumeOf[serial]] += min(info.Size(), maxLeaf)
 			}
 		}
 	}
-	for serial, v := range homes {
+	for serial, v := range volumeOf {
 		if ample(v.free - maxReserve - most[v]) { // asking takes some reads
 			continue
 		}

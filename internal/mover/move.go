@@ -131,11 +131,11 @@ func (m *Mover) advance(ctx context.Context, w *buckets.Writer, job *job, space 
 	if err := w.CheckMovable(); err != nil {
 		return moved, false, err
 	}
-	pace := job.pace.next(int(min(w.Memory/16, 32<<20)))
+	pace, kept := job.pace.next(int(min(w.Memory/16, 32<<20))), func(string) int64 { return 0 }
 	if w.Manifest().Move.Undone == nil { // an abort is a way out, as deletes are
-		pace.kept = m.writes.Kept(ctx, int64(pace.budget))
+		kept = m.writes.Kept(ctx, int64(pace.budget))
 	}
-	moved, more, err := step(ctx, w, pace, space)
+	moved, more, err := step(ctx, w, pace, kept, space)
 	if err != nil {
 		_ = w.Recover(ctx) // frees the space of any copies early; the next writer tries again
 		return moved, false, err

@@ -82,8 +82,6 @@ func (p *pacer) speed() (speed float64) {
 type pace struct {
 	budget           int // bytes
 	sources, workers int
-	// kept, if set, gives the room that the step must leave at a place, beyond the usual.
-	kept func(place string) int64
 }
 
 // next returns the pace of the next step. Under a limit steps are short and use
@@ -93,9 +91,9 @@ func (p *pacer) next(most int) pace {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if p.rate == 0 {
-		return pace{budget: most, sources: min(maxSources, 1+most/perSource), workers: parallel.Workers(true)}
+		return pace{most, min(maxSources, 1+most/perSource), parallel.Workers(true)}
 	}
-	return pace{budget: int(min(int64(most), p.rate/stepsPerSecond+1)), sources: 1, workers: parallel.Workers(false)}
+	return pace{int(min(int64(most), p.rate/stepsPerSecond+1)), 1, parallel.Workers(false)}
 }
 
 func (p *pacer) spend(bytes int64) {

@@ -62,8 +62,9 @@ import (
 	"github.com/ringshard/ringshard/internal/platform/parallel"
 )
 
-// step moves about p.budget bytes. It reports false if the sources have nothing left.
-func step(ctx context.Context, w *buckets.Writer, p pace, space *workspace) (moved record.Tally, more bool, err error) {
+// step moves about p.budget bytes, and leaves the room that is kept at each destination.
+// It reports false if the sources have nothing left.
+func step(ctx context.Context, w *buckets.Writer, p pace, kept func(place string) int64, space *workspace) (moved record.Tally, more bool, err error) {
 	if err := w.Recover(ctx); err != nil {
 		return moved, true, err
 	}
@@ -90,11 +91,8 @@ func step(ctx context.Context, w *buckets.Writer, p pace, space *workspace) (mov
 	}
 	w.OpenStep()
 	err = parallel.EachBy(p.workers, slices.Sorted(maps.Keys(arrivals)), func(serial int) error {
-		b, room := w.Bucket(serial), 2*moved.Bytes+headroom
-		if p.kept != nil {
-			room += p.kept(b.Location)
-		}
-		return copyAndCheck(ctx, w, b, arrivals[serial], room)
+		b := w.Bucket(serial)
+		return copyAndCheck(ctx, w, b, arrivals[serial], 2*moved.Bytes+headroom+kept(b.Location))
 	})
 	if err == nil {
 		// From here on, a destination that lacks these commits is refused as an older copy.

@@ -79,7 +79,12 @@ func (d driver) Open(ctx context.Context, path string, c backend.Config) (backen
 	if err != nil {
 		return nil, errors.Join(err, db.Close())
 	}
-	return &file{db: db, ahead: readAhead{file: handle}, watch: watch, intact: c.Intact, readers: make([]reader, min(2*runtime.GOMAXPROCS(0), 16))}, nil
+	f := &file{
+		db: db, ahead: readAhead{file: handle}, pages: pageWriter{file: osPageFile{handle}}, watch: watch, intact: c.Intact,
+		readers: make([]reader, min(2*runtime.GOMAXPROCS(0), 16)),
+	}
+	f.pages.attach(db)
+	return f, nil
 }
 
 // inspect checks a file that is open read-only, and so cannot change.

@@ -27,6 +27,7 @@ type file struct {
 	db     *bbolt.DB
 	watch  *watch
 	ahead  readAhead
+	pages  pageWriter
 	intact func(key, value []byte) bool
 	// temporary is the path of a salvage's copy, which Close removes.
 	temporary string
@@ -196,7 +197,7 @@ func (f *file) ApplyRanges(ctx context.Context, ranges []backend.Range, ops []ba
 		if err := write(tx.Bucket(rootName), ranges, ops); err != nil {
 			return err
 		}
-		if err := tx.Commit(); err != nil {
+		if err := f.pages.commit(tx); err != nil {
 			return disk.Unflatten(err)
 		}
 		f.noteLargest(ops)

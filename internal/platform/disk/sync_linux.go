@@ -15,3 +15,24 @@ func SyncData(f *os.File) error {
 		}
 	}
 }
+
+// WritesBack says that WriteBack works on this system.
+const WritesBack = true
+
+// WriteBack waits for those writes to a file that are on their way to the disk, and sends the
+// rest off. It makes nothing durable. A write that it reports as failed is not reported
+// again by a later sync, so the caller must treat the error as that sync's.
+func WriteBack(f *os.File) (err error) {
+	control(f, func(fd int) {
+		for err = unix.EINTR; errors.Is(err, unix.EINTR); {
+			err = unix.SyncFileRange(fd, 0, 0, unix.SYNC_FILE_RANGE_WAIT_BEFORE|unix.SYNC_FILE_RANGE_WRITE)
+		}
+	})
+	if err != nil && !canWriteBack() {
+		return nil
+	}
+	return os.NewSyscallError("sync_file_range", err)
+}
+
+// canWriteBack tells a write that has failed from a kernel or a sandbox that refuses the call.
+func canWriteBack() bool { return errors.Is(unix.SyncFileRange(-1, 0, 0, 0), unix.EBADF) }

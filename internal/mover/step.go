@@ -84,6 +84,7 @@ func step(ctx context.Context, w *buckets.Writer, p pace, kept func(place string
 		return moved, true, err
 	}
 
+	align(batches)
 	arrivals, cursors := space.byDestination(batches), w.Cursors()
 	leaving := map[int]record.Tally{}
 	for _, out := range batches {

@@ -61,6 +61,43 @@ func (b *batch) add(key, value []byte, target int, joined, ordered bool) {
 	b.runs[len(b.runs)-1].end, b.tally = n+1, b.tally.Plus(delta)
 }
 
+// align ends the batches at one key, unless that wastes much of what was read. Then each step
+// brings a destination only keys above the last step's, which an engine appends without
+// rewriting anything.
+func align(batches []*batch) {
+	end := slices.MinFunc(batches, func(x, y *batch) int { return bytes.Compare(x.cursor, y.cursor) }).cursor
+	below := make([]int, len(batches))
+	var read, beyond int64
+	for i, b := range batches {
+		below[i], _ = slices.BinarySearchFunc(b.records, end, func(r bucket.Change, end []byte) int { return bytes.Compare(r.Key, end) })
+		for _, r := range b.records[below[i]:] {
+			beyond += r.Delta.Bytes
+		}
+		read += b.tally.Bytes
+	}
+	if beyond < read/4 {
+		for i, b := range batches {
+			b.truncate(below[i])
+		}
+	}
+}
+
+// truncate leaves all but the first n records to the next step.
+func (b *batch) truncate(n int) {
+	if n == len(b.records) {
+		return
+	}
+	b.cursor = bytes.Clone(b.records[n].Key)
+	for _, r := range b.records[n:] {
+		b.tally = b.tally.Minus(r.Delta)
+	}
+	clear(b.records[n:])
+	b.records, b.runs = b.records[:n], slices.DeleteFunc(b.runs, func(r run) bool { return r.start >= n })
+	if n > 0 {
+		b.runs[len(b.runs)-1].end = n
+	}
+}
+
 // byDestination returns the records for each destination, in key order.
 func (w *workspace) byDestination(batches []*batch) map[int][]bucket.Change {
 	runs, total := map[int][]run{}, 0

@@ -10,9 +10,9 @@ import (
 
 	"github.com/cockroachdb/pebble/v2"
 	"github.com/cockroachdb/pebble/v2/batchrepr"
+	"github.com/cockroachdb/pebble/v2/sstable"
 
 	"github.com/ringshard/ringshard/backend"
-	"github.com/ringshard/ringshard/backend/internal/embedded"
 	"github.com/ringshard/ringshard/internal/platform/closeguard"
 	"github.com/ringshard/ringshard/internal/platform/disk"
 )
@@ -26,7 +26,8 @@ type database struct {
 	guard        closeguard.Guard
 	db           *pebble.DB
 	files        *fileSystem
-	watermark    embedded.Watermark
+	sequencer    sequencer
+	tableOptions sstable.WriterOptions
 	reclaimer    *reclaimer
 	memTableSize uint64
 	readOnly     bool
@@ -63,11 +64,17 @@ func (d *database) iterate(ctx context.Context, options *pebble.IterOptions, cal
 	})
 }
 
-// GetMany uses one iterator, whose seeks are cheap when keys ascend.
+// GetMany uses one iterator, whose seeks are cheap when keys ascend. A step is cheaper still,
+// so it is tried while it pays.
 func (d *database) GetMany(ctx context.Context, keys [][]byte, visit func(int, []byte)) error {
 	return d.iterate(ctx, nil, func(it *pebble.Iterator) {
-		for i := 0; i < len(keys) && it.Error() == nil; i++ {
-			if it.SeekGE(keys[i]) && bytes.Equal(it.Key(), keys[i]) {
+		for i, credit := 0, 4; i < len(keys) && it.Error() == nil; i++ {
+			if credit > 0 && it.Valid() && it.Next() && bytes.Equal(it.Key(), keys[i]) {
+				credit++
+			} else if credit--; it.Error() == nil { // a seek would clear the error
+				it.SeekGE(keys[i])
+			}
+			if it.Valid() && bytes.Equal(it.Key(), keys[i]) {
 				if value, err := it.ValueAndErr(); err == nil {
 					visit(i, value)
 				}
@@ -111,6 +118,11 @@ func (d *database) ApplyRanges(ctx context.Context, ranges []backend.Range, ops 
 		if err := d.awaitRoom(ctx); err != nil {
 			return err
 		}
+		if len(ranges) == 0 {
+			if tables := d.ingestible(ops); tables != nil {
+				return d.ingest(ctx, tables)
+			}
+		}
 		freed := d.reclaimer.estimate(ranges, ops)
 		if err := d.commit(ranges, ops); err != nil {
 			return err
@@ -141,7 +153,7 @@ func (d *database) commit(ranges []backend.Range, ops []backend.Op) (err error) 
 		return err // and the batch may still be in use
 	}
 	header, _ := batchrepr.ReadHeader(encoded)
-	d.watermark.Raise(uint64(header.SeqNum) + uint64(header.Count) - 1)
+	d.sequencer.noteLogged(uint64(header.SeqNum) + uint64(header.Count) - 1)
 	return batch.Close()
 }
 
@@ -184,7 +196,12 @@ func (d *database) Limits() backend.Limits { return limits }
 func (d *database) Close() error {
 	return d.guard.Close(func() error {
 		d.reclaimer.stop()
-		err := errors.Join(d.flush(), explain(d.db.Close()), d.watermark.Close(), d.files.folder.Unlock())
+		var err error
+		// A flush leaves no log to replay. If the log was deleted, it saves the commits. Without it, the log keeps them.
+		if !d.readOnly && !d.files.frozen() && disk.NeedToApply(d.files.folder.Dir(), reserve, nil) == nil {
+			err = d.flush(context.Background())
+		}
+		err = errors.Join(err, explain(d.db.Close()), d.sequencer.acknowledged.Close(), d.files.folder.Unlock())
 		if d.temporary != "" {
 			return errors.Join(err, os.RemoveAll(d.temporary))
 		}
@@ -192,17 +209,13 @@ func (d *database) Close() error {
 	})
 }
 
-// flush leaves no log to replay, if it can. If not, the log keeps the commits. If the
-// log was deleted, this saves them.
-func (d *database) flush() error {
-	if d.readOnly || d.files.frozen() || disk.NeedToApply(d.files.folder.Dir(), reserve, nil) != nil {
-		return nil //nolint:nilerr // nothing is lost
-	}
+// flush writes the memtables to tables, and fails if Pebble does.
+func (d *database) flush(ctx context.Context) error {
 	flushed, err := d.db.AsyncFlush()
 	if err != nil {
 		return err
 	}
-	return d.files.health.await(context.Background(), func() bool {
+	return d.files.health.await(ctx, func() bool {
 		select {
 		case <-flushed:
 			return true

@@ -5,6 +5,7 @@
 package pebble
 
 import (
+	"bytes"
 	"cmp"
 	"context"
 	"errors"
@@ -28,6 +29,11 @@ func init() { backend.Register("pebble", driver{}) }
 // A failed write of Pebble's log ends all commits until the bucket is reopened, so
 // none starts without this much to spare.
 const reserve = 64 << 20
+
+// topKeys is where tables are cut. Every commit of a store rewrites a bucket's meta record, which
+// lies above it. In one table with the other keys, it would make each table overlap all later ones,
+// so that compactions would rewrite even keys that arrive in order.
+var topKeys = bytes.Repeat([]byte{0xff}, 8)
 
 type driver struct{}
 
@@ -84,12 +90,16 @@ func open(folder *embedded.Folder, c backend.Config) (d *database, err error) {
 	}
 	options := settings(c, files)
 	options.ErrorIfNotExists = true
-	d = &database{files: files, readOnly: c.ReadOnly, memTableSize: options.MemTableSize}
+	d = &database{files: files, sequencer: sequencer{health: files.health}, readOnly: c.ReadOnly, memTableSize: options.MemTableSize}
+	options.EventListener.TableIngested = d.sequencer.noteIngested
 	if d.db, err = start(files, options); err != nil {
 		return nil, err
 	}
 	if !c.ReadOnly {
-		if d.watermark, err = embedded.OpenWatermark(folder); err != nil {
+		files.removeDrafts()
+		options.EnsureDefaults()
+		d.tableOptions = options.MakeWriterOptions(0, d.db.TableFormat())
+		if d.sequencer.acknowledged, err = embedded.OpenWatermark(folder); err != nil {
 			return nil, errors.Join(err, d.db.Close())
 		}
 	}
@@ -136,6 +146,14 @@ func settings(c backend.Config, files *fileSystem) *pebble.Options {
 		},
 	}
 	o.Levels[0].FilterPolicy = bloom.FilterPolicy(10)
+	o.Experimental.DisableIngestAsFlushable = func() bool { return true } // which would put tables in the log
+	o.Experimental.SpanPolicyFunc = func(start []byte) (_ pebble.SpanPolicy, end []byte, _ error) {
+		if bytes.Compare(start, topKeys) < 0 {
+			end = topKeys
+		}
+		return pebble.SpanPolicy{}, end, nil
+	}
+	o.Levels[0].BlockSize = 8 << 10 // twice the default, which makes scans faster and Get no slower
 	return o
 }
 

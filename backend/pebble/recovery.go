@@ -51,7 +51,12 @@ func checkRecovery(folder *embedded.Folder) error {
 	if err := embedded.CheckWatermark(folder, next-1); err != nil {
 		return err
 	}
-	return checkUnlisted(folder, m.nextFile, func(sequence uint64) bool { return firstLogged <= sequence && sequence < next })
+	return checkUnlisted(folder, m.nextFile, func(w write) bool {
+		if w.ingested { // by the commit that a kill cut short, unless another lies between
+			return w.sequence <= next
+		}
+		return firstLogged <= w.sequence && w.sequence < next
+	})
 }
 
 // firstSequence is the number that Pebble gives the first write.
@@ -59,7 +64,8 @@ const firstSequence = 10
 
 // checkUnlisted looks at the tables that are newer than the manifest's last edit. A kill
 // during a flush or a compaction leaves such tables, but their writes are elsewhere too.
-func checkUnlisted(folder *embedded.Folder, nextFile uint64, logged func(sequence uint64) bool) error {
+// Spare says whether the table of a write that is newer than all listed ones can go.
+func checkUnlisted(folder *embedded.Folder, nextFile uint64, spare func(write) bool) error {
 	unlisted, err := folder.Numbered(".sst", nextFile)
 	if err != nil || len(unlisted) == 0 {
 		return err
@@ -69,12 +75,17 @@ func checkUnlisted(folder *embedded.Folder, nextFile uint64, logged func(sequenc
 		return err
 	}
 	for _, table := range unlisted {
-		var newest uint64
-		err := readTable(folder.Path(table.Name), func(w write) error { newest = max(newest, w.sequence); return nil })
+		var newest write
+		err := readTable(folder.Path(table.Name), func(w write) error {
+			if w.sequence > newest.sequence {
+				newest = write{sequence: w.sequence, ingested: w.ingested}
+			}
+			return nil
+		})
 		if disk.IsRefusal(err) { // any other error means that it was not finished
 			return err
 		}
-		if newest > listed && !logged(newest) {
+		if newest.sequence > listed && !spare(newest) {
 			return fmt.Errorf("the manifest of Pebble does not list %s, whose writes are nowhere else", table.Name)
 		}
 	}

@@ -19,6 +19,7 @@ type write struct {
 	kind       pebble.InternalKeyKind
 	sequence   uint64
 	key, value []byte
+	ingested   bool // the sequence number is its table's stamp
 }
 
 // readTable visits the writes in a table. If a block is damaged, it also reads back to
@@ -39,6 +40,11 @@ func readTable(path string, visit func(write) error) error {
 			return err
 		}
 		defer func() { _ = reader.Close() }()
+		if stamp, err := stampOf(reader); err != nil {
+			return err
+		} else if unstamped := visit; stamp != 0 {
+			visit = func(w write) error { w.sequence, w.ingested = stamp, true; return unstamped(w) }
+		}
 		if err = readPoints(reader, false, visit); err != nil {
 			_ = readPoints(reader, true, visit) // it ends at the same damage
 		}
@@ -64,7 +70,7 @@ func readPoints(reader *sstable.Reader, reverse bool, visit func(write) error) (
 	for kv := first(); kv != nil; kv = next() {
 		value, _, err := kv.Value(nil)
 		if err == nil {
-			err = visit(write{kv.Kind(), uint64(kv.SeqNum()), kv.K.UserKey, value})
+			err = visit(write{kind: kv.Kind(), sequence: uint64(kv.SeqNum()), key: kv.K.UserKey, value: value})
 		}
 		if err != nil {
 			return err
@@ -81,7 +87,7 @@ func readRanges(reader *sstable.Reader, visit func(write) error) error {
 	defer it.Close()
 	span, err := it.First()
 	for ; span != nil && err == nil; span, err = it.Next() {
-		if err := visit(write{pebble.InternalKeyKindRangeDelete, uint64(span.LargestSeqNum()), span.Start, span.End}); err != nil {
+		if err := visit(write{kind: pebble.InternalKeyKindRangeDelete, sequence: uint64(span.LargestSeqNum()), key: span.Start, value: span.End}); err != nil {
 			return err
 		}
 	}
@@ -106,7 +112,7 @@ func readLog(path string, number uint64, checksummed bool, visit func(write) err
 					break
 				}
 				if r.sound || kind != pebble.InternalKeyKindRangeDelete {
-					failed = visit(write{kind, sequence, key, value})
+					failed = visit(write{kind: kind, sequence: sequence, key: key, value: value})
 				}
 			}
 			return nil

@@ -127,23 +127,19 @@ func TestAnIngestedTableIsWatchedLikeAnyOther(t *testing.T) {
 
 func TestASalvageWithoutTheManifestOrdersIngestedVersions(t *testing.T) {
 	r := newRig(t)
-	emptying := []backend.Range{{Start: []byte("b"), End: []byte("c")}}
 	r.apply(nil, r.puts("b", 20))
-	for _, next := range []func(){
-		func() { r.apply(emptying, r.puts("a", 1)) },
-		func() { assert.Equal(t, r.apply(nil, r.puts("b", large)), true) },
-		func() { assert.Equal(t, r.apply(nil, r.puts("c", large)), true) },
-		func() { assert.Equal(t, r.apply(nil, r.puts("d", large)), true) },
-		func() { r.apply(nil, r.puts("c", 5)) },
-	} {
-		next()
-		assert.Is(t, r.flush(t.Context()), nil)
-		for r.db.Metrics().Compact.NumInProgress > 0 || r.db.Metrics().Table.ObsoleteCount > 0 {
-			assert.Is(t, r.Reclaim(t.Context()), nil)
-		}
-		salvaged := r.contents(r.killed("MANIFEST"), backend.Config{ReadOnly: true, Salvage: true})
-		assert.Equal(t, maps.Equal(salvaged, r.model), true)
-	}
+	r.apply([]backend.Range{{Start: []byte("b"), End: []byte("c")}}, r.puts("a", 1))
+	// The table is put beside the log by hand, since a compaction could soon merge the two.
+	dir, ops := r.killed("MANIFEST"), r.puts("b", large)
+	assert.Is(t, r.writeDraft(filepath.Join(dir, "000001.sst"), ops), nil)
+	assert.Equal(t, r.apply(nil, ops), true)
+	salvage := backend.Config{ReadOnly: true, Salvage: true}
+	assert.Equal(t, maps.Equal(r.contents(dir, salvage), r.model), true)
+
+	stamp := r.sequencer.next
+	r.apply(nil, r.puts("b", 5))
+	assert.Equal(t, r.sequencer.next, stamp+6) // so it was the number that Pebble gave the next write
+	assert.Equal(t, maps.Equal(r.contents(r.killed("MANIFEST"), salvage), r.model), true)
 }
 
 // cutManifest takes a folder's manifest back to an earlier one, as damage could, and puts back the tables that it lists.

@@ -139,6 +139,7 @@ func settings(c backend.Config, files *fileSystem) *pebble.Options {
 		L0StopWritesThreshold:       math.MaxInt32,
 		Logger:                      files.health,
 		FS:                          files,
+		Cleaner:                     remover{},
 		EventListener: &pebble.EventListener{
 			BackgroundError: files.health.backgroundError,
 			// Reads return damage as an error. The default listener would also exit.
@@ -156,5 +157,15 @@ func settings(c backend.Config, files *fileSystem) *pebble.Options {
 	o.Levels[0].BlockSize = 8 << 10 // twice the default, which makes scans faster and Get no slower
 	return o
 }
+
+// A remover deletes obsolete files, flushed logs among them. Pebble would keep those for reuse, and
+// a salvage without the manifest would replay them over newer writes, which a compaction has
+// numbered 0. Pebble reuses no log if its cleaner has the unexported method of an ArchiveCleaner.
+type remover struct {
+	pebble.DeleteCleaner
+	noReuse // a level deeper, so that it adds that method alone
+}
+
+type noReuse struct{ pebble.ArchiveCleaner }
 
 func (driver) Remove(_ context.Context, dir string) error { return disk.Remove(dir) }

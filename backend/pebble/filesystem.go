@@ -92,15 +92,15 @@ func (s *fileSystem) settle(path string, err error) error {
 	return nil
 }
 
-// newFile returns the file that open makes at path or, once frozen, one that holds nothing.
-func (s *fileSystem) newFile(path string, open func() (vfs.File, error)) (vfs.File, error) {
+// Create returns, once frozen, a file that holds nothing.
+func (s *fileSystem) Create(path string, category vfs.DiskWriteCategory) (vfs.File, error) {
 	s.mu.Lock()
 	s.logging = s.logging || isLog(path)
 	s.mu.Unlock()
 	var made vfs.File
 	var err error
 	if s.mayChange() {
-		if made, err = open(); err == nil {
+		if made, err = s.FS.Create(path, category); err == nil {
 			if name := filepath.Base(path); isNeeded(name) {
 				err = s.inventory.Adopt(name)
 			}
@@ -119,15 +119,10 @@ func (s *fileSystem) newFile(path string, open func() (vfs.File, error)) (vfs.Fi
 	return &file{File: made, system: s}, err
 }
 
-func (s *fileSystem) Create(path string, category vfs.DiskWriteCategory) (vfs.File, error) {
-	return s.newFile(path, func() (vfs.File, error) { return s.FS.Create(path, category) })
-}
-
+// ReuseForWrite is for a version of Pebble that reuses logs in spite of a remover.
 func (s *fileSystem) ReuseForWrite(old, path string, category vfs.DiskWriteCategory) (vfs.File, error) {
-	return s.newFile(path, func() (vfs.File, error) {
-		s.inventory.Forget(filepath.Base(old))
-		return s.FS.ReuseForWrite(old, path, category)
-	})
+	_ = s.Remove(old) // or the next Open does
+	return s.Create(path, category)
 }
 
 // List hides a failure late in Open, where Pebble only looks for files to remove. An Open

@@ -136,10 +136,25 @@ func TestASalvageWithoutTheManifestOrdersIngestedVersions(t *testing.T) {
 	salvage := backend.Config{ReadOnly: true, Salvage: true}
 	assert.Equal(t, maps.Equal(r.contents(dir, salvage), r.model), true)
 
+	assert.Is(t, r.Reclaim(t.Context()), nil)
 	stamp := r.sequencer.next
 	r.apply(nil, r.puts("b", 5))
 	assert.Equal(t, r.sequencer.next, stamp+6) // so it was the number that Pebble gave the next write
 	assert.Equal(t, maps.Equal(r.contents(r.killed("MANIFEST"), salvage), r.model), true)
+}
+
+func TestASalvageWithoutTheManifestReplaysNoFlushedLog(t *testing.T) {
+	r := newRig(t)
+	for range 3 { // logs that follow each other fast are the ones that would be left over
+		r.apply([]backend.Range{{Start: []byte("b"), End: []byte("c")}}, r.puts("b", 0))
+		assert.Must(r.db.AsyncFlush())(t)
+	}
+	r.apply(nil, r.puts("b", large))
+	assert.Is(t, r.db.Compact(t.Context(), []byte("a"), []byte("z"), false), nil)
+	assert.Is(t, r.Close(), nil)
+	salvaged := r.contents(r.killed("MANIFEST"), backend.Config{ReadOnly: true, Salvage: true})
+	assert.Equal(t, maps.Equal(salvaged, r.model), true)
+	assert.Equal(t, len(assert.Must(filepath.Glob(filepath.Join(r.dir, "*.log")))(t)), 1)
 }
 
 // cutManifest takes a folder's manifest back to an earlier one, as damage could, and puts back the tables that it lists.

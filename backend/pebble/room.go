@@ -2,9 +2,6 @@ package pebble
 
 import (
 	"context"
-	"os"
-	"path/filepath"
-	"slices"
 	"time"
 
 	"github.com/ringshard/ringshard/backend/internal/embedded"
@@ -31,43 +28,20 @@ func (d *database) Reclaim(ctx context.Context) error {
 				return err
 			}
 		}
-		if err := d.emptyOldLogs(ctx); err != nil {
+		if err := d.flush(ctx); err != nil {
 			return err
 		}
-		// Pebble removes the tables that it has replaced in the background.
-		for end := time.Now().Add(time.Second); d.db.Metrics().Table.ObsoleteCount > 0 && time.Now().Before(end); {
+		for end := time.Now().Add(time.Second); d.hasObsoleteFiles() && time.Now().Before(end); {
 			time.Sleep(time.Millisecond)
 		}
 		return nil
 	})
 }
 
-// emptyOldLogs flushes, and then cuts down the logs that Pebble keeps only to overwrite them later.
-func (d *database) emptyOldLogs(ctx context.Context) error {
-	// The flush starts a new log, and makes all that are here now obsolete.
-	names, err := d.files.folder.List()
-	if err != nil {
-		return err
-	}
-	flushed, err := d.db.AsyncFlush()
-	if err != nil {
-		return err
-	}
-	select {
-	case <-flushed:
-	case <-ctx.Done():
-		return ctx.Err()
-	case <-time.After(time.Minute): // it keeps failing, which a commit will report
-		return nil
-	}
-	if !d.files.mayChange() { // the flush may have been dropped
-		return d.files.health.failure()
-	}
-	for _, name := range slices.DeleteFunc(names, func(name string) bool { return !isLog(name) }) {
-		d.files.inventory.Forget(name)
-		_ = os.Truncate(filepath.Join(d.files.folder.Dir(), name), 0) // it may have been renamed or removed
-	}
-	return nil
+// hasObsoleteFiles reports, after a flush, whether Pebble has yet to remove what it has replaced.
+func (d *database) hasObsoleteFiles() bool {
+	logs, _ := d.files.folder.Numbered(".log", 0) // a folder that cannot be listed is not worth the wait
+	return len(logs) > 1 || d.db.Metrics().Table.ObsoleteCount > 0
 }
 
 // Preallocate does nothing. Pebble would take a whole memtable's room for each log,

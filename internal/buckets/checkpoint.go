@@ -11,6 +11,7 @@ import (
 	"github.com/ringshard/ringshard/internal/buckets/bucket"
 	"github.com/ringshard/ringshard/internal/format/manifest"
 	"github.com/ringshard/ringshard/internal/pending"
+	"github.com/ringshard/ringshard/internal/platform/disk"
 	"github.com/ringshard/ringshard/internal/platform/parallel"
 	"github.com/ringshard/ringshard/shard"
 )
@@ -19,8 +20,9 @@ const (
 	// checkpointBatch bounds a commit of scattered keys, each of which can make an
 	// engine hold a page in memory.
 	checkpointBatch = 4096
-	// commitPages bounds what a sync of the journal can have to wait behind on the same disk.
-	commitPages = 1024
+	// fewPages bounds what a sync of the journal can have to wait behind on the same disk,
+	// on a system that writes all of a commit's pages at once.
+	fewPages = 1024
 	// gentleBatch keeps a commit so short that a sync of the journal barely waits behind it.
 	gentleBatch = 256
 )
@@ -125,12 +127,16 @@ func (r *router) route(ops []backend.Op) map[int][]backend.Op {
 	return routed
 }
 
-// byPages returns how many of some ops make a commit that changes about commitPages of a
-// bucket's pages. In a large bucket each key has a page to itself, and in a small one they share.
-func byPages(b *bucket.Bucket, ops int) int {
-	const pageSize = 4096
-	pages := max(b.Meta().Tally.Bytes/pageSize, 1)
-	return int(min(commitPages*max(int64(ops)/pages, 1), checkpointBatch))
+// byPages returns how many of some ops make a commit that changes as many of a bucket's pages as
+// the engines' share of the memory holds. In a large bucket each key has a page to itself, and in
+// a small one they share.
+func (w *Writer) byPages(b *bucket.Bucket, ops int) int {
+	const pageSize, memoryPerPage = 4096, 6 << 10
+	changed, pages := int64(fewPages), max(b.Meta().Tally.Bytes/pageSize, 1)
+	if disk.WritesBack {
+		changed = max(changed, w.Memory/4/int64(parallel.Workers(true))/memoryPerPage)
+	}
+	return int(min(changed*max(int64(ops)/pages, 1), checkpointBatch))
 }
 
 // Write applies sorted ops to one bucket, and keeps its tally in step.

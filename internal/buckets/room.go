@@ -22,7 +22,7 @@ func (w *Writer) commits(ctx context.Context, b *bucket.Bucket, ops []backend.Op
 		least, roomPerKey = 1, 5*(t.Bytes/t.Keys)
 	}
 	room := w.commitRoom(b)
-	size := min(int(min(max(room/roomPerKey, least), checkpointBatch)), byPages(b, len(ops)))
+	size := min(int(min(max(room/roomPerKey, least), checkpointBatch)), w.byPages(b, len(ops)))
 	return func(yield func([]backend.Op) bool) {
 		for len(ops) > 0 {
 			n := min(size, len(ops))

@@ -162,6 +162,24 @@ func TestTheLoggerMayUseTheMover(t *testing.T) {
 	assert.Equal(r, lines, 2)
 }
 
+func TestAPlanNeedsTheRoomThatItsMoveAsksFor(t *testing.T) {
+	r := newRig(t, keyShape, 40)
+	fits := func(move rebalance.Move) bool {
+		space := assert.Must(r.Plan(ctx, Request{Move: move}))(r).Space[0]
+		return space.Needed <= space.Free
+	}
+	assert.Equal(r, fits(spread), true)
+	r.kept = 1 << 60
+	assert.Equal(r, fits(spread), false)
+	assert.Is(r, assert.ErrorOf(r.run(spread, plain)), backend.ErrNoSpace)
+
+	r.kept = 0
+	r.interrupt(1, spread, plain)
+	r.kept = 1 << 60
+	assert.Equal(r, fits(abort), true)
+	r.finish(abort, plain)
+}
+
 func TestAMoveBeginsWithoutTheCheckpointThatAFullDiskRefuses(t *testing.T) {
 	r := newRig(t, keyShape, 20)
 	r.behind = backend.ErrUnavailable

@@ -106,14 +106,25 @@ func (m *Mover) admit(ctx context.Context, s *survey, backlog []pending.View) er
 			}
 		}
 	}
-	kept := m.writes.Kept(ctx, s.total.Bytes)
-	for _, space := range m.space(s) {
-		if space.Needed += kept(space.Location); space.Free >= 0 && space.Free < space.Needed {
+	for _, space := range m.needs(ctx, s) {
+		if space.Free >= 0 && space.Free < space.Needed {
 			return fmt.Errorf("%w: the move needs about %d MiB at %s, which has %d MiB free; free some, or give other locations",
 				backend.ErrNoSpace, space.Needed>>20+1, space.Location, space.Free>>20)
 		}
 	}
 	return s.tooLarge
+}
+
+// needs returns the room that a move must find: its space and, unless it is an abort, what is kept for deletes.
+func (m *Mover) needs(ctx context.Context, s *survey) []rebalance.Space {
+	spaces := m.space(s)
+	if len(spaces) > 0 && s.manifest.Move.Undone == nil {
+		kept := m.writes.Kept(ctx, s.total.Bytes)
+		for i := range spaces {
+			spaces[i].Needed += kept(spaces[i].Location)
+		}
+	}
+	return spaces
 }
 
 // space adds up what each file system and server receives. Space that a source
@@ -190,7 +201,7 @@ func (m *Mover) plan(ctx context.Context, r Request) (plan rebalance.Plan, err e
 	if err != nil {
 		return plan, err
 	}
-	plan.Keys, plan.Bytes, plan.Space = s.total.Keys, s.total.Bytes, m.space(s)
+	plan.Keys, plan.Bytes, plan.Space = s.total.Keys, s.total.Bytes, m.needs(ctx, s)
 	for _, pair := range s.pairs() {
 		t := s.transfers[pair]
 		tallies[pair[0]], tallies[pair[1]] = tallies[pair[0]].Minus(t), tallies[pair[1]].Plus(t)

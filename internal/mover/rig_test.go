@@ -47,6 +47,7 @@ type rig struct {
 	model   map[string][]byte // by stored key
 	backlog []pending.View
 	behind  error // what CatchUp returns
+	kept    int64 // on every disk
 }
 
 var (
@@ -91,7 +92,7 @@ func (r *rig) Next() shard.Label                   { return r.next }
 func (r *rig) Pending() []pending.View             { return r.backlog }
 
 func (r *rig) Kept(context.Context, int64) func(string) int64 {
-	return func(string) int64 { return 0 }
+	return func(string) int64 { return r.kept }
 }
 
 func (r *rig) folders(names ...string) (paths []string) {

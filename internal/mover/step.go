@@ -18,7 +18,7 @@
 // Step, repeated until every cursor is at the end:
 //
 //  1. readLeaving reads the next records that leave some sources, and checks each
-//     checksum. A crash here has changed nothing.
+//     checksum. Then align ends what was read at one key. A crash here has changed nothing.
 //  2. copyAndCheck writes them to their destinations, durably, reads them back and
 //     compares. The manifest then notes these commits, so that a destination that loses them
 //     is refused, and the cursors to come, in case a source's disk dies. A crash here leaves

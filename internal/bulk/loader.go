@@ -136,6 +136,9 @@ func (l *Loader) Flush(ctx context.Context) error {
 	if err != nil && l.Reader.Usable(ctx) == nil {
 		l.Buckets.Config().Logger.Info("ringshard: a load goes through the journal, which is slower", "reason", err)
 	}
+	if len(runs) > 1 && l.hasRoom() { // the pending tables need the memory that the last run has
+		l.sorter.write(runs[len(runs)-1])
+	}
 	for _, r := range runs {
 		ops, err := r.ops()
 		if err == nil {

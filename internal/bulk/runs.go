@@ -156,13 +156,19 @@ func (s *sorter) spill() bool {
 	s.runs, s.current = append(s.runs, r), &run{began: time.Now(), buffer: s.spare.buffer[:0], entries: s.spare.entries[:0]}
 	s.writing.Go(func() {
 		r.sort()
-		n, err := io.CopyBuffer(io.NewOffsetWriter(s.file, s.end), r.reader(), make([]byte, 256<<10))
-		if s.failed = err != nil; !s.failed {
-			s.spare.buffer, s.spare.entries = r.buffer, r.entries
-			r.section, r.buffer, r.entries, s.end = io.NewSectionReader(s.file, s.end, n), nil, nil, s.end+n
-		}
+		s.spare = s.write(r)
 	})
 	return true
+}
+
+// write moves a sorted run to the file, and returns its memory. If that fails, the run keeps it.
+func (s *sorter) write(r *run) (freed run) {
+	n, err := io.CopyBuffer(io.NewOffsetWriter(s.file, s.end), r.reader(), make([]byte, 256<<10))
+	if s.failed = err != nil; !s.failed {
+		freed = run{buffer: r.buffer, entries: r.entries}
+		r.section, r.buffer, r.entries, s.end = io.NewSectionReader(s.file, s.end, n), nil, nil, s.end+n
+	}
+	return freed
 }
 
 // finish returns all the runs, sorted, oldest first.

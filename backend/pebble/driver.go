@@ -102,6 +102,7 @@ func open(folder *embedded.Folder, c backend.Config) (d *database, err error) {
 		if d.sequencer.acknowledged, err = embedded.OpenWatermark(folder); err != nil {
 			return nil, errors.Join(err, d.db.Close())
 		}
+		files.report(d.sequencer.acknowledged)
 	}
 	d.reclaimer = newReclaimer(d.db, folder.Dir())
 	return d, nil

@@ -5,6 +5,7 @@ import (
 	"io"
 	"path/filepath"
 	"slices"
+	"strconv"
 	"strings"
 	"sync"
 
@@ -31,6 +32,10 @@ type fileSystem struct {
 	mu      sync.Mutex
 	serving bool // Open has returned
 	logging bool // Pebble has started a log
+	// acknowledged is told of each sync of the manifest, the last of which is kept until it is set.
+	acknowledged embedded.Watermark
+	manifest     uint64
+	durable      int64
 }
 
 func newFileSystem(folder *embedded.Folder, readOnly bool) *fileSystem {
@@ -44,6 +49,13 @@ func isLog(name string) bool   { return strings.HasSuffix(name, ".log") }
 // isCatalog reports whether the file says which tables are in use.
 func isCatalog(name string) bool {
 	return strings.HasPrefix(name, "MANIFEST-") || strings.HasPrefix(name, "marker.")
+}
+
+// manifestNumber reports false if the file is not a manifest.
+func manifestNumber(path string) (uint64, bool) {
+	digits, found := strings.CutPrefix(filepath.Base(path), "MANIFEST-")
+	number, err := strconv.ParseUint(digits, 10, 64)
+	return number, found && err == nil
 }
 
 func isNeeded(name string) bool { return isTable(name) || isLog(name) || isCatalog(name) }
@@ -65,6 +77,25 @@ func (s *fileSystem) serve() error {
 	defer s.mu.Unlock()
 	s.serving = true
 	return s.health.failure()
+}
+
+// report has the syncs of the manifest noted in a watermark, from the last one on.
+func (s *fileSystem) report(to embedded.Watermark) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.acknowledged = to
+	to.RaiseManifest(s.manifest, s.durable)
+}
+
+// noteSync follows a sync. For the manifest, that is before Pebble removes what the edit has replaced.
+func (s *fileSystem) noteSync(path string, size int64) {
+	s.inventory.Resize(filepath.Base(path), size)
+	if number, ok := manifestNumber(path); ok && !s.frozen() {
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		s.manifest, s.durable = number, size
+		s.acknowledged.RaiseManifest(number, size)
+	}
 }
 
 func (s *fileSystem) frozen() bool { return s.readOnly || s.health.failure() != nil }
@@ -182,10 +213,10 @@ type file struct {
 	unwritten []byte
 }
 
-// noteSize makes the inventory expect all that was written.
+// noteSize makes all that was written expected from now on.
 func (f *file) noteSize() {
 	if info, err := f.Stat(); err == nil && f.path != "" {
-		f.system.inventory.Resize(filepath.Base(f.path), info.Size())
+		f.system.noteSync(f.path, info.Size())
 	}
 }
 

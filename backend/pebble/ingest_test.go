@@ -184,6 +184,32 @@ func TestAnIngestionThatTheManifestLacksIsDroppedOnlyIfAKillExplainsIt(t *testin
 	assert.Is(t, assert.ErrorOf(driver{}.Open(t.Context(), followed, backend.Config{})), backend.ErrCorrupt, "does not list")
 }
 
+// A compaction that ends during a flush or an ingestion leaves an edit whose counters cover those too.
+func TestNoEditOfTheManifestCanBeLostUnnoticed(t *testing.T) {
+	r := newRig(t)
+	r.apply(nil, r.puts("b", large))
+	assert.Is(t, r.db.Compact(t.Context(), []byte("a"), bytes.Repeat(topKeys, 2), false), nil)
+	r.apply(nil, r.puts("c", 1))
+	assert.Is(t, r.Close(), nil)
+	for range 2 { // and then with the manifest that an Open has written
+		name := filepath.Base(slices.Max(assert.Must(filepath.Glob(filepath.Join(r.dir, "MANIFEST-*")))(t)))
+		whole := []byte(readFolder(t, r.dir)[name])
+		for n := 1; n < 20; n += 9 {
+			for _, damaged := range [][]byte{whole[:len(whole)-n], slices.Concat(whole[:len(whole)-n], bytes.Repeat([]byte{0xa5}, n))} {
+				dir := r.killed()
+				assert.Is(t, os.WriteFile(filepath.Join(dir, name), damaged, 0o600), nil)
+				before := readFolder(t, dir)
+				assert.Is(t, assert.ErrorOf(driver{}.Open(t.Context(), dir, backend.Config{})), backend.ErrCorrupt, "cut short after byte")
+				assert.Equal(t, maps.Equal(readFolder(t, dir), before), true)
+				if n == 1 {
+					assert.Equal(t, maps.Equal(r.contents(dir, backend.Config{ReadOnly: true, Salvage: true}), r.model), true)
+				}
+			}
+		}
+		assert.Equal(t, maps.Equal(r.contents(r.dir, backend.Config{}), r.model), true)
+	}
+}
+
 // A faultyFS calls before ahead of each change that an ingestion makes by a file's name, and of each sync of a draft.
 type faultyFS struct {
 	vfs.FS
@@ -225,6 +251,7 @@ func TestAnIngestionIsWholeOrAbsentAfterAKillOrAFailureAtEachCall(t *testing.T) 
 		r, calls, killed := newRig(t), 0, ""
 		assert.Is(t, r.flush(t.Context()), nil)
 		r.sequencer.logged = false
+		r.db.TestOnlyWaitForCleaning() // which reads the field that is set next
 		r.files.FS = faultyFS{r.files.FS, func() error {
 			if calls++; calls != n {
 				return nil

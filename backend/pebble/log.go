@@ -27,6 +27,7 @@ type logRecord struct {
 	data        []byte
 	sound       bool // all of its chunks are there, and match their checksums
 	afterDamage bool
+	end         int // the offset after its last chunk
 }
 
 type chunk struct {
@@ -90,7 +91,7 @@ func logRecords(log []byte, number uint32) iter.Seq[logRecord] {
 				open, started = logRecord{data: open.data[:0], sound: true, afterDamage: damaged}, true
 			}
 			damaged = damaged || !started
-			open.data, open.sound = append(open.data, c.payload...), open.sound && c.sound
+			open.data, open.sound, open.end = append(open.data, c.payload...), open.sound && c.sound, at
 			if c.last && !finish(true) {
 				return
 			}

@@ -126,17 +126,22 @@ func readManifest(folder *embedded.Folder) (m manifest, err error) {
 	if err != nil {
 		return m, err
 	}
+	sound := 0
 	for r := range logRecords(data, 0) {
 		if r.sound && r.afterDamage {
 			return m, fmt.Errorf("%s fails a checksum before its end", filepath.Base(found.ManifestFilename))
 		} else if r.sound {
 			m.apply(r.data)
+			sound = r.end
 		}
 	}
 	if m.nextFile == 0 {
 		return m, fmt.Errorf("%s holds no edit", filepath.Base(found.ManifestFilename))
 	}
-	return m, nil
+	// The counters cannot show that the last edit is lost: that of a compaction
+	// also counts a flush or an ingestion that is under way.
+	number, _ := manifestNumber(found.ManifestFilename)
+	return m, embedded.CheckManifestMark(folder, number, int64(sound))
 }
 
 // apply reads the counters, which come first in an edit. Each is a tag and a number.

@@ -83,7 +83,9 @@ func (d driver) Open(ctx context.Context, path string, c backend.Config) (backen
 		db: db, ahead: readAhead{file: handle}, pages: pageWriter{file: osPageFile{handle}}, watch: watch, intact: c.Intact,
 		readers: make([]reader, min(2*runtime.GOMAXPROCS(0), 16)),
 	}
-	f.pages.attach(db)
+	if !c.ReadOnly {
+		f.pages.attach(db)
+	}
 	return f, nil
 }
 

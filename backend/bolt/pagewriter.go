@@ -46,6 +46,7 @@ func (f osPageFile) WriteBack() error { return disk.WriteBack(f.File) }
 type pageWriter struct {
 	file    pageFile
 	metaEnd int64 // the offset after the meta pages
+	paced   bool  // the file's WriteBack works
 
 	allocated func() int64 // the bytes of the commit under way, or nil
 	taken     int64        // of those
@@ -58,7 +59,8 @@ type pageWriter struct {
 // it does not export. If an upgrade moves the field, bbolt writes by itself, and a test fails.
 func (w *pageWriter) attach(db *bbolt.DB) {
 	type writeAt = func([]byte, int64) (int, error)
-	w.metaEnd = 2 * int64(db.Info().PageSize)
+	// A sandbox may refuse WriteBack. Only before the first write can that be told from a write that has failed.
+	w.metaEnd, w.paced = 2*int64(db.Info().PageSize), w.file.WriteBack() == nil
 	if ops := reflect.ValueOf(db).Elem().FieldByName("ops"); ops.Kind() == reflect.Struct {
 		if field := ops.FieldByName("writeAt"); field.IsValid() && field.Type() == reflect.TypeFor[writeAt]() {
 			*(*writeAt)(field.Addr().UnsafePointer()) = w.writeAt
@@ -70,7 +72,7 @@ func (w *pageWriter) attach(db *bbolt.DB) {
 func (w *pageWriter) commit(tx *bbolt.Tx) error {
 	buffer := runBuffers.Get().(*[longestRun]byte)
 	defer func() {
-		*w = pageWriter{file: w.file, metaEnd: w.metaEnd}
+		*w = pageWriter{file: w.file, metaEnd: w.metaEnd, paced: w.paced}
 		runBuffers.Put(buffer)
 	}()
 	w.run, w.allocated = buffer[:0], sync.OnceValue(func() int64 { // all are allocated before any is written
@@ -123,7 +125,7 @@ func (w *pageWriter) flush() error {
 }
 
 func (w *pageWriter) write(p []byte, at int64) error {
-	if w.queued >= queueDepth {
+	if w.paced && w.queued >= queueDepth {
 		// The system reports a failed write once, so bbolt's sync would not hear of it.
 		if err := w.file.WriteBack(); err != nil {
 			return err

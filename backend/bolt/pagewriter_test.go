@@ -146,3 +146,18 @@ func TestACommitFailsWholeAtEachOfItsWrites(t *testing.T) {
 	holds(t, f, model)
 	assert.Equal(t, w.writeBacks > before, true)
 }
+
+// A sandboxedFile refuses WriteBack, as gVisor does.
+type sandboxedFile struct{ pageFile }
+
+func (sandboxedFile) WriteBack() error { return syscall.ENOSYS }
+
+func TestCommitsGoOnWhereTheSystemRefusesWriteBack(t *testing.T) {
+	f, w := watched(t)
+	w.pageFile = sandboxedFile{w.pageFile}
+	f.pages.attach(f.db)
+	model, ops := map[string][]byte{}, everyNth(1, 4*queueDepth, make([]byte, requestSize))
+	assert.Is(t, f.Apply(t.Context(), ops), nil)
+	applyTo(model, ops)
+	holds(t, f, model)
+}

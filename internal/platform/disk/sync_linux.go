@@ -16,7 +16,7 @@ func SyncData(f *os.File) error {
 	}
 }
 
-// WritesBack says that WriteBack works on this system.
+// WritesBack says that WriteBack works on this system, unless a sandbox refuses it.
 const WritesBack = true
 
 // WriteBack waits for those writes to a file that are on their way to the disk, and sends the
@@ -28,11 +28,5 @@ func WriteBack(f *os.File) (err error) {
 			err = unix.SyncFileRange(fd, 0, 0, unix.SYNC_FILE_RANGE_WAIT_BEFORE|unix.SYNC_FILE_RANGE_WRITE)
 		}
 	})
-	if err != nil && !canWriteBack() {
-		return nil
-	}
 	return os.NewSyscallError("sync_file_range", err)
 }
-
-// canWriteBack tells a write that has failed from a kernel or a sandbox that refuses the call.
-func canWriteBack() bool { return errors.Is(unix.SyncFileRange(-1, 0, 0, 0), unix.EBADF) }

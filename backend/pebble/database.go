@@ -119,7 +119,7 @@ func (d *database) ApplyRanges(ctx context.Context, ranges []backend.Range, ops 
 			return err
 		}
 		if len(ranges) == 0 {
-			if tables := d.ingestible(ops); tables != nil {
+			if tables := d.ingestible(ops); tables != nil && d.emptyLog(ctx) {
 				return d.ingest(ctx, tables)
 			}
 		}
@@ -149,12 +149,24 @@ func (d *database) commit(ranges []backend.Range, ops []backend.Op) (err error) 
 	}
 	// Pebble numbers the batch in place, and may let go of it before Commit returns.
 	encoded := batch.Repr()
-	if err := cmp.Or(batch.Commit(pebble.Sync), d.checkWritable()); err != nil {
-		return err // and the batch may still be in use
+	if err := batch.Commit(pebble.Sync); err != nil {
+		return err
 	}
 	header, _ := batchrepr.ReadHeader(encoded)
-	d.sequencer.noteLogged(uint64(header.SeqNum) + uint64(header.Count) - 1)
+	d.sequencer.next, d.sequencer.logged = uint64(header.SeqNum)+uint64(header.Count), true
+	if err := d.acknowledge(); err != nil {
+		return err // and the batch may still be in use
+	}
 	return batch.Close()
+}
+
+// acknowledge ends a commit that Pebble has taken, unless it has not reached the bucket's files.
+func (d *database) acknowledge() error {
+	err := d.checkWritable()
+	if err == nil {
+		d.sequencer.acknowledged.Raise(d.sequencer.next - 1)
+	}
+	return err
 }
 
 // checkWritable returns an error unless what Pebble writes reaches the bucket's files.
@@ -202,6 +214,7 @@ func (d *database) Close() error {
 			err = d.flush(context.Background())
 		}
 		err = errors.Join(err, explain(d.db.Close()), d.sequencer.acknowledged.Close(), d.files.folder.Unlock())
+		openTables.leave()
 		if d.temporary != "" {
 			return errors.Join(err, os.RemoveAll(d.temporary))
 		}

@@ -89,7 +89,12 @@ func open(folder *embedded.Folder, c backend.Config) (d *database, err error) {
 		return nil, disk.DamageUnlessRefused(err)
 	}
 	options := settings(c, files)
-	options.ErrorIfNotExists = true
+	options.ErrorIfNotExists, options.FileCache = true, openTables.join()
+	defer func() {
+		if err != nil {
+			openTables.leave()
+		}
+	}()
 	d = &database{files: files, sequencer: sequencer{health: files.health}, readOnly: c.ReadOnly, memTableSize: options.MemTableSize}
 	options.EventListener.TableIngested = d.sequencer.noteIngested
 	if d.db, err = start(files, options); err != nil {

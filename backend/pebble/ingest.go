@@ -41,12 +41,6 @@ type sequencer struct {
 	acknowledged embedded.Watermark
 }
 
-// noteLogged follows a commit through the log, whose last write has a sequence number.
-func (s *sequencer) noteLogged(last uint64) {
-	s.next, s.logged = last+1, true
-	s.acknowledged.Raise(last)
-}
-
 // noteIngested is called by Pebble, inside Ingest, once it has used up sequence numbers.
 func (s *sequencer) noteIngested(info pebble.TableIngestInfo) {
 	if info.Err != nil { // another commit would leave a gap in the numbers, which Open takes for lost writes
@@ -81,14 +75,14 @@ func (d *database) ingestible(ops []backend.Op) [][]backend.Op {
 	return slices.DeleteFunc([][]backend.Op{ops[:below], ops[below:]}, func(table []backend.Op) bool { return len(table) == 0 })
 }
 
+// emptyLog must succeed before an ingestion, which would flush by itself, and wait for ever if that keeps failing.
+func (d *database) emptyLog(ctx context.Context) bool {
+	d.sequencer.logged = d.sequencer.logged && d.flush(ctx) != nil
+	return !d.sequencer.logged
+}
+
 // ingest commits tables, all or none.
 func (d *database) ingest(ctx context.Context, tables [][]backend.Op) (err error) {
-	if d.sequencer.logged { // Ingest would flush by itself, and wait for ever if that keeps failing
-		if err := d.flush(ctx); err != nil {
-			return err
-		}
-		d.sequencer.logged = false
-	}
 	defer func() {
 		if err != nil {
 			d.files.removeDrafts()
@@ -101,11 +95,10 @@ func (d *database) ingest(ctx context.Context, tables [][]backend.Op) (err error
 			return err
 		}
 	}
-	if err := cmp.Or(d.db.Ingest(context.WithoutCancel(ctx), paths), d.checkWritable()); err != nil {
+	if err := d.db.Ingest(context.WithoutCancel(ctx), paths); err != nil {
 		return err
 	}
-	d.sequencer.acknowledged.Raise(d.sequencer.next - 1)
-	return nil
+	return d.acknowledge()
 }
 
 func (d *database) writeDraft(path string, ops []backend.Op) error {

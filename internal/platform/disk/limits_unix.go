@@ -52,6 +52,15 @@ func NeedFileSize(n int64) error {
 	return fmt.Errorf("the engine needs files of %d MiB; raise the limit on their size (ulimit -f): %w", n>>20, unix.EFBIG)
 }
 
+// MaxDescriptors returns how many files the process may have open.
+func MaxDescriptors() uint64 {
+	var limit unix.Rlimit
+	if unix.Getrlimit(unix.RLIMIT_NOFILE, &limit) != nil {
+		return math.MaxUint64
+	}
+	return uint64(limit.Cur) //nolint:unconvert // the field's type differs between systems
+}
+
 // needWritable returns an error if the mode or the mount of a folder forbids new files.
 func needWritable(dir string) error {
 	const write = 2

@@ -31,4 +31,7 @@ func NeedAddressSpace(int64) error { return nil }
 // NeedFileSize returns nil, since Windows sets a process no such limit.
 func NeedFileSize(int64) error { return nil }
 
+// MaxDescriptors returns the largest number, since Windows sets a process no such limit.
+func MaxDescriptors() uint64 { return math.MaxUint64 }
+
 func needWritable(string) error { return nil }

@@ -188,7 +188,7 @@ func TestAnIngestionThatTheManifestLacksIsDroppedOnlyIfAKillExplainsIt(t *testin
 func TestNoEditOfTheManifestCanBeLostUnnoticed(t *testing.T) {
 	r := newRig(t)
 	r.apply(nil, r.puts("b", large))
-	assert.Is(t, r.db.Compact(t.Context(), []byte("a"), bytes.Repeat(topKeys, 2), false), nil)
+	r.compactAll()
 	r.apply(nil, r.puts("c", 1))
 	assert.Is(t, r.Close(), nil)
 	for range 2 { // and then with the manifest that an Open has written

@@ -65,6 +65,8 @@ func (m *merger) readAll(ctx context.Context, folder *embedded.Folder, checksumm
 	if err != nil {
 		return err
 	}
+	replaced := readReplaced(folder)
+	tables = slices.DeleteFunc(tables, func(f embedded.NumberedFile) bool { return slices.Contains(replaced, f.Name) })
 	logs, err := folder.Numbered(".log", known.firstLog)
 	if err != nil {
 		return err

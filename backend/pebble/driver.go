@@ -161,7 +161,6 @@ func settings(c backend.Config, files *fileSystem) *pebble.Options {
 		}
 		return pebble.SpanPolicy{}, end, nil
 	}
-	o.Levels[0].BlockSize = 8 << 10 // twice the default, which makes scans faster and Get no slower
 	return o
 }
 

@@ -168,6 +168,9 @@ func TestSalvageReadsBetweenTheBadBlocksOfATable(t *testing.T) {
 			is(t, open(t, dir, nil).Close(), nil) // which takes the records from a log to a table
 			for _, table := range must(filepath.Glob(buckets[0] + "/*.sst"))(t) {
 				edit(t, table, func(b []byte) []byte {
+					if len(b) < 4<<10 { // Pebble keeps the meta record, with the tally, in a table of its own
+						return b
+					}
 					for _, percent := range []int{20, 45, 70} {
 						b[len(b)*percent/100] ^= 1
 					}

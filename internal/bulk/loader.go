@@ -115,8 +115,12 @@ func (l *Loader) startSorting() bool {
 // hasRoom reports whether another run leaves the memory to merge them all, and the disk
 // to do so beside the temporary file.
 func (l *Loader) hasRoom() bool {
+	return int64(len(l.sorter.runs)+2)*int64(l.sorter.readBuffer()) < l.Buckets.Config().Memory/4 && l.hasDisk()
+}
+
+func (l *Loader) hasDisk() bool {
 	config, s := l.Buckets.Config(), l.sorter
-	return int64(len(s.runs)+2)*int64(s.readBuffer()) < config.Memory/4 && disk.Need(config.Places.Home(), 2*(s.size+s.limit)+config.Memory) == nil
+	return disk.Need(config.Places.Home(), 2*(s.size+s.limit)+config.Memory) == nil
 }
 
 // Flush stores all that has been added.
@@ -136,7 +140,7 @@ func (l *Loader) Flush(ctx context.Context) error {
 	if err != nil && l.Reader.Usable(ctx) == nil {
 		l.Buckets.Config().Logger.Info("ringshard: a load goes through the journal, which is slower", "reason", err)
 	}
-	if len(runs) > 1 && l.hasRoom() { // the pending tables need the memory that the last run has
+	if len(runs) > 1 && l.hasDisk() { // the pending tables need the memory that the last run has
 		l.sorter.write(runs[len(runs)-1])
 	}
 	for _, r := range runs {

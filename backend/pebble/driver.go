@@ -155,6 +155,8 @@ func settings(c backend.Config, files *fileSystem) *pebble.Options {
 	}
 	o.Levels[0].FilterPolicy = bloom.FilterPolicy(10)
 	o.Experimental.DisableIngestAsFlushable = func() bool { return true } // which would put tables in the log
+	// A salvage reads tables whole, so no part of one may be dead.
+	o.Experimental.EnableDeleteOnlyCompactionExcises = func() bool { return false }
 	o.Experimental.SpanPolicyFunc = func(start []byte) (_ pebble.SpanPolicy, end []byte, _ error) {
 		if bytes.Compare(start, topKeys) < 0 {
 			end = topKeys

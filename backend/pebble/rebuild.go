@@ -60,13 +60,11 @@ const (
 func sequenceOf(stamped []byte) uint64 { return binary.BigEndian.Uint64(stamped) }
 
 func (m *merger) readAll(ctx context.Context, folder *embedded.Folder, checksummed bool) error {
-	known, _ := readManifest(folder) // without it, flushed logs are replayed too
-	tables, err := folder.Numbered(".sst", 0)
+	known, damage := readManifest(folder) // without it, flushed logs are replayed too
+	tables, err := tablesToSalvage(folder, damage == nil)
 	if err != nil {
 		return err
 	}
-	replaced := readReplaced(folder)
-	tables = slices.DeleteFunc(tables, func(f embedded.NumberedFile) bool { return slices.Contains(replaced, f.Name) })
 	logs, err := folder.Numbered(".log", known.firstLog)
 	if err != nil {
 		return err

@@ -9,6 +9,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"syscall"
 
 	"github.com/cespare/xxhash/v2"
 	"github.com/cockroachdb/pebble/v2"
@@ -26,14 +27,33 @@ import (
 const replacedName = "REPLACED"
 
 // readReplaced returns the names of the tables that compactions have replaced, as far as that is known.
-func readReplaced(folder *embedded.Folder) []string {
-	data, _ := os.ReadFile(folder.Path(replacedName))
+func readReplaced(folder *embedded.Folder) ([]string, error) {
+	data, err := os.ReadFile(folder.Path(replacedName))
+	if disk.IsRefusal(err) && !errors.Is(err, syscall.EIO) {
+		return nil, err
+	}
 	line, _, _ := bytes.Cut(data, []byte("\n"))
 	sum, names, _ := strings.Cut(string(line), " ")
 	if sum != strconv.FormatUint(xxhash.Sum64String(names), 16) {
-		return nil
+		return nil, nil
 	}
-	return strings.Fields(names)
+	return strings.Fields(names), nil
+}
+
+// tablesToSalvage leaves out the replaced tables, unless Pebble misses a table that a sound
+// manifest lists. They may then hold the only copy of its writes.
+func tablesToSalvage(folder *embedded.Folder, soundManifest bool) ([]embedded.NumberedFile, error) {
+	tables, err := folder.Numbered(".sst", 0)
+	if err != nil {
+		return nil, err
+	}
+	if soundManifest {
+		if _, missing := newestListed(folder); missing != nil {
+			return tables, nil //nolint:nilerr // that is what the salvage is for
+		}
+	}
+	replaced, err := readReplaced(folder)
+	return slices.DeleteFunc(tables, func(f embedded.NumberedFile) bool { return slices.Contains(replaced, f.Name) }), err
 }
 
 // noteReplaced is called by Pebble under its lock, when a compaction's edit is durable and none of its tables is removed yet.
@@ -49,7 +69,11 @@ func (s *fileSystem) noteReplaced(info pebble.CompactionInfo) {
 	if info.Err != nil || len(added) == 0 || !s.mayChange() { // once frozen, the edit was dropped
 		return
 	}
-	left := slices.DeleteFunc(readReplaced(s.folder), func(name string) bool {
+	left, err := readReplaced(s.folder)
+	if err != nil {
+		return
+	}
+	left = slices.DeleteFunc(left, func(name string) bool {
 		_, err := os.Lstat(s.folder.Path(name))
 		return errors.Is(err, fs.ErrNotExist)
 	})

@@ -228,12 +228,5 @@ func (d *database) flush(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	return d.files.health.await(ctx, func() bool {
-		select {
-		case <-flushed:
-			return true
-		default:
-			return false
-		}
-	})
+	return d.files.health.awaitFlush(ctx, flushed)
 }

@@ -148,6 +148,7 @@ func settings(c backend.Config, files *fileSystem) *pebble.Options {
 		Cleaner:                     remover{},
 		EventListener: &pebble.EventListener{
 			BackgroundError: files.health.backgroundError,
+			FlushEnd:        files.health.flushEnded,
 			CompactionEnd:   files.noteReplaced,
 			// Reads return damage as an error. The default listener would also exit.
 			DataCorruption: func(pebble.DataCorruptionInfo) {},

@@ -20,6 +20,7 @@ type health struct {
 	fatal      atomic.Pointer[error] // the first; it lasts until the bucket is reopened
 	damage     atomic.Pointer[error] // what a compaction could not read
 	background atomic.Pointer[error] // the latest failure of a flush or a compaction
+	flush      atomic.Pointer[error] // the latest failure of a flush
 }
 
 func load(p *atomic.Pointer[error]) error {
@@ -54,6 +55,28 @@ func (h *health) await(ctx context.Context, done func() bool) error {
 		time.Sleep(time.Millisecond)
 	}
 	return nil
+}
+
+// flushEnded is called by Pebble, which also gives an error if a flush had nothing to write.
+func (h *health) flushEnded(info pebble.FlushInfo) {
+	if info.Err != nil && info.Err.Error() != "pebble: empty table" {
+		h.flush.Store(new(explain(info.Err)))
+	}
+}
+
+// awaitFlush is await for a flush, to which the failures of other work do not matter.
+func (h *health) awaitFlush(ctx context.Context, flushed <-chan struct{}) error {
+	h.flush.Store(nil)
+	for {
+		select {
+		case <-flushed:
+			return nil
+		case <-time.After(time.Millisecond):
+			if err := cmp.Or(h.failure(), load(&h.flush), ctx.Err()); err != nil {
+				return err
+			}
+		}
+	}
 }
 
 // Fatalf keeps the error instead of exiting.

@@ -114,11 +114,17 @@ func (b *bucket) holds(db backend.Backend, allBut int) {
 func (b *bucket) copied(t *testing.T) *bucket {
 	c := *b
 	c.T, c.path, c.want = t, filepath.Join(t.TempDir(), "bucket"), maps.Clone(b.want)
-	b.eachFile(func(path string, data []byte) {
-		to := c.path + path[len(b.path):]
-		b.is(os.MkdirAll(filepath.Dir(to), 0o700), nil)
-		b.is(os.WriteFile(to, data, 0o600), nil)
-	})
+	for still := false; !still; { // the engine may be flushing, or removing old files
+		b.is(os.RemoveAll(c.path), nil)
+		sums := map[string]uint64{}
+		b.eachFile(func(path string, data []byte) {
+			to := c.path + path[len(b.path):]
+			b.is(os.MkdirAll(filepath.Dir(to), 0o700), nil)
+			b.is(os.WriteFile(to, data, 0o600), nil)
+			sums[path] = xxhash.Sum64(data)
+		})
+		still = maps.Equal(sums, b.fingerprint())
+	}
 	return &c
 }
 
@@ -129,6 +135,9 @@ func (b *bucket) eachFile(visit func(path string, data []byte)) {
 			return err
 		}
 		f, err := os.Open(path)
+		if errors.Is(err, fs.ErrNotExist) { // removed since the listing
+			return nil
+		}
 		b.is(err, nil)
 		info, err := f.Stat()
 		b.is(err, nil)

@@ -95,7 +95,8 @@ func (r *run) reader() io.Reader {
 }
 
 // ops returns the run's records.
-func (r *run) ops() (ops []backend.Op, err error) {
+func (r *run) ops() ([]backend.Op, error) {
+	ops := make([]backend.Op, 0, r.keys)
 	for c := newCursor(r, 0, 64<<10); ; {
 		if more, err := c.advance(); !more {
 			return ops, err

@@ -168,10 +168,7 @@ func (p *Pipeline) flush() error {
 	}
 	err := backend.ErrClosed
 	if p.journal != nil {
-		p.frame = p.frame[:0]
-		for _, op := range g.ops {
-			p.frame = record.AppendOp(p.frame, op)
-		}
+		p.frame = record.AppendOps(p.frame[:0], g.ops)
 		// No writer's context may cancel what the others are waiting for.
 		err = p.journal.Append(context.Background(), p.frame)
 		if err == nil && p.config.Tap != nil {

@@ -4,6 +4,7 @@ import (
 	"encoding/binary"
 	"fmt"
 	"math"
+	"slices"
 
 	"github.com/ringshard/ringshard/backend"
 	"github.com/ringshard/ringshard/shard"
@@ -38,6 +39,20 @@ func AppendOp(dst []byte, op backend.Op) []byte {
 	dst = binary.AppendUvarint(dst, uint64(len(op.Key)))
 	dst = binary.AppendUvarint(dst, uint64(len(op.Value)))
 	return append(append(dst, op.Key...), op.Value...)
+}
+
+// AppendOps appends each op. It grows dst only once: by steps, a large frame would
+// leave several times its size to the collector.
+func AppendOps(dst []byte, ops []backend.Op) []byte {
+	size := 0
+	for _, op := range ops {
+		size += 2*binary.MaxVarintLen32 + len(op.Key) + len(op.Value)
+	}
+	dst = slices.Grow(dst, size)
+	for _, op := range ops {
+		dst = AppendOp(dst, op)
+	}
+	return dst
 }
 
 // ParseOps reads what AppendOp wrote, and checks each record. The ops alias data.

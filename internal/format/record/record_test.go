@@ -44,3 +44,16 @@ func FuzzParseOpsGivesOnlyIntactRecords(f *testing.F) {
 		}
 	})
 }
+
+func TestALargeFrameIsBuiltWithoutRegrowing(t *testing.T) {
+	var ops []backend.Op
+	for i := range 5000 {
+		put := record.Put(shard.Label(i), []byte("key"), make([]byte, i%300))
+		ops = append(ops, put, backend.Op{Key: put.Key})
+	}
+	var frame []byte
+	allocations := testing.AllocsPerRun(1, func() { frame = record.AppendOps(nil, ops) })
+	assert.Equal(t, allocations <= 2, true) // under the race detector, one growth takes two
+	same := func(a, b backend.Op) bool { return bytes.Equal(a.Key, b.Key) && bytes.Equal(a.Value, b.Value) }
+	assert.Equal(t, slices.EqualFunc(assert.Must(record.ParseOps(frame))(t), ops, same), true)
+}

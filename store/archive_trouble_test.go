@@ -22,6 +22,7 @@ type troubled struct {
 	*faults.Archive
 	unmounted atomic.Bool // it then looks empty, and takes nothing
 	refuse    atomic.Pointer[func(name string) error]
+	reading   atomic.Pointer[func()] // runs before each read and listing
 }
 
 func (a *troubled) Create(ctx context.Context, name string, data []byte) error {
@@ -37,6 +38,7 @@ func (a *troubled) Create(ctx context.Context, name string, data []byte) error {
 }
 
 func (a *troubled) Read(ctx context.Context, name string) ([]byte, error) {
+	a.beforeReading()
 	if a.unmounted.Load() {
 		return nil, fs.ErrNotExist
 	}
@@ -44,10 +46,17 @@ func (a *troubled) Read(ctx context.Context, name string) ([]byte, error) {
 }
 
 func (a *troubled) List(ctx context.Context, folder, after string, visit func(string)) error {
+	a.beforeReading()
 	if a.unmounted.Load() {
 		return nil
 	}
 	return a.Archive.List(ctx, folder, after, visit)
+}
+
+func (a *troubled) beforeReading() {
+	if hook := a.reading.Load(); hook != nil {
+		(*hook)()
+	}
 }
 
 func piecesOf(a archive.Storage, folders ...string) (names []string) {

@@ -13,7 +13,7 @@ const removeBatch = 1000
 
 // prune removes what no restore within the retention needs: all that comes before the newest
 // complete base that is older than that, and the parts of bases that were never finished. It
-// runs only between bases.
+// runs only between bases. The descriptions of bases go first, which [pruned] relies on.
 func (s *Shipper) prune(ctx context.Context) (err error) {
 	defer func() {
 		if err != nil {
@@ -54,6 +54,25 @@ func (s *Shipper) prune(ctx context.Context) (err error) {
 		number, ok := archivefile.ParseSegmentName(name)
 		return ok && number+1 < kept[0].Segment
 	})
+}
+
+// pruned reports whether a base that was once listed has given way to those that are now.
+// Any piece that its reader missed is then no sign of damage.
+func pruned(id archivefile.BaseID, listed []archivefile.BaseID) bool {
+	i, found := slices.BinarySearchFunc(listed, id, archivefile.BaseID.Compare)
+	return !found && i < len(listed)
+}
+
+// unlessPruned returns an error from reading a base or its log, or else the one for its pruning.
+func (c catalog) unlessPruned(ctx context.Context, id archivefile.BaseID, err error) error {
+	if !gone(err) {
+		return err
+	}
+	if listed, failure := c.bases(ctx); failure == nil && pruned(id, listed) {
+		return fmt.Errorf("the base of %s was pruned while it was being read, and the archive now begins at %s: restore a later instant",
+			stamp(timeOf(id.Time)), stamp(timeOf(listed[0].Time)))
+	}
+	return err
 }
 
 func (s *Shipper) removeParts(ctx context.Context, of func(archivefile.BaseID) bool) error {

@@ -267,7 +267,7 @@ func (r *Reader) At(ctx context.Context, at, now time.Time) (*Plan, error) {
 		}
 	}
 	if p.Base, err = r.base(ctx, ids[chosen]); err != nil {
-		return nil, err
+		return nil, r.unlessPruned(ctx, ids[chosen], err)
 	}
 	numbers, err := r.segments(ctx, p.Base.Segment)
 	if err != nil {
@@ -293,6 +293,10 @@ func (r *Reader) At(ctx context.Context, at, now time.Time) (*Plan, error) {
 
 // Each visits the base's records, and then every op up to the instant.
 func (p *Plan) Each(ctx context.Context, visit Visitor) error {
+	return p.reader.unlessPruned(ctx, p.Base.BaseID, p.each(ctx, visit))
+}
+
+func (p *Plan) each(ctx context.Context, visit Visitor) error {
 	if err := p.reader.records(ctx, p.Base, visit); err != nil {
 		return err
 	}

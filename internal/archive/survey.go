@@ -2,6 +2,7 @@ package archive
 
 import (
 	"context"
+	"errors"
 	"math"
 	"slices"
 	"time"
@@ -22,9 +23,20 @@ type Survey struct {
 	Problems []error
 }
 
+// A finding is what a survey has learnt from one listed base.
+type finding struct {
+	id      archivefile.BaseID
+	base    *archivefile.Base // nil if its description is lost
+	whole   bool              // if so, it restores up to end
+	end     int64
+	problem error
+}
+
 // Survey finds what can be restored. If deep, it reads and checks every piece that a restore
-// could need. Otherwise it trusts those that are listed, and reads only a few.
+// could need. Otherwise it trusts those that are listed, and reads only a few. What the
+// archive's store prunes meanwhile is left out.
 func (r *Reader) Survey(ctx context.Context, deep bool) (*Survey, error) {
+	const tries = 3
 	ids, err := r.bases(ctx)
 	if err != nil {
 		return nil, err
@@ -32,59 +44,87 @@ func (r *Reader) Survey(ctx context.Context, deep bool) (*Survey, error) {
 	if len(ids) == 0 {
 		return nil, r.noBase(ctx, nil)
 	}
-	numbers, err := r.segments(ctx, 0)
-	if err != nil {
-		return nil, err
+	for range tries {
+		numbers, err := r.segments(ctx, 0)
+		if err != nil {
+			return nil, err
+		}
+		findings, err := r.examine(ctx, ids, numbers, deep)
+		if err != nil {
+			return nil, err
+		}
+		if ids, err = r.bases(ctx); err != nil {
+			return nil, err
+		}
+		if findings = slices.DeleteFunc(findings, func(f finding) bool { return pruned(f.id, ids) }); len(findings) > 0 {
+			return summarize(findings, len(numbers)), nil
+		}
 	}
-	s := &Survey{Segments: len(numbers)}
-	r.total = int64(len(numbers))
-	for _, id := range ids {
-		if base, err := r.base(ctx, id); err == nil {
-			s.Bases, r.total = append(s.Bases, base), r.total+int64(base.Parts)
-		} else if !s.noted(err) {
+	return nil, errors.New("its store prunes it faster than it can be read: reopen the store with a longer Retain")
+}
+
+// examine returns a finding for each base. Its error is one of the way to the archive.
+func (r *Reader) examine(ctx context.Context, ids []archivefile.BaseID, numbers []uint64, deep bool) ([]finding, error) {
+	findings := make([]finding, len(ids))
+	var described []*finding
+	r.total = r.done + int64(len(numbers))
+	for i, id := range ids {
+		base, err := r.base(ctx, id)
+		switch {
+		case err == nil:
+			findings[i] = finding{id: id, base: base}
+			described, r.total = append(described, &findings[i]), r.total+int64(base.Parts)
+		case gone(err):
+			findings[i] = finding{id: id, problem: err}
+		default:
 			return nil, err
 		}
 	}
-	for i, base := range s.Bases {
+	for i, f := range described {
 		var next *archivefile.Base
-		if i+1 < len(s.Bases) {
-			next = s.Bases[i+1]
+		if i+1 < len(described) {
+			next = described[i+1].base
 		}
 		if deep {
-			err = r.records(ctx, base, discard)
+			f.problem = r.records(ctx, f.base, discard)
 		} else {
-			err = r.missingPart(ctx, base)
+			f.problem = r.missingPart(ctx, f.base)
 		}
-		if s.noted(err) {
-			continue
-		} else if err != nil {
-			return nil, err
+		if f.whole = f.problem == nil; f.whole {
+			f.end, f.problem = r.reach(ctx, f.base, next, numbers, deep)
 		}
-		end, err := r.reach(ctx, base, next, numbers, deep)
-		if err != nil && !s.noted(err) {
-			return nil, err
-		}
-		// A restore starts from the newest base that is listed, even one that is damaged.
-		if after := ids[slices.Index(ids, base.BaseID)+1:]; len(after) > 0 {
-			end = min(end, after[0].Time-1)
-		}
-		if n := len(s.Spans); n > 0 && s.Spans[n-1].To.Equal(timeOf(base.Time-1)) {
-			s.Spans[n-1].To = timeOf(end)
-		} else {
-			s.Spans = append(s.Spans, Span{timeOf(base.Time), timeOf(end)})
+		if f.problem != nil && !gone(f.problem) {
+			return nil, f.problem
 		}
 	}
-	return s, nil
+	return findings, nil
 }
 
 func discard(backend.Op) error { return nil }
 
-// noted keeps an error if it is a problem of the archive, and not of the way to it.
-func (s *Survey) noted(err error) bool {
-	if gone(err) {
-		s.Problems = append(s.Problems, err)
+func summarize(findings []finding, segments int) *Survey {
+	s := &Survey{Segments: segments}
+	for i, f := range findings {
+		if f.problem != nil {
+			s.Problems = append(s.Problems, f.problem)
+		}
+		if f.base != nil {
+			s.Bases = append(s.Bases, f.base)
+		}
+		if !f.whole {
+			continue
+		}
+		// A restore starts from the newest base that is listed, even one that is damaged.
+		if i+1 < len(findings) {
+			f.end = min(f.end, findings[i+1].id.Time-1)
+		}
+		if n := len(s.Spans); n > 0 && s.Spans[n-1].To.Equal(timeOf(f.id.Time-1)) {
+			s.Spans[n-1].To = timeOf(f.end)
+		} else {
+			s.Spans = append(s.Spans, Span{timeOf(f.id.Time), timeOf(f.end)})
+		}
 	}
-	return gone(err)
+	return s
 }
 
 // reach returns the last instant that the log leads to from a base, which is at most

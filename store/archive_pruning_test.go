@@ -1,0 +1,96 @@
+package store_test
+
+import (
+	"errors"
+	"fmt"
+	"regexp"
+	"slices"
+	"strings"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/ringshard/ringshard/store"
+)
+
+// whilePruned runs read once for each of its first calls to an archive. Before that call the store
+// prunes the base that early needs, or every base that there was.
+func whilePruned(t *testing.T, calls int64, read func(s *troubledStore, early time.Time)) {
+	t.Parallel()
+	for _, wait := range []time.Duration{40 * time.Minute, 2 * time.Hour} {
+		for call := range calls {
+			t.Run(fmt.Sprint(wait, "/", call), func(t *testing.T) {
+				withTroubledArchive(t, time.Hour, func(s *troubledStore) {
+					early := time.Now()
+					time.Sleep(time.Second)
+					s.write()
+					s.base()
+					time.Sleep(30 * time.Minute)
+					s.write()
+					s.base()
+					var made atomic.Int64
+					prune := func() {
+						if made.Add(1) != call+1 {
+							return
+						}
+						oldest := slices.Min(piecesOf(s.archive.Archive, "bases"))
+						s.base()
+						time.Sleep(wait)
+						s.base()
+						equal(s, slices.Contains(piecesOf(s.archive.Archive, "bases"), oldest), false)
+					}
+					s.archive.reading.Store(&prune)
+					read(s, early)
+					equal(s, made.Load() > call, true)
+				})
+			})
+		}
+	}
+}
+
+func TestPruningDuringAVerifyIsNotDamage(t *testing.T) {
+	whilePruned(t, 14, func(s *troubledStore, early time.Time) {
+		spans := must(store.VerifyArchive(ctx, s.url))(s).Spans
+		equal(s, len(spans), 1)
+		equal(s, spans[0].From.After(early), true)
+	})
+}
+
+func TestPruningDuringAListingIsNoProblem(t *testing.T) {
+	whilePruned(t, 14, func(s *troubledStore, early time.Time) {
+		report := must(store.ListArchive(ctx, s.url))(s)
+		equal(s, strings.Join(report.Problems, "\n"), "")
+		equal(s, len(report.Spans), 1)
+		equal(s, report.Spans[0].From.After(early), true)
+	})
+}
+
+func TestALostPieceIsFoundThoughOlderOnesArePrunedMeanwhile(t *testing.T) {
+	withTroubledArchive(t, time.Hour, func(s *troubledStore) {
+		time.Sleep(30 * time.Minute)
+		s.write()
+		s.base()
+		lost := slices.Max(piecesOf(s.archive, "parts"))
+		is(s, s.archive.Remove(ctx, []string{lost}), nil)
+		var made atomic.Int64
+		prune := func() {
+			if made.Add(1) == 2 {
+				time.Sleep(40 * time.Minute)
+				s.base()
+			}
+		}
+		s.archive.reading.Store(&prune)
+		report, err := store.VerifyArchive(ctx, s.url)
+		is(s, err, store.ErrCorrupt)
+		equal(s, len(report.Problems) == 1 && strings.Contains(report.Problems[0], lost), true)
+	})
+}
+
+func TestARestoreWhoseBaseIsPrunedSaysSo(t *testing.T) {
+	whilePruned(t, 4, func(s *troubledStore, early time.Time) {
+		err := store.RestoreArchive(ctx, "/restored", s.url, early, inMemory(store.Options{}))
+		if err == nil || errors.Is(err, store.ErrCorrupt) || !regexp.MustCompile("pruned|before the archive").MatchString(err.Error()) {
+			s.Fatalf("got %v", err)
+		}
+	})
+}

@@ -62,6 +62,7 @@ func TestPruningDuringAListingIsNoProblem(t *testing.T) {
 		equal(s, strings.Join(report.Problems, "\n"), "")
 		equal(s, len(report.Spans), 1)
 		equal(s, report.Spans[0].From.After(early), true)
+		equal(s, report.Segments, len(piecesOf(s.archive.Archive, "log")))
 	})
 }
 
@@ -84,6 +85,39 @@ func TestALostPieceIsFoundThoughOlderOnesArePrunedMeanwhile(t *testing.T) {
 		is(s, err, store.ErrCorrupt)
 		equal(s, len(report.Problems) == 1 && strings.Contains(report.Problems[0], lost), true)
 	})
+}
+
+func TestALostBaseBetweenOthersIsNotTakenForPruning(t *testing.T) {
+	for name, read := range map[string]func(*troubledStore, time.Time) error{
+		"verify": func(s *troubledStore, _ time.Time) error {
+			_, err := store.VerifyArchive(ctx, s.url)
+			return err
+		},
+		"restore": func(s *troubledStore, at time.Time) error {
+			return store.RestoreArchive(ctx, "/restored", s.url, at, inMemory(store.Options{}))
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			withTroubledArchive(t, 0, func(s *troubledStore) {
+				base := slices.Max(piecesOf(s.archive, "bases"))
+				s.write()
+				s.write()
+				segment, instant := slices.Max(piecesOf(s.archive, "log")), time.Now()
+				s.write()
+				s.base()
+				var made atomic.Int64
+				lose := func() {
+					if made.Add(1) == 5 {
+						is(s, s.archive.Remove(ctx, []string{base}), nil)
+					}
+				}
+				is(s, s.archive.Remove(ctx, []string{segment}), nil)
+				s.archive.reading.Store(&lose)
+				is(s, read(s, instant), store.ErrCorrupt)
+				equal(s, made.Load() >= 5, true)
+			})
+		})
+	}
 }
 
 func TestARestoreWhoseBaseIsPrunedSaysSo(t *testing.T) {

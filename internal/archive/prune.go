@@ -56,11 +56,10 @@ func (s *Shipper) prune(ctx context.Context) (err error) {
 	})
 }
 
-// pruned reports whether a base that was once listed has given way to those that are now.
+// pruned reports whether a base that was once listed is older than all that are now.
 // Any piece that its reader missed is then no sign of damage.
 func pruned(id archivefile.BaseID, listed []archivefile.BaseID) bool {
-	i, found := slices.BinarySearchFunc(listed, id, archivefile.BaseID.Compare)
-	return !found && i < len(listed)
+	return len(listed) > 0 && id.Compare(listed[0]) < 0
 }
 
 // unlessPruned returns an error from reading a base or its log, or else the one for its pruning.
@@ -69,7 +68,8 @@ func (c catalog) unlessPruned(ctx context.Context, id archivefile.BaseID, err er
 		return err
 	}
 	if listed, failure := c.bases(ctx); failure == nil && pruned(id, listed) {
-		return fmt.Errorf("the base of %s was pruned while it was being read, and the archive now begins at %s: restore a later instant",
+		return fmt.Errorf("the base of %s was pruned while it was being read, and the archive now begins at %s: "+
+			"try again with the latest or an instant from then on, or give its store a longer Retain",
 			stamp(timeOf(id.Time)), stamp(timeOf(listed[0].Time)))
 	}
 	return err

@@ -41,10 +41,10 @@ func (r *Reader) Survey(ctx context.Context, deep bool) (*Survey, error) {
 	if err != nil {
 		return nil, err
 	}
-	if len(ids) == 0 {
-		return nil, r.noBase(ctx, nil)
-	}
 	for range tries {
+		if len(ids) == 0 {
+			return nil, r.noBase(ctx, nil)
+		}
 		numbers, err := r.segments(ctx, 0)
 		if err != nil {
 			return nil, err
@@ -56,11 +56,19 @@ func (r *Reader) Survey(ctx context.Context, deep bool) (*Survey, error) {
 		if ids, err = r.bases(ctx); err != nil {
 			return nil, err
 		}
-		if findings = slices.DeleteFunc(findings, func(f finding) bool { return pruned(f.id, ids) }); len(findings) > 0 {
-			return summarize(findings, len(numbers)), nil
+		kept := slices.DeleteFunc(findings, func(f finding) bool { return pruned(f.id, ids) })
+		// Without a later base, the one before it has further to reach.
+		if len(kept) == 0 || slices.ContainsFunc(kept, func(f finding) bool { return !slices.Contains(ids, f.id) }) {
+			continue
 		}
+		if len(kept) < len(findings) {
+			if numbers, err = r.segments(ctx, 0); err != nil {
+				return nil, err
+			}
+		}
+		return summarize(kept, len(numbers)), nil
 	}
-	return nil, errors.New("its store prunes it faster than it can be read: reopen the store with a longer Retain")
+	return nil, errors.New("its bases are removed faster than they can be read: try again, or give its store a longer Retain")
 }
 
 // examine returns a finding for each base. Its error is one of the way to the archive.

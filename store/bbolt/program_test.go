@@ -274,7 +274,7 @@ func (p *program[T, B, C]) actOn(b B) {
 // walk moves a cursor about. Where bbolt's stands after it has run off an end depends on
 // which pages the transaction has emptied, so one that has written starts anew then.
 func (p *program[T, B, C]) walk(c C) {
-	moves := []func() ([]byte, []byte){c.First, c.Last, func() ([]byte, []byte) { return c.Seek(p.key()) }, c.Next, c.Prev}
+	moves := []func() ([]byte, []byte){c.First, c.Last, func() ([]byte, []byte) { return c.Seek(p.key()) }, c.Next, func() ([]byte, []byte) { return p.prev(c) }}
 	for lost, n := false, p.IntN(12); n > 0; n-- {
 		move, times := p.IntN(len(moves)), 1
 		if lost {
@@ -288,6 +288,17 @@ func (p *program[T, B, C]) walk(c C) {
 			lost = key == nil && p.wrote
 		}
 	}
+}
+
+// prev steps back. bbolt gives nil at each leaf that the transaction has emptied, and goes on if asked again.
+func (p *program[T, B, C]) prev(c C) (key, value []byte) {
+	const mostLeaves = 100
+	for range mostLeaves {
+		if key, value = c.Prev(); key != nil || !p.wrote {
+			break
+		}
+	}
+	return key, value
 }
 
 // dump returns all of the database.

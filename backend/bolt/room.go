@@ -39,16 +39,23 @@ func (f *file) Room(ctx context.Context) (reusable, reserve int64) {
 }
 
 // Fit returns how many of some ascending ops, and at least one, make a commit that copies no
-// more than so many bytes of records. The smallest change can lie beside the largest values.
+// more than about so many bytes. The smallest change can lie beside the largest values.
 func (f *file) Fit(ctx context.Context, ops []backend.Op, room int64) int {
+	// A change copies a leaf and the branches above it, which the changes beside it share.
+	const path, recordHeader = 3 * pageSize, 16
 	fit := len(ops)
 	_ = f.read(ctx, func(c *bbolt.Cursor) error { // the commit will meet what cannot be read
 		var counted []byte
 		for i, op := range ops {
-			room -= int64(len(op.Value))
+			if op.Value != nil {
+				room -= int64(recordHeader + len(op.Key) + len(op.Value))
+			}
+			if bytes.Compare(op.Key, counted) > 0 {
+				room -= path
+			}
 			for k, v := range around(c, op.Key, leafRecords) {
 				if bytes.Compare(k, counted) > 0 {
-					counted, room = k, room-int64(len(k)+len(v))
+					counted, room = k, room-int64(recordHeader+len(k)+len(v))
 					f.largest.note(k, v)
 				}
 			}

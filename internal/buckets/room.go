@@ -16,17 +16,17 @@ import (
 // one only in a later commit. So on a tight disk, commits must be small to fit at all.
 func (w *Writer) commits(ctx context.Context, b *bucket.Bucket, ops []backend.Op) iter.Seq[[]backend.Op] {
 	const tight, leastRoom = 256 << 20, 96 << 10
-	// A key can make an engine copy three pages, or five large records.
-	least, roomPerKey := int64(8), int64(12<<10)
-	if t := b.Meta().Tally; t.Keys > 0 && 5*(t.Bytes/t.Keys) > roomPerKey {
-		least, roomPerKey = 1, 5*(t.Bytes/t.Keys)
+	room, size := w.commitRoom(b), w.byPages(b, len(ops))
+	// The average can be far out, either way. Commits that are too small copy
+	// one large leaf again and again, and break up the free room that it needs.
+	exact := room < tight && b.CanFit()
+	if !exact {
+		size = min(size, byAverage(b, room))
 	}
-	room := w.commitRoom(b)
-	size := min(int(min(max(room/roomPerKey, least), checkpointBatch)), w.byPages(b, len(ops)))
 	return func(yield func([]backend.Op) bool) {
 		for len(ops) > 0 {
 			n := min(size, len(ops))
-			if room < tight { // where sizes are mixed, the average can be far out
+			if exact {
 				n = b.Fit(ctx, ops[:n], max(room, leastRoom))
 			}
 			if !yield(ops[:n:n]) {
@@ -35,6 +35,15 @@ func (w *Writer) commits(ctx context.Context, b *bucket.Bucket, ops []backend.Op
 			ops = ops[n:]
 		}
 	}
+}
+
+// byAverage returns how many ops fit some room, if each copies three pages, or five records of the bucket's average size.
+func byAverage(b *bucket.Bucket, room int64) int {
+	least, roomPerKey := int64(8), int64(12<<10)
+	if t := b.Meta().Tally; t.Keys > 0 && 5*(t.Bytes/t.Keys) > roomPerKey {
+		least, roomPerKey = 1, 5*(t.Bytes/t.Keys)
+	}
+	return int(min(max(room/roomPerKey, least), checkpointBatch))
 }
 
 // commitRoom returns how much of its disk one commit may take: a quarter of the bucket's share.

@@ -17,12 +17,20 @@ func (b *Bucket) Room(ctx context.Context) (reusable, reserve int64) {
 	return 0, 0
 }
 
+type fitter interface {
+	Fit(context.Context, []backend.Op, int64) int
+}
+
+// CanFit reports whether the engine answers [Bucket.Fit], which otherwise lets all ops pass.
+func (b *Bucket) CanFit() bool {
+	_, ok := b.backend.(fitter)
+	return ok
+}
+
 // Fit returns how many of some ascending ops, and at least one, the engine can commit at
 // once without copying more than so many bytes of the records beside them.
 func (b *Bucket) Fit(ctx context.Context, ops []backend.Op, room int64) int {
-	if engine, ok := b.backend.(interface {
-		Fit(context.Context, []backend.Op, int64) int
-	}); ok {
+	if engine, ok := b.backend.(fitter); ok {
 		return engine.Fit(ctx, ops, room)
 	}
 	return len(ops)

@@ -274,7 +274,10 @@ func (p *program[T, B, C]) actOn(b B) {
 // walk moves a cursor about. Where bbolt's stands after it has run off an end depends on
 // which pages the transaction has emptied, so one that has written starts anew then.
 func (p *program[T, B, C]) walk(c C) {
-	moves := []func() ([]byte, []byte){c.First, c.Last, func() ([]byte, []byte) { return c.Seek(p.key()) }, c.Next, func() ([]byte, []byte) { return p.prev(c) }}
+	moves := []func() ([]byte, []byte){
+		c.First, func() ([]byte, []byte) { return p.last(c) }, func() ([]byte, []byte) { return c.Seek(p.key()) },
+		c.Next, func() ([]byte, []byte) { return p.prev(c) },
+	}
 	for lost, n := false, p.IntN(12); n > 0; n-- {
 		move, times := p.IntN(len(moves)), 1
 		if lost {
@@ -288,6 +291,16 @@ func (p *program[T, B, C]) walk(c C) {
 			lost = key == nil && p.wrote
 		}
 	}
+}
+
+// last goes to the end. bbolt's Last never returns if the transaction has emptied all of several leaves.
+func (p *program[T, B, C]) last(c C) (key, value []byte) {
+	if p.wrote {
+		if key, _ = c.First(); key == nil {
+			return nil, nil
+		}
+	}
+	return c.Last()
 }
 
 // prev steps back. bbolt gives nil at each leaf that the transaction has emptied, and goes on if asked again.

@@ -71,6 +71,8 @@ type program[T txAPI[B, C], B bucketAPI[B, C], C cursorAPI] struct {
 	seen []string
 	// wrote is set once the transaction may have changed bbolt's pages.
 	wrote bool
+	// reference is set on bbolt itself, two of whose faults the program steps around.
+	reference bool
 }
 
 type stepper interface {
@@ -80,7 +82,7 @@ type stepper interface {
 
 func onOurs(db *bbolt.DB) stepper { return &program[*bbolt.Tx, *bbolt.Bucket, *bbolt.Cursor]{db: db} }
 func onReal(db *realbolt.DB) stepper {
-	return &program[*realbolt.Tx, *realbolt.Bucket, *realbolt.Cursor]{db: db}
+	return &program[*realbolt.Tx, *realbolt.Bucket, *realbolt.Cursor]{db: db, reference: true}
 }
 
 const separator = " | "
@@ -295,7 +297,7 @@ func (p *program[T, B, C]) walk(c C) {
 
 // last goes to the end. bbolt's Last never returns if the transaction has emptied all of several leaves.
 func (p *program[T, B, C]) last(c C) (key, value []byte) {
-	if p.wrote {
+	if p.reference && p.wrote {
 		if key, _ = c.First(); key == nil {
 			return nil, nil
 		}
@@ -307,7 +309,7 @@ func (p *program[T, B, C]) last(c C) (key, value []byte) {
 func (p *program[T, B, C]) prev(c C) (key, value []byte) {
 	const mostLeaves = 100
 	for range mostLeaves {
-		if key, value = c.Prev(); key != nil || !p.wrote {
+		if key, value = c.Prev(); key != nil || !p.reference || !p.wrote {
 			break
 		}
 	}

@@ -6,7 +6,6 @@ import (
 	"regexp"
 	"slices"
 	"strings"
-	"sync/atomic"
 	"testing"
 	"time"
 
@@ -28,20 +27,15 @@ func whilePruned(t *testing.T, calls int64, read func(s *troubledStore, early ti
 					time.Sleep(30 * time.Minute)
 					s.write()
 					s.base()
-					var made atomic.Int64
-					prune := func() {
-						if made.Add(1) != call+1 {
-							return
-						}
+					reached := s.archive.beforeCall(call+1, func() {
 						oldest := slices.Min(piecesOf(s.archive.Archive, "bases"))
 						s.base()
 						time.Sleep(wait)
 						s.base()
 						equal(s, slices.Contains(piecesOf(s.archive.Archive, "bases"), oldest), false)
-					}
-					s.archive.reading.Store(&prune)
+					})
 					read(s, early)
-					equal(s, made.Load() > call, true)
+					equal(s, reached(), true)
 				})
 			})
 		}
@@ -73,14 +67,10 @@ func TestALostPieceIsFoundThoughOlderOnesArePrunedMeanwhile(t *testing.T) {
 		s.base()
 		lost := slices.Max(piecesOf(s.archive, "parts"))
 		is(s, s.archive.Remove(ctx, []string{lost}), nil)
-		var made atomic.Int64
-		prune := func() {
-			if made.Add(1) == 2 {
-				time.Sleep(40 * time.Minute)
-				s.base()
-			}
-		}
-		s.archive.reading.Store(&prune)
+		s.archive.beforeCall(2, func() {
+			time.Sleep(40 * time.Minute)
+			s.base()
+		})
 		report, err := store.VerifyArchive(ctx, s.url)
 		is(s, err, store.ErrCorrupt)
 		equal(s, len(report.Problems) == 1 && strings.Contains(report.Problems[0], lost), true)
@@ -105,16 +95,10 @@ func TestALostBaseBetweenOthersIsNotTakenForPruning(t *testing.T) {
 				segment, instant := slices.Max(piecesOf(s.archive, "log")), time.Now()
 				s.write()
 				s.base()
-				var made atomic.Int64
-				lose := func() {
-					if made.Add(1) == 5 {
-						is(s, s.archive.Remove(ctx, []string{base}), nil)
-					}
-				}
 				is(s, s.archive.Remove(ctx, []string{segment}), nil)
-				s.archive.reading.Store(&lose)
+				reached := s.archive.beforeCall(5, func() { is(s, s.archive.Remove(ctx, []string{base}), nil) })
 				is(s, read(s, instant), store.ErrCorrupt)
-				equal(s, made.Load() >= 5, true)
+				equal(s, reached(), true)
 			})
 		})
 	}

@@ -59,6 +59,18 @@ func (a *troubled) beforeReading() {
 	}
 }
 
+// beforeCall has do run before the nth read or listing from now. Its result reports whether that has come.
+func (a *troubled) beforeCall(n int64, do func()) (reached func() bool) {
+	var made atomic.Int64
+	hook := func() {
+		if made.Add(1) == n {
+			do()
+		}
+	}
+	a.reading.Store(&hook)
+	return func() bool { return made.Load() >= n }
+}
+
 func piecesOf(a archive.Storage, folders ...string) (names []string) {
 	for _, folder := range folders {
 		_ = a.List(ctx, folder, "", func(name string) { names = append(names, name) }) // it has no fault

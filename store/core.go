@@ -64,8 +64,8 @@ func newCore(o *opener, set *buckets.Set, log journal.Journal, replayed *write.R
 	logger := o.Logger.With("store", o.Places.Home())
 	writing := write.Config{Room: min(o.Memory/2, journal.MaxFrame), Relaxed: o.options.Relaxed, Logger: logger, Limits: c.encoder.Limits, Writable: c.writable}
 	writing.Admit = headroom.New(set, writes{c}).Admit
-	// On a full disk the upgrade can wait until it is needed.
-	if !o.ReadOnly && set.Upgrade(context.Background()) != nil {
+	// On a full disk the upgrade can wait until it is needed. Only format 1 lacks some of the journal's ops.
+	if !o.ReadOnly && set.Upgrade(context.Background()) != nil && set.View().Manifest.Before(2) {
 		writing.Upgrade = set.Upgrade
 	}
 	if c.archive = shipper; shipper != nil {

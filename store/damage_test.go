@@ -145,9 +145,9 @@ func TestAStoreWithAWrongPartIsRefusedUntouched(t *testing.T) {
 
 func TestANewerFormatIsRefused(t *testing.T) {
 	dir, _, _ := closed(t, store.Options{}, 1)
-	edit(t, dir+"/MANIFEST", func(b []byte) []byte { return bytes.Replace(b, []byte("ringshard 2"), []byte("ringshard 3"), 1) })
-	says(t, errorOf(store.Open(ctx, dir, nil)), "format 3", "upgrade")
-	says(t, errorOf(store.Salvage(ctx, dir, t.TempDir(), nil)), "format 3")
+	edit(t, dir+"/MANIFEST", func(b []byte) []byte { return bytes.Replace(b, []byte("ringshard 3"), []byte("ringshard 4"), 1) })
+	says(t, errorOf(store.Open(ctx, dir, nil)), "format 4", "upgrade")
+	says(t, errorOf(store.Salvage(ctx, dir, t.TempDir(), nil)), "format 4")
 }
 
 func TestADamagedRecordStopsAMoveUntilItIsDealtWith(t *testing.T) {

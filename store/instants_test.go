@@ -278,7 +278,7 @@ func TestABackupFailsIfRecordsAreGone(t *testing.T) {
 	is(t, errorOf(snapshot.Get(ctx, []byte("lost"))), store.ErrClosed, "repaired")
 }
 
-func TestTheUpgradeToFormat2SurvivesAFaultAtAnyCallAndReadOnlyMakesNone(t *testing.T) {
+func TestTheUpgradeSurvivesAFaultAtAnyCallAndReadOnlyMakesNone(t *testing.T) {
 	files, old := must(zip.OpenReader(fixturePath(1)))(t), t.TempDir()
 	is(t, errors.Join(os.CopyFS(old, must(fs.Sub(files, "keys"))(t)), files.Close()), nil)
 	before := snapshot(t, old)
@@ -292,7 +292,7 @@ func TestTheUpgradeToFormat2SurvivesAFaultAtAnyCallAndReadOnlyMakesNone(t *testi
 		folder.Folder = disk.Dir(dir)
 		if s, err := store.Open(ctx, dir, store.Options{}.InFolder(folder)); err == nil {
 			upgraded = s.DeleteRange(ctx, prefix("none")) == nil
-			equal(t, !upgraded || strings.HasPrefix(snapshot(t, dir)[filepath.Join(dir, "MANIFEST")], "ringshard 2 "), true)
+			equal(t, !upgraded || strings.HasPrefix(snapshot(t, dir)[filepath.Join(dir, "MANIFEST")], "ringshard 3 "), true)
 			folder.calls = 0
 			_ = s.Close()
 		}

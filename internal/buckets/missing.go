@@ -67,7 +67,7 @@ func (w *Writer) doWithout(lost map[int]error) error {
 	switch {
 	case refusal == nil:
 		return nil
-	case w.manifest.Outdated && w.manifest.Move != nil: // no cursor is mirrored
+	case w.manifest.Before(2) && w.manifest.Move != nil: // no cursor is mirrored
 		return refusal
 	case !w.Partial:
 		return fmt.Errorf("%w; to serve the other buckets and rebuild this one from the archive, open the store with Options.Partial, or --partial", refusal)

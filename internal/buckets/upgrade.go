@@ -2,8 +2,8 @@ package buckets
 
 import "context"
 
-// Upgrade raises the format of a store that an earlier release wrote. All that format 1
-// holds is valid in format 2, so the upgrade is one save of the manifest, which is atomic.
+// Upgrade raises the format of a store that an earlier release wrote. All that an older format
+// holds is valid in this one, so the upgrade is one save of the manifest, which is atomic.
 // It must come before anything is written that the earlier release would misread.
 func (s *Set) Upgrade(ctx context.Context) error {
 	return s.WithWriteLock(ctx, func(w *Writer) error {

@@ -11,7 +11,7 @@ import (
 )
 
 // Format is the version of everything that a store writes.
-const Format = 2
+const Format = 3
 
 func header(format int, body []byte) []byte {
 	return fmt.Appendf(nil, "ringshard %d %016x", format, xxhash.Sum64(body))
@@ -34,7 +34,7 @@ func Decode(data []byte) (*Manifest, error) {
 	if format < 1 || !bytes.Equal(line, header(format, body)) {
 		return nil, fmt.Errorf("%w: the manifest fails its checksum", backend.ErrCorrupt)
 	}
-	m := &Manifest{Outdated: format < Format}
+	m := &Manifest{Outdated: format < Format, decoded: format}
 	err := json.Unmarshal(body, m)
 	if err == nil {
 		err = m.validate()
@@ -44,6 +44,9 @@ func Decode(data []byte) (*Manifest, error) {
 	}
 	return m, nil
 }
+
+// Before reports whether the manifest on disk still has a format older than the given one.
+func (m *Manifest) Before(format int) bool { return m.Outdated && m.decoded < format }
 
 // A NewerError refuses a store that a later release wrote.
 type NewerError struct{ Format int }

@@ -87,6 +87,7 @@ func (s *Shape) Keyspace() layout.Keyspace {
 type Manifest struct {
 	// Outdated is set if it was decoded from an older format, until it is saved.
 	Outdated bool `json:"-"`
+	decoded  int  // the format that it was decoded from
 
 	Shape   Shape  `json:"shape"`
 	State   State  `json:"state"`

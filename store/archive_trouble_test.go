@@ -45,7 +45,7 @@ func (a *troubled) Read(ctx context.Context, name string) ([]byte, error) {
 	return a.Archive.Read(ctx, name)
 }
 
-func (a *troubled) List(ctx context.Context, folder, after string, visit func(string)) error {
+func (a *troubled) List(ctx context.Context, folder, after string, visit func(string, bool)) error {
 	a.beforeReading()
 	if a.unmounted.Load() {
 		return nil
@@ -73,7 +73,7 @@ func (a *troubled) beforeCall(n int64, do func()) (reached func() bool) {
 
 func piecesOf(a archive.Storage, folders ...string) (names []string) {
 	for _, folder := range folders {
-		_ = a.List(ctx, folder, "", func(name string) { names = append(names, name) }) // it has no fault
+		_ = a.List(ctx, folder, "", func(name string, _ bool) { names = append(names, name) }) // it has no fault
 	}
 	return names
 }

@@ -23,7 +23,7 @@ func InUse(ctx context.Context, storage Storage) bool {
 
 // bases returns the bases, oldest first.
 func (c catalog) bases(ctx context.Context) (ids []archivefile.BaseID, err error) {
-	err = c.List(ctx, archivefile.BaseFolder, "", func(name string) {
+	err = c.List(ctx, archivefile.BaseFolder, "", func(name string, _ bool) {
 		if id, ok := archivefile.ParseBaseName(name); ok {
 			ids = append(ids, id)
 		}
@@ -34,7 +34,7 @@ func (c catalog) bases(ctx context.Context) (ids []archivefile.BaseID, err error
 
 // segments returns the numbers of the segments from one on, ascending.
 func (c catalog) segments(ctx context.Context, from uint64) (numbers []uint64, err error) {
-	err = c.List(ctx, archivefile.LogFolder, archivefile.SegmentName(max(from, 1)-1), func(name string) {
+	err = c.List(ctx, archivefile.LogFolder, archivefile.SegmentName(max(from, 1)-1), func(name string, _ bool) {
 		if number, ok := archivefile.ParseSegmentName(name); ok && number >= from {
 			numbers = append(numbers, number)
 		}
@@ -46,7 +46,7 @@ func (c catalog) segments(ctx context.Context, from uint64) (numbers []uint64, e
 // missingPart returns an error that names a part that a base lacks, if it lacks one.
 func (c catalog) missingPart(ctx context.Context, base *archivefile.Base) error {
 	first, found := base.PartName(0), map[string]bool{}
-	err := c.List(ctx, archivefile.PartFolder, first[:len(first)-1], func(name string) {
+	err := c.List(ctx, archivefile.PartFolder, first[:len(first)-1], func(name string, _ bool) {
 		if id, _ := archivefile.ParsePartName(name); id == base.BaseID {
 			found[name] = true
 		}

@@ -118,7 +118,7 @@ func (f folder) Read(ctx context.Context, name string) ([]byte, error) {
 	return abandonable(ctx, func() ([]byte, error) { return os.ReadFile(f.path(name)) })
 }
 
-func (f folder) List(ctx context.Context, within, after string, visit func(string)) error {
+func (f folder) List(ctx context.Context, within, after string, visit func(string, bool)) error {
 	dir, err := abandonable(ctx, func() (*os.File, error) { return os.Open(f.path(within)) })
 	if errors.Is(err, fs.ErrNotExist) {
 		return abandonableStep(ctx, func() error {
@@ -138,7 +138,7 @@ func (f folder) List(ctx context.Context, within, after string, visit func(strin
 		}
 		for _, name := range names {
 			if name = within + "/" + name; name > after {
-				visit(name)
+				visit(name, false)
 			}
 		}
 	}

@@ -84,7 +84,7 @@ func (s *Shipper) removeParts(ctx context.Context, of func(archivefile.BaseID) b
 
 func (s *Shipper) removeWhere(ctx context.Context, folder string, unneeded func(name string) bool) error {
 	var names []string
-	err := s.log.List(ctx, folder, "", func(name string) {
+	err := s.log.List(ctx, folder, "", func(name string, _ bool) {
 		if unneeded(name) {
 			names = append(names, name)
 		}

@@ -19,7 +19,7 @@ import (
 // A Visitor takes the next op.
 type Visitor = func(backend.Op) error
 
-// A Reader reads an archive, and checks all that it passes on. It takes one call at a time.
+// A Reader reads an archive, and checks all that it passes on. It waits out passing faults, and takes one call at a time.
 type Reader struct {
 	catalog
 	ahead       int // how many pieces are fetched at once
@@ -28,7 +28,7 @@ type Reader struct {
 
 // NewReader returns a reader that keeps to a fraction of a memory budget.
 func NewReader(storage Storage, memory int64) *Reader {
-	return &Reader{catalog: catalog{storage}, ahead: int(min(max(memory>>26, 1), 16))}
+	return &Reader{catalog: catalog{newPatient(storage)}, ahead: int(min(max(memory>>26, 1), 16))}
 }
 
 type progressKey struct{}
@@ -214,7 +214,7 @@ func (r *Reader) followEpochs(ctx context.Context, base *archivefile.Base, epoch
 // are parts of one that is not listed, it names that.
 func (r *Reader) noBase(ctx context.Context, listed []archivefile.BaseID) error {
 	var lost archivefile.BaseID
-	err := r.List(ctx, archivefile.PartFolder, "", func(name string) {
+	err := r.List(ctx, archivefile.PartFolder, "", func(name string, _ bool) {
 		if id, ok := archivefile.ParsePartName(name); ok && !slices.Contains(listed, id) && id.Compare(lost) > 0 {
 			lost = id
 		}

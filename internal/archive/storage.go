@@ -8,6 +8,17 @@ import (
 	"regexp"
 	"strings"
 	"sync"
+
+	"github.com/ringshard/ringshard/backend"
+)
+
+// A storage tells these failures from fs.ErrNotExist, which is its word that a piece is absent,
+// and from all others, which last until someone mends their cause. None of them is damage.
+var (
+	// ErrPassing is a fault of a server or of the way to it, after which the same call may succeed.
+	ErrPassing = fmt.Errorf("%w", backend.ErrUnavailable)
+	// ErrCold means that a piece exists, but lies where it cannot be read, as in Glacier.
+	ErrCold = errors.New("it is in cold storage")
 )
 
 // A Storage holds an archive's pieces under names of the form "folder/name". It is safe for
@@ -20,8 +31,9 @@ type Storage interface {
 	Create(ctx context.Context, name string, data []byte) error
 	// Read returns fs.ErrNotExist only if the archive answers that it has no such piece.
 	Read(ctx context.Context, name string) ([]byte, error)
-	// List visits the names in a folder that sort above after, in any order.
-	List(ctx context.Context, folder, after string, visit func(name string)) error
+	// List visits the pieces in a folder whose names sort above after, in any order.
+	// A cold piece is one whose Read would give [ErrCold].
+	List(ctx context.Context, folder, after string, visit func(name string, cold bool)) error
 	// Remove deletes pieces, which need not exist.
 	Remove(ctx context.Context, names []string) error
 	Close()
@@ -72,9 +84,9 @@ func Unreachable(err error) Storage { return unreachable{err} }
 
 type unreachable struct{ err error }
 
-func (u unreachable) Prepare(context.Context) error                            { return u.err }
-func (u unreachable) Create(context.Context, string, []byte) error             { return u.err }
-func (u unreachable) Read(context.Context, string) ([]byte, error)             { return nil, u.err }
-func (u unreachable) List(context.Context, string, string, func(string)) error { return u.err }
-func (u unreachable) Remove(context.Context, []string) error                   { return u.err }
-func (unreachable) Close()                                                     {}
+func (u unreachable) Prepare(context.Context) error                                  { return u.err }
+func (u unreachable) Create(context.Context, string, []byte) error                   { return u.err }
+func (u unreachable) Read(context.Context, string) ([]byte, error)                   { return nil, u.err }
+func (u unreachable) List(context.Context, string, string, func(string, bool)) error { return u.err }
+func (u unreachable) Remove(context.Context, []string) error                         { return u.err }
+func (unreachable) Close()                                                           {}

@@ -184,7 +184,7 @@ func (p *place) storage(t *testing.T) archive.Storage {
 
 func (p *place) pieces(t *testing.T, folders ...string) (names []string) {
 	for _, folder := range folders {
-		is(t, p.storage(t).List(ctx, folder, "", func(name string) { names = append(names, name) }), nil)
+		is(t, p.storage(t).List(ctx, folder, "", func(name string, _ bool) { names = append(names, name) }), nil)
 	}
 	slices.Sort(names)
 	return names

@@ -30,7 +30,6 @@ import (
 	"github.com/minio/minio-go/v7"
 	"github.com/minio/minio-go/v7/pkg/credentials"
 
-	"github.com/ringshard/ringshard/backend"
 	"github.com/ringshard/ringshard/internal/archive"
 )
 
@@ -87,6 +86,8 @@ func (s *storage) explain(ctx context.Context, err error) error {
 		return fs.ErrNotExist
 	case answer.StatusCode == http.StatusPreconditionFailed:
 		return fs.ErrExist
+	case answer.Code == "InvalidObjectState":
+		return fmt.Errorf("%w: have S3 restore it, and keep lifecycle rules from archiving this prefix", archive.ErrCold)
 	case answer.Code == minio.NoSuchBucket:
 		return fmt.Errorf("S3 has no bucket %q: create it first", s.bucket)
 	case answer.StatusCode == http.StatusForbidden:
@@ -94,7 +95,7 @@ func (s *storage) explain(ctx context.Context, err error) error {
 	case answer.StatusCode/100 == 3 || (answer.StatusCode/100 == 4 && answer.StatusCode != http.StatusTooManyRequests):
 		return fmt.Errorf("S3 answers with status %d: %s", answer.StatusCode, text)
 	}
-	return fmt.Errorf("%w: S3: %s", backend.ErrUnavailable, text)
+	return fmt.Errorf("%w: S3: %s", archive.ErrPassing, text)
 }
 
 // Prepare has nothing to make, since a prefix need not exist.
@@ -133,8 +134,8 @@ func (s *storage) Read(ctx context.Context, name string) (data []byte, err error
 	return data, s.explain(ctx, err)
 }
 
-func (s *storage) List(ctx context.Context, folder, after string, visit func(string)) error {
-	options := minio.ListObjectsOptions{Prefix: s.prefix + folder + "/", Recursive: true}
+func (s *storage) List(ctx context.Context, folder, after string, visit func(string, bool)) error {
+	options := minio.ListObjectsOptions{Prefix: s.prefix + folder + "/", Recursive: true, WithRestoreStatus: true}
 	if after != "" {
 		options.StartAfter = s.prefix + after
 	}
@@ -143,10 +144,16 @@ func (s *storage) List(ctx context.Context, folder, after string, visit func(str
 			return s.explain(ctx, object.Err)
 		}
 		if name := strings.TrimPrefix(object.Key, s.prefix); name > after {
-			visit(name)
+			visit(name, isCold(object))
 		}
 	}
 	return ctx.Err() // the client ends a listing early without a word
+}
+
+// isCold reports whether an object has been moved to a class that cannot be read, and has no thawed copy.
+func isCold(object minio.ObjectInfo) bool {
+	thawed := object.Restore != nil && !object.Restore.OngoingRestore
+	return (object.StorageClass == "GLACIER" || object.StorageClass == "DEEP_ARCHIVE") && !thawed
 }
 
 func (s *storage) Remove(ctx context.Context, names []string) error {

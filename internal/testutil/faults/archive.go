@@ -54,11 +54,11 @@ func (a *Archive) Read(_ context.Context, name string) (data []byte, err error) 
 }
 
 // List implements archive.Storage.
-func (a *Archive) List(_ context.Context, folder, after string, visit func(string)) error {
+func (a *Archive) List(_ context.Context, folder, after string, visit func(string, bool)) error {
 	return a.machine.call(func(bool) error {
 		for name := range a.pieces {
 			if strings.HasPrefix(name, folder+"/") && name > after {
-				visit(name)
+				visit(name, false)
 			}
 		}
 		return nil

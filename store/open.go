@@ -80,7 +80,7 @@ func (s *opener) claim(ctx context.Context, create bool) (err error) {
 func (s *opener) claimOrLost(ctx context.Context) error {
 	err := s.claim(ctx, false)
 	if errors.Is(err, ErrNoStore) && !locator.IsURL(s.Places.Home()) {
-		if found, _ := s.FindHomeless(ctx, nil); found != "" { // with no place required, it cannot fail
+		if found, _ := s.Site().FindHomeless(ctx, nil); found != "" { // with no place required, it cannot fail
 			s.Home = home.Lost(s.Places.Home())
 			return nil
 		}
@@ -144,7 +144,7 @@ func (s *opener) open(ctx context.Context, records bool) (*core, error) {
 	// Nothing is created, not even a lock, where the store's own disk should be mounted.
 	err := s.claim(ctx, false)
 	if errors.Is(err, ErrNoStore) && design != nil {
-		if absent = s.CheckUnclaimed(ctx, design); absent != nil {
+		if absent = s.Site().CheckUnclaimed(ctx, design); absent != nil {
 			design = nil // but another process may have made the store just now
 		}
 		err = s.claim(ctx, design != nil)
@@ -157,7 +157,7 @@ func (s *opener) open(ctx context.Context, records bool) (*core, error) {
 	m, err := s.manifest(ctx)
 	if errors.Is(err, ErrNoStore) || (err == nil && m.State == manifest.Creating) {
 		if err = absent; design != nil {
-			err = s.CheckUnclaimed(ctx, design)
+			err = s.Site().CheckUnclaimed(ctx, design)
 		}
 		if err == nil {
 			err = s.checkArchiveUnused(ctx)

@@ -80,7 +80,7 @@ func Rehome(ctx context.Context, from, to string, options *Options) (err error) 
 	case there.State != manifest.Arriving:
 		return nil
 	}
-	next.MoveMarkers(ctx, there, old.Places.Home())
+	next.Site().MoveMarkers(ctx, there, old.Places.Home())
 	return next.write(ctx, there, manifest.Ready)
 }
 

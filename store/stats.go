@@ -10,6 +10,7 @@ import (
 	"github.com/ringshard/ringshard/internal/buckets"
 	"github.com/ringshard/ringshard/internal/format/layout"
 	"github.com/ringshard/ringshard/internal/format/record"
+	"github.com/ringshard/ringshard/internal/placement"
 	"github.com/ringshard/ringshard/internal/write"
 	"github.com/ringshard/ringshard/rebalance"
 )
@@ -93,7 +94,7 @@ func (c *core) stats(ctx context.Context) (_ Stats, unread, _ error) {
 	}
 	s.Backlog, s.Ordered = c.pipeline.Tables().Size(), c.shape.Ordered
 	s.Snapshots, s.OldestSnapshot = c.snapshots.Open()
-	buckets.MeasureDisks(s.Buckets)
+	placement.MeasureDisks(s.Buckets)
 	if c.policy != nil {
 		s.Policy = new(c.policy.Status())
 	}

@@ -12,6 +12,7 @@ import (
 	"github.com/ringshard/ringshard/internal/buckets/bucket"
 	"github.com/ringshard/ringshard/internal/format/layout"
 	"github.com/ringshard/ringshard/internal/format/manifest"
+	"github.com/ringshard/ringshard/internal/placement"
 	"github.com/ringshard/ringshard/internal/platform/disk"
 	"github.com/ringshard/ringshard/internal/platform/locator"
 	"github.com/ringshard/ringshard/shard"
@@ -80,7 +81,7 @@ func Place(places *locator.Resolver, stored, asked, fallback string) (manifest.B
 	if _, err := backend.Lookup(entry.Engine); err != nil {
 		return entry, err
 	}
-	_, err := Locate(places, manifest.ID{}, entry)
+	_, err := placement.Locate(places, manifest.ID{}, entry)
 	return entry, err
 }
 
@@ -135,7 +136,7 @@ func (w *Writer) Create(ctx context.Context, serials []int) error {
 		}
 	}
 	w.manifest = w.manifest.Clone()
-	w.noteFolders(w.manifest)
+	w.Site().NoteFolders(w.manifest)
 	w.mark(ctx)
 	return nil
 }
@@ -179,12 +180,12 @@ func (w *Writer) createBucket(ctx context.Context, entry manifest.Bucket) (*buck
 // DestroyRemains is Destroy for an unfinished store that an earlier process left. Its
 // manifest may be a copy, and the store that it describes finished and in use.
 func DestroyRemains(ctx context.Context, config Config, m *manifest.Manifest) error {
-	if original := config.Original(m); original != "" {
+	if original := config.Site().Original(m); original != "" {
 		return fmt.Errorf("this is an unfinished copy of the store in %s, and shares buckets with it: empty this folder, or give another", original)
 	}
 	w := newWriter(config, m)
 	for _, entry := range m.Buckets {
-		b, err := w.openBucket(ctx, entry, true)
+		b, err := w.openBucket(ctx, w.manifest, entry, true)
 		if err != nil {
 			continue // no store can be using it, and its name has this one's random ID
 		}
@@ -209,7 +210,7 @@ func Destroy(ctx context.Context, config Config, m *manifest.Manifest) error {
 			return err
 		}
 	}
-	w.dropMarkers(ctx, w.Places.Home())
+	w.Site().DropMarkers(ctx, w.manifest, w.Places.Home())
 	for _, entry := range m.Buckets {
 		// A bucket that could not be made elsewhere cannot be removed either.
 		if err := w.remove(ctx, entry); err != nil && (entry.Place == "" || entry.Commit != 0) {

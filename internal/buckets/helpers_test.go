@@ -17,6 +17,7 @@ import (
 	"github.com/ringshard/ringshard/internal/format/record"
 	"github.com/ringshard/ringshard/internal/home"
 	"github.com/ringshard/ringshard/internal/pending"
+	"github.com/ringshard/ringshard/internal/placement"
 	"github.com/ringshard/ringshard/internal/platform/locator"
 	"github.com/ringshard/ringshard/internal/testutil/assert"
 	"github.com/ringshard/ringshard/internal/testutil/faults"
@@ -197,7 +198,7 @@ func (r *rig) step(serial int, op backend.Op) error {
 }
 
 func (r *rig) location(m *manifest.Manifest, serial int) string {
-	return assert.Must(buckets.Locate(r.config.Places, m.Shape.ID, *m.Bucket(serial)))(r)
+	return assert.Must(placement.Locate(r.config.Places, m.Shape.ID, *m.Bucket(serial)))(r)
 }
 
 func (r *rig) exists(location string) bool {

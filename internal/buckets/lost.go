@@ -21,6 +21,7 @@ import (
 	"github.com/ringshard/ringshard/internal/buckets/bucket"
 	"github.com/ringshard/ringshard/internal/format/layout"
 	"github.com/ringshard/ringshard/internal/format/manifest"
+	"github.com/ringshard/ringshard/internal/placement"
 	"github.com/ringshard/ringshard/internal/platform/disk"
 )
 
@@ -84,7 +85,7 @@ func (w *Writer) standIn(lost map[int]error) error {
 		if leaving(m, serial) {
 			meta.Move, meta.Cursor, remedy = m.Move.Number, layout.Done, "resume the move"
 		}
-		location, err := Locate(w.Places, m.Shape.ID, *entry)
+		location, err := placement.Locate(w.Places, m.Shape.ID, *entry)
 		if err != nil {
 			return err
 		}

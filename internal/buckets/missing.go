@@ -20,6 +20,7 @@ import (
 	"github.com/ringshard/ringshard/internal/buckets/bucket"
 	"github.com/ringshard/ringshard/internal/format/manifest"
 	"github.com/ringshard/ringshard/internal/format/record"
+	"github.com/ringshard/ringshard/internal/placement"
 	"github.com/ringshard/ringshard/internal/platform/disk"
 	"github.com/ringshard/ringshard/shard"
 )
@@ -47,10 +48,10 @@ var errLeftBehind = fmt.Errorf("%w: the store has gone on without it, so what it
 // openListed opens a bucket, and refuses any other than the one that its entry describes.
 func (w *Writer) openListed(ctx context.Context, entry manifest.Bucket) (*bucket.Bucket, error) {
 	if entry.Missing {
-		location, err := Locate(w.Places, w.manifest.Shape.ID, entry)
+		location, err := placement.Locate(w.Places, w.manifest.Shape.ID, entry)
 		return nil, cmp.Or(err, bucket.New(nil, entry.ID, location).Wrap(errLeftBehind))
 	}
-	b, err := w.openBucket(ctx, entry, w.ReadOnly)
+	b, err := w.openBucket(ctx, w.manifest, entry, w.ReadOnly)
 	if err != nil {
 		return nil, err
 	}
@@ -87,7 +88,7 @@ func (w *Writer) doWithout(lost map[int]error) error {
 func (w *Writer) placehold(serial int, cause error) error {
 	m := w.manifest
 	entry := m.Bucket(serial)
-	location, err := Locate(w.Places, m.Shape.ID, *entry)
+	location, err := placement.Locate(w.Places, m.Shape.ID, *entry)
 	if err != nil {
 		return err
 	}

@@ -11,6 +11,7 @@ import (
 	"github.com/ringshard/ringshard/internal/format/manifest"
 	"github.com/ringshard/ringshard/internal/format/record"
 	"github.com/ringshard/ringshard/internal/home"
+	"github.com/ringshard/ringshard/internal/placement"
 	"github.com/ringshard/ringshard/internal/platform/ctxmutex"
 	"github.com/ringshard/ringshard/internal/platform/disk"
 	"github.com/ringshard/ringshard/internal/platform/locator"
@@ -19,7 +20,7 @@ import (
 // Open opens the buckets of a manifest, and refuses any that is not the one it
 // describes. A writer calls TakeOver next.
 func Open(ctx context.Context, config Config, m *manifest.Manifest) (*Set, error) {
-	if err := config.FollowServers(ctx, m); err != nil {
+	if err := config.Site().FollowServers(ctx, m); err != nil {
 		return nil, err
 	}
 	w := newWriter(config, config.FindMoved(ctx, m))
@@ -82,11 +83,11 @@ func (w *Writer) TakeOver(ctx context.Context) error {
 // full disk must open, so a failure is left to the next write.
 func (w *Writer) notePlaces(ctx context.Context) {
 	was, next := w.manifest, w.manifest.Clone()
-	w.noteFolders(next)
-	if was.Home != "" && was.Home != w.homeFolder() && home.Twin(w.Places.Home(), was.Home, was.Shape.ID) == "" {
-		w.dropMarkers(ctx, was.Home)
+	w.Site().NoteFolders(next)
+	if was.Home != "" && was.Home != w.Site().HomeFolder() && home.Twin(w.Places.Home(), was.Home, was.Shape.ID) == "" {
+		w.Site().DropMarkers(ctx, w.manifest, was.Home)
 	}
-	if w.unsaved || was.Home != w.homeFolder() || !slices.Equal(was.Folders, next.Folders) || !slices.Equal(was.Mounts, next.Mounts) {
+	if w.unsaved || was.Home != w.Site().HomeFolder() || !slices.Equal(was.Folders, next.Folders) || !slices.Equal(was.Mounts, next.Mounts) {
 		w.manifest = next
 		if err := w.Save(ctx, next); err != nil {
 			w.Logger.Warn("ringshard: could not note where the store's files are", "error", err)
@@ -110,24 +111,13 @@ func (w *Writer) fence(ctx context.Context, b *bucket.Bucket) error {
 	return b.Fence(ctx, w.term)
 }
 
-// Locate returns where a store's bucket is, without a password.
-func Locate(places *locator.Resolver, store manifest.ID, entry manifest.Bucket) (string, error) {
-	return places.Locate(entry.Place, bucketName(store, entry.Serial), entry.Engine)
-}
-
-func bucketName(store manifest.ID, serial int) string {
-	return fmt.Sprintf("%s%04d", bucketPrefix(store), serial)
-}
-
-func bucketPrefix(store manifest.ID) string { return fmt.Sprintf("bucket-%x-", store[:4]) }
-
 // Driver returns the driver and the location of one of m's buckets.
 func (config Config) Driver(m *manifest.Manifest, entry manifest.Bucket) (backend.Driver, string, error) {
 	driver, err := backend.Lookup(entry.Engine)
 	if err != nil {
 		return nil, "", err
 	}
-	location, err := Locate(config.Places, m.Shape.ID, entry)
+	location, err := placement.Locate(config.Places, m.Shape.ID, entry)
 	return driver, location, err
 }
 
@@ -136,13 +126,13 @@ func (config Config) BackendConfig(m *manifest.Manifest, readOnly bool) backend.
 	return backend.Config{ReadOnly: readOnly, Memory: config.Memory / 4 / int64(len(m.Buckets)), Intact: record.Intact}
 }
 
-func (w *Writer) openBucket(ctx context.Context, entry manifest.Bucket, readOnly bool) (*bucket.Bucket, error) {
-	driver, location, err := w.Driver(w.manifest, entry)
+func (config Config) openBucket(ctx context.Context, m *manifest.Manifest, entry manifest.Bucket, readOnly bool) (*bucket.Bucket, error) {
+	driver, location, err := config.Driver(m, entry)
 	if err != nil {
 		return nil, err
 	}
-	opened, err := driver.Open(ctx, w.Places.Unlock(location), w.BackendConfig(w.manifest, readOnly))
-	b := w.adopt(opened, entry, location, readOnly)
+	opened, err := driver.Open(ctx, config.Places.Unlock(location), config.BackendConfig(m, readOnly))
+	b := config.adopt(opened, entry, location, readOnly)
 	if errors.Is(err, backend.ErrNotExist) {
 		err = fmt.Errorf("%w: it %w; check that its disk is mounted or, if it has moved, give its folder as a location", backend.ErrCorrupt, err)
 	}
@@ -177,9 +167,9 @@ func Check(m *manifest.Manifest, b *bucket.Bucket, entry manifest.Bucket) error 
 
 // adopt wraps a backend that was opened at a location. An engine makes files from its
 // opening to its closing, so root gives them away at both.
-func (w *Writer) adopt(opened backend.Backend, entry manifest.Bucket, location string, readOnly bool) *bucket.Bucket {
+func (config Config) adopt(opened backend.Backend, entry manifest.Bucket, location string, readOnly bool) *bucket.Bucket {
 	b := bucket.New(opened, entry.ID, location)
-	if owner := w.ownerAt(location); !readOnly && !locator.IsURL(location) && owner != (disk.Owner{}) {
+	if owner := config.Site().OwnerAt(location); !readOnly && !locator.IsURL(location) && owner != (disk.Owner{}) {
 		path := location
 		if target := disk.RealPath(location); disk.OwnerOf(target) == owner { // a link leads to nothing of root's
 			path = target

@@ -17,6 +17,7 @@ import (
 	"github.com/ringshard/ringshard/internal/buckets/bucket"
 	"github.com/ringshard/ringshard/internal/format/manifest"
 	"github.com/ringshard/ringshard/internal/format/record"
+	"github.com/ringshard/ringshard/internal/placement"
 )
 
 // ToRebuild returns the serial numbers of the buckets that a rebuild of some IDs
@@ -91,7 +92,7 @@ func (w *Writer) OpenSuccessor(ctx context.Context, old int, place *string, engi
 		}
 	}
 	if place == nil {
-		place = new(RealPlace(w.Places, w.manifest.Shape.ID, like))
+		place = new(placement.RealPlace(w.Places, w.manifest.Shape.ID, like))
 	}
 	entry, err := Place(w.Places, *place, engine, FolderEngine(like.Engine, w.manifest.Target().Engine))
 	if err != nil {
@@ -134,7 +135,7 @@ func (w *Writer) beingReplaced(serial int) bool {
 func abandon(entry *manifest.Bucket) { entry.Rebuild, entry.Missing = nil, entry.Commit != 0 }
 
 func (w *Writer) reopen(ctx context.Context, entry manifest.Bucket) (*bucket.Bucket, error) {
-	b, err := w.openBucket(ctx, entry, false)
+	b, err := w.openBucket(ctx, w.manifest, entry, false)
 	if err != nil {
 		return nil, err
 	}
@@ -214,7 +215,7 @@ func (w *Writer) Install(ctx context.Context, r *Successor) error {
 	next.Bucket(of).Missing, next.Bucket(of).Lost, next.Bucket(r.serial).Rebuild = true, false, nil
 	next.Substitute(of, r.serial)
 	leavePlace(next, *next.Bucket(of), *next.Bucket(r.serial))
-	w.noteFolders(next)
+	w.Site().NoteFolders(next)
 	delete(w.buckets, of)
 	w.buckets[r.serial] = b
 	// It holds whole epochs, even if a failed checkpoint has left the others with half of one.
@@ -254,7 +255,7 @@ func leavePlace(m *manifest.Manifest, old, successor manifest.Bucket) {
 // discard removes a closed bucket that has been replaced, or an abandoned successor,
 // whatever it holds. What cannot be told to be that bucket stays.
 func (w *Writer) discard(ctx context.Context, entry manifest.Bucket) {
-	b, err := w.openBucket(ctx, entry, false)
+	b, err := w.openBucket(ctx, w.manifest, entry, false)
 	if err == nil {
 		entry.Commit = 0 // an older copy goes too
 		if err = errors.Join(Check(w.manifest, b, entry), b.Close()); err == nil {
@@ -262,7 +263,7 @@ func (w *Writer) discard(ctx context.Context, entry manifest.Bucket) {
 		}
 	}
 	if err != nil && !errors.Is(err, backend.ErrNotExist) {
-		w.forgetIfDead(entry.Place, err)
+		w.markers.ForgetIfDead(entry.Place, err)
 		w.Logger.Warn("ringshard: could not remove a bucket that is no longer used; it can be deleted", "error", err)
 	}
 }

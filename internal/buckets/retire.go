@@ -41,7 +41,7 @@ func (w *Writer) retireUnused(ctx context.Context) error {
 		failed = errors.Join(failed, err)
 		return err == nil
 	})
-	w.noteFolders(next)
+	w.Site().NoteFolders(next)
 	if err := w.Save(ctx, next); err != nil {
 		return err
 	}

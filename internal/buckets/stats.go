@@ -12,6 +12,7 @@ import (
 	"github.com/ringshard/ringshard/internal/format/manifest"
 	"github.com/ringshard/ringshard/internal/format/record"
 	"github.com/ringshard/ringshard/internal/pending"
+	"github.com/ringshard/ringshard/internal/placement"
 	"github.com/ringshard/ringshard/internal/platform/parallel"
 	"github.com/ringshard/ringshard/rebalance"
 	"github.com/ringshard/ringshard/shard"
@@ -100,7 +101,7 @@ func (config Config) Describe(m *manifest.Manifest, next shard.Label, tallies ma
 	buckets := slices.Repeat([]rebalance.Bucket{{Leaving: true, DiskBytes: -1, DiskFree: -1}}, len(serials))
 	for i, serial := range serials {
 		entry, b := m.Bucket(serial), &buckets[i]
-		location, err := Locate(config.Places, m.Shape.ID, *entry)
+		location, err := placement.Locate(config.Places, m.Shape.ID, *entry)
 		b.ID, b.Engine, b.Location, b.Keys, b.Bytes = entry.ID, entry.Engine, location, tallies[serial].Keys, tallies[serial].Bytes
 		if i < len(labels) {
 			b.Labels, b.Leaving = labels[i], false

@@ -12,6 +12,7 @@ import (
 	"github.com/ringshard/ringshard/internal/buckets/bucket"
 	"github.com/ringshard/ringshard/internal/format/layout"
 	"github.com/ringshard/ringshard/internal/format/manifest"
+	"github.com/ringshard/ringshard/internal/placement"
 )
 
 // A Writer is the state that the write lock guards.
@@ -20,11 +21,11 @@ type Writer struct {
 	*router
 	manifest *manifest.Manifest     // never changed once published
 	buckets  map[int]*bucket.Bucket // the open ones, by serial number
-	marked   map[string][]string    // what the marker at each place is known to list
-	term     uint64                 // what buckets on servers are fenced with, once there are any
-	unsaved  bool                   // a save failed, so the stored manifest may differ
-	amended  bool                   // a move has run since Open
-	stepOpen bool                   // a step failed or crashed, so there may be stray copies
+	markers  *placement.Markers
+	term     uint64 // what buckets on servers are fenced with, once there are any
+	unsaved  bool   // a save failed, so the stored manifest may differ
+	amended  bool   // a move has run since Open
+	stepOpen bool   // a step failed or crashed, so there may be stray copies
 	absence
 	midEpoch bool  // a checkpoint may have written part of an epoch
 	step     *Step // the one that the save under way mirrors
@@ -33,7 +34,7 @@ type Writer struct {
 }
 
 func newWriter(config Config, m *manifest.Manifest) *Writer {
-	return &Writer{Config: config, router: &router{}, manifest: m, buckets: map[int]*bucket.Bucket{}, marked: map[string][]string{}, absence: newAbsence()}
+	return &Writer{Config: config, router: &router{}, manifest: m, buckets: map[int]*bucket.Bucket{}, markers: config.Site().Markers(), absence: newAbsence()}
 }
 
 // Manifest returns the manifest in force, which the caller must not change.
@@ -72,7 +73,7 @@ func (w *Writer) Publish(cursors map[int][]byte) {
 func (w *Writer) Save(ctx context.Context, next *manifest.Manifest) error {
 	next = next.Clone()
 	next.Generation = w.manifest.Generation + 1
-	next.Home = w.homeFolder()
+	next.Home = w.Site().HomeFolder()
 	for i := range next.Buckets {
 		entry := &next.Buckets[i]
 		if b := w.buckets[entry.Serial]; b != nil && b.Lost() == nil && b.Missing() == nil {
@@ -105,19 +106,11 @@ func (w *Writer) note(entry *manifest.Bucket, b *bucket.Bucket, move *manifest.M
 	}
 }
 
-// homeFolder returns the store's folder, or "" if its home is on a server.
-func (config Config) homeFolder() string {
-	if dir, ok := config.folderOf(""); ok {
-		return dir
-	}
-	return ""
-}
-
 // noteFrozen comes before a checkpoint's first commit. Each bucket that it changes is
 // then newer than any manifest that does not demand the whole epoch of the journal.
 func (w *Writer) noteFrozen(ctx context.Context) error {
 	w.midEpoch = true
-	if w.manifest.Frozen == w.manifest.Epoch || w.homeFolder() == "" { // a server's journal is not copied by the file
+	if w.manifest.Frozen == w.manifest.Epoch || w.Site().HomeFolder() == "" { // a server's journal is not copied by the file
 		return nil
 	}
 	next := w.manifest.Clone()

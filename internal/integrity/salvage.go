@@ -68,7 +68,7 @@ func OpenSalvager(ctx context.Context, c SalvageConfig) (*Salvager, error) {
 	case s.manifest.State != manifest.Ready:
 		return nil, c.Refuse(s.manifest)
 	default:
-		if err := c.FollowServers(ctx, s.manifest); err != nil {
+		if err := c.Site().FollowServers(ctx, s.manifest); err != nil {
 			return nil, err
 		}
 		s.manifest = c.FindMoved(ctx, s.manifest)

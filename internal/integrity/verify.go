@@ -32,6 +32,7 @@ import (
 	"github.com/ringshard/ringshard/internal/buckets/bucket"
 	"github.com/ringshard/ringshard/internal/format/journal"
 	"github.com/ringshard/ringshard/internal/format/layout"
+	"github.com/ringshard/ringshard/internal/placement"
 	"github.com/ringshard/ringshard/internal/platform/parallel"
 	"github.com/ringshard/ringshard/shard"
 )
@@ -226,7 +227,7 @@ func checkBalance(w *buckets.Writer, next shard.Label, found func(Finding)) {
 	for slot, count := range l.Counts(span) {
 		if math.Abs(float64(count)-shares[slot]) >= 1 {
 			entry := w.Manifest().Bucket(l.Buckets[slot])
-			location, _ := buckets.Locate(w.Places, shape.ID, *entry) // the finding stands without it
+			location, _ := placement.Locate(w.Places, shape.ID, *entry) // the finding stands without it
 			found(Finding{Unbalanced, entry.ID, location, nil, fmt.Sprintf("has %d labels, but its share is %.1f", count, shares[slot])})
 		}
 	}

@@ -10,6 +10,7 @@ import (
 	"github.com/ringshard/ringshard/internal/format/layout"
 	"github.com/ringshard/ringshard/internal/format/manifest"
 	"github.com/ringshard/ringshard/internal/format/record"
+	"github.com/ringshard/ringshard/internal/placement"
 	"github.com/ringshard/ringshard/internal/platform/locator"
 	"github.com/ringshard/ringshard/rebalance"
 	"github.com/ringshard/ringshard/shard"
@@ -250,7 +251,7 @@ func (d *designer) renew(slot int, old manifest.Bucket, force bool) error {
 	}
 	if err == nil && (force || entry.Engine != old.Engine || entry.Place != old.Place) {
 		if d.Locations == nil && old.Commit != 0 && stored == old.Place { // the data stays on its disk
-			entry.Place = buckets.RealPlace(d.places, d.m.Shape.ID, old)
+			entry.Place = placement.RealPlace(d.places, d.m.Shape.ID, old)
 		}
 		d.to.Buckets[slot] = buckets.AddBucket(d.m, old.ID, entry)
 	}

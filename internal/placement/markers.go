@@ -1,4 +1,4 @@
-package buckets
+package placement
 
 // A home that is not mounted looks like a place for a new store. So a store leaves a
 // marker that names its home wherever else it has buckets, and no new store is made at a
@@ -36,30 +36,31 @@ type marker interface {
 }
 
 // marker returns the marker for a home at a stored place, or nil if it needs none.
-func (config Config) marker(place, homeAt string) marker {
+func (s Site) marker(place, homeAt string) marker {
 	if !locator.IsURL(homeAt) {
 		homeAt = disk.RealPath(homeAt)
 	}
 	switch {
 	case filepath.IsAbs(place):
-		return folderMarker{filepath.Join(place, fmt.Sprintf("%s%016x", markerPrefix, xxhash.Sum64String(homeAt))), homeAt, config.ownerAt(place)}
+		name := fmt.Sprintf("%s%016x", markerPrefix, xxhash.Sum64String(homeAt))
+		return folderMarker{filepath.Join(place, name), homeAt, s.OwnerAt(place)}
 	case locator.IsURL(place) && !locator.IsURL(homeAt):
 		host, _ := os.Hostname() // other machines may have stores at the same path
 		// The name is no longer than a bucket's, which is what a server must take.
-		return serverMarker{config.Places, place, fmt.Sprintf("marker-%013x", xxhash.Sum64String(host+":"+homeAt)>>12)}
+		return serverMarker{s.Places, place, fmt.Sprintf("marker-%013x", xxhash.Sum64String(host+":"+homeAt)>>12)}
 	}
 	return nil
 }
 
-// FindHomeless returns the location of a bucket in config.Search that belongs to this home,
+// FindHomeless returns the location of a bucket in Search that belongs to this home,
 // or "" if there is none. Only the required places, given as stored, must answer.
-func (config Config) FindHomeless(ctx context.Context, required []string) (string, error) {
-	places, err := config.Places.Stored(config.Search)
+func (s Site) FindHomeless(ctx context.Context, required []string) (string, error) {
+	places, err := s.Places.Stored(s.Search)
 	if err != nil {
 		return "", err
 	}
 	for _, place := range slices.Compact(slices.Sorted(slices.Values(places))) {
-		if m := config.marker(place, config.Places.Home()); m != nil {
+		if m := s.marker(place, s.Places.Home()); m != nil {
 			if found, err := m.find(ctx); found != "" || err != nil && slices.Contains(required, place) {
 				return found, err
 			}
@@ -69,69 +70,78 @@ func (config Config) FindHomeless(ctx context.Context, required []string) (strin
 }
 
 // CheckUnclaimed refuses a new store beside the buckets of one that was at its home.
-func (config Config) CheckUnclaimed(ctx context.Context, design *manifest.Manifest) error {
-	found, err := config.FindHomeless(ctx, design.Layout.Places)
+func (s Site) CheckUnclaimed(ctx context.Context, design *manifest.Manifest) error {
+	found, err := s.FindHomeless(ctx, design.Layout.Places)
 	if found == "" {
 		return err
 	}
 	return fmt.Errorf("there is no manifest here, but %s belongs to a store that was here: check that this location's disk is mounted; "+
 		"if the store was moved or renamed, open it once for writing where it is now; "+
-		"if it is lost, salvage the store with the same locations; to start anew, remove that store's buckets or give other locations", found)
+		"if it is lost, salvage the store with the same locations; "+
+		"to start anew, remove that store's buckets or give other locations", found)
 }
 
 // MoveMarkers gives the markers of a closed store, which name the home former, its present home.
-func (config Config) MoveMarkers(ctx context.Context, m *manifest.Manifest, former string) {
-	w := newWriter(config, m.Clone())
-	w.manifest.State = manifest.Ready
-	w.dropMarkers(ctx, former)
-	w.mark(ctx)
+func (s Site) MoveMarkers(ctx context.Context, m *manifest.Manifest, former string) {
+	ready := m.Clone()
+	ready.State = manifest.Ready
+	s.DropMarkers(ctx, ready, former)
+	s.Markers().Update(ctx, ready, nil)
 }
 
-// mark brings the markers up to date. The store works without them, so a failure
-// is only logged, and tried again at the next change of buckets.
-func (w *Writer) mark(ctx context.Context) {
-	wanted := map[string][]string{}
-	for place := range w.marked {
+// Markers keeps the markers of an open store up to date. It is not safe for concurrent use.
+type Markers struct {
+	site   Site
+	listed map[string][]string // the names that the marker at each place is known to list
+}
+
+// Markers returns a keeper that knows of no marker yet.
+func (s Site) Markers() *Markers { return &Markers{s, map[string][]string{}} }
+
+// Update makes the markers list m's buckets. The map answers has the serial number of each open
+// bucket, and whether that can be reached. The store works without its markers, so a failure is
+// only logged, and tried again at the next call.
+func (k *Markers) Update(ctx context.Context, m *manifest.Manifest, answers map[int]bool) {
+	wanted, silent := map[string][]string{}, map[string]bool{}
+	for place := range k.listed {
 		wanted[place] = nil
 	}
-	for _, entry := range w.manifest.Buckets {
-		if b := w.buckets[entry.Serial]; (entry.Commit != 0 || b != nil) && !entry.Lost && w.manifest.State == manifest.Ready {
-			wanted[entry.Place] = append(wanted[entry.Place], markedName(w.manifest.Shape.ID, entry))
+	for _, entry := range m.Buckets {
+		reachable, open := answers[entry.Serial]
+		if (entry.Commit != 0 || open) && !entry.Lost && m.State == manifest.Ready {
+			wanted[entry.Place] = append(wanted[entry.Place], markedName(m.Shape.ID, entry))
+		}
+		if locator.IsURL(entry.Place) && (entry.Missing || open && !reachable) {
+			silent[entry.Place] = true
 		}
 	}
 	for place, names := range wanted {
-		m := w.marker(place, w.Places.Home())
-		if m == nil || slices.Equal(names, w.marked[place]) {
+		marker := k.site.marker(place, k.site.Places.Home())
+		if marker == nil || slices.Equal(names, k.listed[place]) {
 			continue
 		}
-		if w.lacksServerBucket(place) {
-			w.marked[place] = []string{""} // so that it is set or removed later
+		// A dead server takes seconds to refuse each call, and checkpoints would wait for that.
+		if silent[place] {
+			k.listed[place] = []string{""} // so that it is set or removed later
 			continue
 		}
-		if err := m.set(ctx, names); err != nil {
-			if names == nil {
-				w.forgetIfDead(place, err)
-			}
-			w.Logger.Warn("ringshard: could not note the store's home beside its buckets", "location", w.Places.Resolve(place), "error", err)
-		} else {
-			w.marked[place] = names
+		err := marker.set(ctx, names)
+		if err == nil {
+			k.listed[place] = names
+			continue
 		}
+		if names == nil {
+			k.ForgetIfDead(place, err)
+		}
+		k.site.Logger.Warn("ringshard: could not note the store's home beside its buckets",
+			"location", k.site.Places.Resolve(place), "error", err)
 	}
 }
 
-// lacksServerBucket reports whether a place is a server with a missing bucket. A dead server
-// takes seconds to refuse each call, and checkpoints would wait for that.
-func (w *Writer) lacksServerBucket(place string) bool {
-	return locator.IsURL(place) && slices.ContainsFunc(w.manifest.Buckets, func(entry manifest.Bucket) bool {
-		b := w.buckets[entry.Serial]
-		return entry.Place == place && (entry.Missing || b != nil && b.Missing() != nil)
-	})
-}
-
-// forgetIfDead leaves the marker of a server that the store has left, if err says that it does not answer.
-func (w *Writer) forgetIfDead(place string, err error) {
+// ForgetIfDead leaves the marker of a server that the store has left, if err says that it does not answer.
+func (k *Markers) ForgetIfDead(place string, err error) {
 	if errors.Is(err, backend.ErrUnavailable) {
-		delete(w.marked, place)
+		delete(k.listed, place)
 	}
 }
 
@@ -142,15 +152,15 @@ func markedName(store manifest.ID, entry manifest.Bucket) string {
 	return bucketName(store, entry.Serial) + "." + entry.Engine
 }
 
-// dropMarkers removes the markers that the store left while its home was at former,
+// DropMarkers removes the markers that the store left while its home was at former,
 // unless another store has taken that home since.
-func (w *Writer) dropMarkers(ctx context.Context, former string) {
+func (s Site) DropMarkers(ctx context.Context, m *manifest.Manifest, former string) {
 	seen := map[string]bool{}
-	for _, entry := range w.manifest.Buckets {
-		if m := w.marker(entry.Place, former); m != nil && !seen[entry.Place] {
+	for _, entry := range m.Buckets {
+		if marker := s.marker(entry.Place, former); marker != nil && !seen[entry.Place] {
 			// A marker that stays only makes a new store at that home ask for other locations.
-			if found, _ := m.find(ctx); strings.Contains(found, bucketPrefix(w.manifest.Shape.ID)) {
-				_ = m.set(ctx, nil)
+			if found, _ := marker.find(ctx); strings.Contains(found, bucketPrefix(m.Shape.ID)) {
+				_ = marker.set(ctx, nil)
 			}
 		}
 		seen[entry.Place] = true
@@ -180,7 +190,7 @@ func (f folderMarker) set(_ context.Context, buckets []string) error {
 func (f folderMarker) find(context.Context) (string, error) {
 	_, buckets := readMarker(f.path)
 	for _, name := range buckets {
-		if path := filepath.Join(filepath.Dir(f.path), name); !missing(path) {
+		if path := filepath.Join(filepath.Dir(f.path), name); !Absent(path) {
 			return path, nil
 		}
 	}
@@ -201,7 +211,8 @@ func markedHomes(dir string, store manifest.ID) (homes []string) {
 		if !strings.HasPrefix(name, markerPrefix) {
 			continue
 		}
-		if at, buckets := readMarker(filepath.Join(dir, name)); len(buckets) > 0 && strings.HasPrefix(buckets[0], bucketPrefix(store)) && !locator.IsURL(at) {
+		at, buckets := readMarker(filepath.Join(dir, name))
+		if len(buckets) > 0 && strings.HasPrefix(buckets[0], bucketPrefix(store)) && !locator.IsURL(at) {
 			homes = append(homes, at)
 		}
 	}

@@ -1,4 +1,4 @@
-package buckets
+package placement
 
 import (
 	"errors"

@@ -1,0 +1,66 @@
+package buckets
+
+import (
+	"context"
+	"errors"
+
+	"github.com/ringshard/ringshard/internal/format/manifest"
+	"github.com/ringshard/ringshard/internal/placement"
+)
+
+// Site returns where the store lies.
+func (config Config) Site() placement.Site {
+	return placement.Site{Places: config.Places, Logger: config.Logger, Search: config.Search, Owner: config.Owner}
+}
+
+// FindMoved returns m with the folders in which its buckets are now, or m itself if none has moved.
+func (config Config) FindMoved(ctx context.Context, m *manifest.Manifest) *manifest.Manifest {
+	return config.Site().FindMoved(m, config.recognizer(ctx, m))
+}
+
+// CheckCopy refuses to write to a copy of a store, unless it has copies of all of the buckets too.
+func (config Config) CheckCopy(ctx context.Context, m *manifest.Manifest) error {
+	if config.ReadOnly {
+		return nil
+	}
+	return config.Site().CheckCopy(m, config.recognizer(ctx, m))
+}
+
+func (config Config) recognizer(ctx context.Context, m *manifest.Manifest) placement.Recognizer {
+	return func(entry manifest.Bucket) bool {
+		b, err := config.openBucket(ctx, m, entry, true)
+		if err != nil {
+			return true // it may need recovery or salvage, and whoever opens it checks it
+		}
+		return errors.Join(Check(m, b, entry), b.Close()) == nil
+	}
+}
+
+// mark brings the markers beside the buckets up to date.
+func (w *Writer) mark(ctx context.Context) {
+	answers := map[int]bool{}
+	for serial, b := range w.buckets {
+		answers[serial] = b.Missing() == nil
+	}
+	w.markers.Update(ctx, w.manifest, answers)
+}
+
+// prepareFolder makes sure that a new bucket at a place lands on the disk that is meant.
+func (w *Writer) prepareFolder(ctx context.Context, place string) error {
+	if dir, ok := w.Site().Folder(place); ok && place != "" && !placement.Absent(dir) {
+		for serial, b := range w.buckets {
+			if w.manifest.Bucket(serial).Place == place && b.Missing() == nil && b.Lost() == nil && !w.beingReplaced(serial) {
+				return b.CheckFiles(ctx) // the folder is the right one if it has that bucket
+			}
+		}
+	}
+	return w.Site().PrepareFolder(w.manifest, place)
+}
+
+// Locate is [placement.Locate].
+var Locate = placement.Locate
+
+// FindHomeless is [placement.Site.FindHomeless].
+func (config Config) FindHomeless(ctx context.Context, required []string) (string, error) {
+	return config.Site().FindHomeless(ctx, required)
+}

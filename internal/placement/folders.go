@@ -1,0 +1,69 @@
+package placement
+
+import (
+	"fmt"
+	"slices"
+
+	"github.com/ringshard/ringshard/internal/format/manifest"
+	"github.com/ringshard/ringshard/internal/platform/disk"
+)
+
+// NoteFolders records in next which of its folders exist, and which disks they are on.
+func (s Site) NoteFolders(next *manifest.Manifest) {
+	places := slices.Concat(next.Layout.Places, next.Target().Places)
+	for _, entry := range next.Buckets {
+		places = append(places, entry.Place)
+	}
+	var folders []string
+	mounts, own := slices.Clone(next.Mounts), ""
+	if dir, ok := s.Folder(""); ok {
+		own = disk.MountPoint(dir)
+	}
+	for _, place := range slices.Compact(slices.Sorted(slices.Values(places))) {
+		dir, ok := s.Folder(place)
+		if !ok || place == "" {
+			continue
+		}
+		if !Absent(dir) || slices.Contains(next.Folders, place) {
+			folders = append(folders, place)
+		}
+		if mount := disk.MountPoint(dir); mount != "" && mount != own && !slices.Contains(mounts, mount) {
+			mounts = append(mounts, mount)
+		}
+	}
+	next.Folders, next.Mounts = folders, mounts
+}
+
+// CheckMounted refuses a folder that lies where one of m's disks was mounted, and is not now.
+func CheckMounted(m *manifest.Manifest, dir string) error {
+	path := disk.RealPath(dir)
+	for _, mount := range m.Mounts {
+		// A folder that someone has made below the mount point is meant to be used.
+		if disk.Within(mount, path) && !disk.Within(mount, disk.MountPoint(dir)) && (path == mount || Absent(dir)) {
+			return fmt.Errorf("a disk was mounted at %s, and is not now: mount it, or give another location; "+
+				"to use the disk below, make a folder in it and give that", mount)
+		}
+	}
+	return nil
+}
+
+// PrepareFolder makes the folder of a stored place, unless that would put it on the
+// disk below the one that is meant. The home and servers need no folder.
+func (s Site) PrepareFolder(m *manifest.Manifest, place string) error {
+	dir, ok := s.Folder(place)
+	if !ok || place == "" {
+		return nil
+	}
+	if err := CheckMounted(m, dir); err != nil {
+		return err
+	}
+	if slices.Contains(m.Folders, place) && Absent(dir) {
+		return fmt.Errorf("the store's folder %s is gone: mount its disk, make the folder again, or give another location", dir)
+	}
+	if m.State == manifest.Ready {
+		if err := s.Owner.NeedAccess(dir); err != nil {
+			return err
+		}
+	}
+	return s.OwnerAt(dir).MkdirAll(dir)
+}

@@ -4,6 +4,10 @@
 // A service needs this package only to add an engine of its own: implement
 // [Driver], call [Register], and pass the suite in package backendtest. The
 // engines in the subpackages register themselves when imported.
+//
+// [Driver] and [Backend] are all that an engine must implement. A backend may offer more,
+// which [Capabilities] lists. A driver may also be a [Describer], a [Server] and a [Lister].
+// A store knows nothing else of an engine.
 package backend
 
 import (
@@ -52,24 +56,9 @@ type Backend interface {
 	Close() error
 }
 
-// A MultiGetter is a backend with a faster way than Get to read many keys.
-type MultiGetter interface {
-	// GetMany calls visit with the index and value of each key that exists,
-	// under the same rules as Scan.
-	GetMany(ctx context.Context, keys [][]byte, visit func(i int, value []byte)) error
-}
-
 // An Op sets Key to Value, or deletes it if Value is nil.
 type Op struct {
 	Key, Value []byte
-}
-
-// A RangeDeleter is a backend with a faster way than Apply to delete a run of keys.
-type RangeDeleter interface {
-	// ApplyRanges is Apply that also deletes, in the same commit, the keys in
-	// ranges. The ranges have both bounds, hold no key of ops, and each counts
-	// as one op towards the limits.
-	ApplyRanges(ctx context.Context, ranges []Range, ops []Op) error
 }
 
 // A Range is the keys from Start up to but without End. A nil bound is open.

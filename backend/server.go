@@ -17,6 +17,12 @@ type Server interface {
 	Acquire(ctx context.Context, location string, ttl time.Duration) (Lease, error)
 }
 
+// A Lister is a [Server] that can name its backends. A salvage needs that if the manifest is lost.
+type Lister interface {
+	// List returns the names that Locate was given for the backends that exist at place.
+	List(ctx context.Context, place string) ([]string, error)
+}
+
 // A Lease is ownership that ends unless it is renewed.
 type Lease interface {
 	// Term is higher than that of every earlier lease on the location.

@@ -39,6 +39,8 @@ const (
 
 type driver struct{}
 
+func (driver) Traits() backend.Traits { return backend.Traits{Medium: backend.InFiles} }
+
 func (d driver) Create(ctx context.Context, dir string, c backend.Config) (backend.Backend, error) {
 	err := disk.Create(dir, func(temp string) error {
 		if err := cmp.Or(disk.NeedToRead(0), needToWrite(filepath.Dir(temp), reserve), os.Mkdir(temp, disk.DirMode)); err != nil {

@@ -27,6 +27,10 @@ const pageSize = 4096
 
 type driver struct{}
 
+func (driver) Traits() backend.Traits {
+	return backend.Traits{Medium: backend.InFiles, CopiedRecords: leafRecords, MaxCopied: leafRecords * int64(limits.Value)}
+}
+
 func (d driver) Create(ctx context.Context, path string, c backend.Config) (backend.Backend, error) {
 	err := disk.Create(path, func(temp string) error {
 		db, err := bbolt.Open(temp, disk.FileMode, &bbolt.Options{PageSize: pageSize})

@@ -43,7 +43,7 @@ func (f *file) scan(c *bbolt.Cursor, r backend.Range, visit func(key, value []by
 
 // WithCursor lends use a function that returns, one at a time, what Scan would visit.
 // It lets a caller merge several files without reading ahead in any.
-func (f *file) WithCursor(ctx context.Context, r backend.Range, use func(next func() (key, value []byte, err error)) error) error {
+func (f *file) WithCursor(ctx context.Context, r backend.Range, use func(backend.Cursor) error) error {
 	return f.read(ctx, func(c *bbolt.Cursor) error {
 		return use((&scanner{Range: r, cursor: c, file: f, sinceHint: hintEvery - hintAfter}).next)
 	})

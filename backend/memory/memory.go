@@ -31,6 +31,8 @@ type table struct {
 	writer  bool
 }
 
+func (*driver) Traits() backend.Traits { return backend.Traits{Medium: backend.InMemory} }
+
 func (d *driver) Create(ctx context.Context, location string, c backend.Config) (backend.Backend, error) {
 	d.mu.Lock()
 	exists := d.tables[location] != nil

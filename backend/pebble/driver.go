@@ -37,6 +37,8 @@ var topKeys = bytes.Repeat([]byte{0xff}, 8)
 
 type driver struct{}
 
+func (driver) Traits() backend.Traits { return backend.Traits{Medium: backend.InFiles} }
+
 func (d driver) Create(ctx context.Context, dir string, c backend.Config) (backend.Backend, error) {
 	if err := disk.Create(dir, func(temp string) error { return create(ctx, temp) }); err != nil {
 		return nil, err

@@ -32,7 +32,7 @@ func Header(m *manifest.Manifest) backupfile.Header {
 // unasked, or else "". Only the linked engines that are known to last qualify: a backup
 // of a store in memory must not be restored to memory by surprise.
 func Engine(h backupfile.Header) string {
-	if _, err := backend.Lookup(h.Engine); err != nil || (h.Engine != "badger" && h.Engine != "pebble") {
+	if backend.TraitsOf(h.Engine).Medium != backend.InFiles {
 		return ""
 	}
 	return h.Engine

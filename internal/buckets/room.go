@@ -12,16 +12,16 @@ import (
 )
 
 // commits cuts sorted ops into those that a checkpoint commits to a bucket at once.
-// bbolt copies each page that it changes, even to delete from it, and can reuse the old
-// one only in a later commit. So on a tight disk, commits must be small to fit at all.
+// An engine may copy what lies beside each change, even a delete, and reuse the old
+// room only in a later commit. So on a tight disk, commits must be small to fit at all.
 func (w *Writer) commits(ctx context.Context, b *bucket.Bucket, ops []backend.Op) iter.Seq[[]backend.Op] {
 	const tight, leastRoom = 256 << 20, 96 << 10
 	room, size := w.commitRoom(b), w.byPages(b, len(ops))
 	// The average can be far out, either way. Commits that are too small copy
-	// one large leaf again and again, and break up the free room that it needs.
+	// the same large values again and again, and break up the free room that it needs.
 	exact := room < tight && b.CanFit()
 	if !exact {
-		size = min(size, byAverage(b, room))
+		size = min(size, byAverage(b, w.traits(b), room))
 	}
 	return func(yield func([]backend.Op) bool) {
 		for len(ops) > 0 {
@@ -37,11 +37,23 @@ func (w *Writer) commits(ctx context.Context, b *bucket.Bucket, ops []backend.Op
 	}
 }
 
-// byAverage returns how many ops fit some room, if each copies three pages, or five records of the bucket's average size.
-func byAverage(b *bucket.Bucket, room int64) int {
+// traits returns those of a bucket's engine.
+func (w *Writer) traits(b *bucket.Bucket) backend.Traits {
+	if entry := w.manifest.Bucket(int(b.Meta().Serial)); entry != nil {
+		return backend.TraitsOf(entry.Engine)
+	}
+	return backend.Traits{}
+}
+
+// byAverage returns how many ops fit some room, if the records have the bucket's average size.
+func byAverage(b *bucket.Bucket, engine backend.Traits, room int64) int {
+	// An engine that copies nothing may still hold a record in its log, in a table, and in that table's successor.
+	const writes = 3
 	least, roomPerKey := int64(8), int64(12<<10)
-	if t := b.Meta().Tally; t.Keys > 0 && 5*(t.Bytes/t.Keys) > roomPerKey {
-		least, roomPerKey = 1, 5*(t.Bytes/t.Keys)
+	t := b.Meta().Tally
+	average := t.Bytes / max(t.Keys, 1)
+	if large := max(engine.Copied(average), writes*average); large > roomPerKey {
+		least, roomPerKey = 1, large
 	}
 	return int(min(max(room/roomPerKey, least), checkpointBatch))
 }

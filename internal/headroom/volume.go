@@ -18,10 +18,6 @@ import (
 const (
 	// The floor is an eighth of the room that the store can have on a disk, within these bounds.
 	minFloor, maxFloor = 256 << 10, 256 << 20
-	// maxReserve is more than any engine needs to find free.
-	maxReserve = 1 << 30
-	// maxLeaf is the most that a commit to bbolt copies for one key: five of the largest values.
-	maxLeaf = 5 * (33 << 20)
 	// cost is the most room that a written byte takes: once in the journal, and twice in a half-empty page.
 	cost = 3
 	// The writes that await a checkpoint get this part of the spare room. It is less than
@@ -34,7 +30,7 @@ type volume struct {
 	path     string
 	free     int64
 	reserve  int64         // what its engines need to find free
-	copies   int64         // the part of that for the large leaves of each bbolt bucket
+	copies   int64         // the part of that for each bucket whose engine copies on write
 	floor    int64         // what is kept free on top of that
 	reusable map[int]int64 // the free room inside each bucket, by serial number
 	files    []string      // the store's own
@@ -72,22 +68,22 @@ func measure(ctx context.Context, set *buckets.Set, wanted int64) volumes {
 	view := set.View()
 	volumeOf, most := map[int]*volume{}, map[*volume]int64{} // most bounds what a volume's copies can come to
 	for serial, b := range view.Buckets {
-		if engine := view.Manifest.Bucket(serial).Engine; !locator.IsURL(b.Location) && engine != "memory" {
+		if engine := backend.TraitsOf(view.Manifest.Bucket(serial).Engine); !locator.IsURL(b.Location) && engine.Medium != backend.InMemory {
 			volumeOf[serial] = at(b.Location)
-			if info, err := os.Stat(b.Location); err == nil && engine == "bolt" {
-				most[volumeOf[serial]] += min(info.Size(), maxLeaf)
+			if info, err := os.Stat(b.Location); err == nil {
+				most[volumeOf[serial]] += min(info.Size(), engine.MaxCopied)
 			}
 		}
 	}
 	for serial, v := range volumeOf {
-		if ample(v.free - maxReserve - most[v]) { // asking takes some reads
+		if ample(v.free - backend.MaxReserve - most[v]) { // asking takes some reads
 			continue
 		}
 		reusable, reserve := view.Buckets[serial].Room(ctx)
 		v.reusable[serial], v.reserve = reusable, max(v.reserve, reserve)
-		// A bbolt file keeps the room that a commit has taken, so each needs some of its own. A store
-		// that is being restored has nothing to delete, and is removed if it does not fit.
-		if view.Manifest.Bucket(serial).Engine == "bolt" && view.Manifest.State != manifest.Filling {
+		// An engine that copies on write keeps the room that a commit has taken, so each bucket needs its own.
+		// A store that is being restored has nothing to delete, and is removed if it does not fit.
+		if backend.TraitsOf(view.Manifest.Bucket(serial).Engine).CopiedRecords > 0 && view.Manifest.State != manifest.Filling {
 			v.copies += max(reserve/2-reusable, 0)
 		}
 	}

@@ -21,11 +21,6 @@ import (
 	"github.com/ringshard/ringshard/internal/platform/locator"
 )
 
-// A lister is a server's driver that can name the backends at a URL.
-type lister interface {
-	List(ctx context.Context, at string) ([]string, error)
-}
-
 // A sighting is a bucket as far as its name describes it.
 type sighting struct {
 	store manifest.ID // only its first 4 bytes
@@ -92,7 +87,7 @@ func list(ctx context.Context, resolver *locator.Resolver, at string) (names []s
 	if err != nil {
 		return nil, err
 	}
-	server, ok := driver.(lister)
+	server, ok := driver.(backend.Lister)
 	if !ok {
 		return nil, errors.New("its engine cannot list what it holds")
 	}

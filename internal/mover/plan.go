@@ -146,9 +146,10 @@ func (m *Mover) space(s *survey) []rebalance.Space {
 		const perRecord = 40
 		t := s.transfers[pair]
 		spaces[index[device]].Needed += (t.Bytes + perRecord*t.Keys) * 5 / 4
-		// A bbolt file also keeps the pages of the leaves that its commits have copied, which hold up to five large values.
-		if size := t.Bytes / max(t.Keys, 1); size > 4<<10 && s.manifest.Bucket(pair[1]).Engine == "bolt" {
-			more := min(t.Bytes/2, max(5*size-copied[pair[1]], 0))
+		// An engine that copies on write also keeps the room of the copies, which counts if the values are large.
+		if size := t.Bytes / max(t.Keys, 1); size > 4<<10 {
+			engine := backend.TraitsOf(s.manifest.Bucket(pair[1]).Engine)
+			more := min(t.Bytes/2, max(engine.Copied(size)-copied[pair[1]], 0))
 			spaces[index[device]].Needed += more
 			copied[pair[1]] += more
 		}

@@ -11,6 +11,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/ringshard/ringshard/backend"
 	"github.com/ringshard/ringshard/internal/adminwire"
 	"github.com/ringshard/ringshard/rebalance"
 	"github.com/ringshard/ringshard/store"
@@ -94,8 +95,8 @@ func (h *Handler) readMove(w http.ResponseWriter, r *http.Request) (adminwire.Re
 	if err != nil {
 		return request, err
 	}
-	if request.Engine == "memory" {
-		return request, fmt.Errorf("%w: engine memory loses its data when the service ends", adminwire.ErrForbidden)
+	if backend.TraitsOf(request.Engine).Medium == backend.InMemory {
+		return request, fmt.Errorf("%w: engine %s loses its data when the service ends", adminwire.ErrForbidden, request.Engine)
 	}
 	request.Locations, err = h.allowed.check(request.Locations)
 	return request, err

@@ -24,6 +24,7 @@ type Bucket struct {
 	Failed func(error) error
 
 	backend backend.Backend
+	can     backend.Capabilities
 	meta    Meta
 	durable uint64 // the last commit known to be durable
 	term    uint64 // what the backend is fenced with, or 0
@@ -37,7 +38,7 @@ type Bucket struct {
 
 // New wraps a backend. Refresh reads its meta record.
 func New(b backend.Backend, id int, location string) *Bucket {
-	return &Bucket{ID: id, Location: location, backend: b, metaUnknown: true, audits: map[*Audit]bool{}}
+	return &Bucket{ID: id, Location: location, backend: b, can: backend.CapabilitiesOf(b), metaUnknown: true, audits: map[*Audit]bool{}}
 }
 
 // Wrap names the bucket in an error.
@@ -69,10 +70,7 @@ func (b *Bucket) LastCommitFailed() bool { return b.lastCommitFailed }
 func (b *Bucket) Limits() backend.Limits { return b.backend.Limits() }
 
 // Shared reports whether other processes can reach the backend, so that it needs a Fence.
-func (b *Bucket) Shared() bool {
-	_, shared := b.backend.(backend.Fencer)
-	return shared
-}
+func (b *Bucket) Shared() bool { return b.can.Fencer != nil }
 
 // Fence shuts former owners out of a Shared bucket, and reads what they left.
 func (b *Bucket) Fence(ctx context.Context, term uint64) error {
@@ -88,8 +86,11 @@ func (b *Bucket) Refresh(ctx context.Context) error {
 	if !b.metaUnknown {
 		return nil
 	}
-	if fencer, ok := b.backend.(backend.Fencer); ok && b.term != 0 {
-		if err := fencer.Fence(ctx, b.term); err != nil { // and so settle a commit that is still on its way
+	if err := backend.CheckWrapper(b.backend); err != nil {
+		return b.Wrap(err)
+	}
+	if b.Shared() && b.term != 0 {
+		if err := b.can.Fencer.Fence(ctx, b.term); err != nil { // and so settle a commit that is still on its way
 			return b.Wrap(err)
 		}
 	}
@@ -117,6 +118,9 @@ func (b *Bucket) Empty(ctx context.Context) (bool, error) {
 
 // Init gives an empty backend its first meta record, with a tag.
 func (b *Bucket) Init(ctx context.Context, h Header, ordered bool, tag string) error {
+	if err := backend.CheckWrapper(b.backend); err != nil {
+		return b.Wrap(err)
+	}
 	if empty, err := b.Empty(ctx); err != nil {
 		return err
 	} else if !empty {
@@ -138,7 +142,7 @@ func (b *Bucket) Tag() (tag string, known bool) {
 // CheckFiles returns an error if the backend's files were deleted or replaced while it
 // was open. A backend that cannot tell passes.
 func (b *Bucket) CheckFiles(ctx context.Context) error {
-	if checker, ok := b.backend.(interface{ CheckFiles(context.Context) error }); ok {
+	if checker := b.can.FileChecker; checker != nil {
 		return b.Wrap(checker.CheckFiles(ctx))
 	}
 	return nil
@@ -160,7 +164,7 @@ func (b *Bucket) Get(ctx context.Context, key []byte) ([]byte, error) {
 
 // GetMany visits the stored values of those keys that exist, unchecked and never nil.
 func (b *Bucket) GetMany(ctx context.Context, keys [][]byte, visit func(i int, value []byte)) error {
-	if many, ok := b.backend.(backend.MultiGetter); ok {
+	if many := b.can.MultiGetter; many != nil {
 		return b.Wrap(many.GetMany(ctx, keys, func(i int, value []byte) { visit(i, present(value)) }))
 	}
 	for i, key := range keys {

@@ -39,7 +39,7 @@ func (b *Bucket) Commit(ctx context.Context, generation uint64, changes []Change
 			return err
 		}
 		if ops = append(ops, op); len(ranges) > 0 {
-			err = b.backend.(backend.RangeDeleter).ApplyRanges(ctx, ranges, ops)
+			err = b.can.RangeDeleter.ApplyRanges(ctx, ranges, ops)
 		} else {
 			err = b.backend.Apply(ctx, ops)
 		}
@@ -59,7 +59,7 @@ func (b *Bucket) Commit(ctx context.Context, generation uint64, changes []Change
 func (b *Bucket) fill(changes []Change) (ranges []backend.Range, ops []backend.Op, n int) {
 	limits := b.Limits()
 	shortestRange := min(8, limits.Ops/2+1)
-	_, deletesRanges := b.backend.(backend.RangeDeleter)
+	deletesRanges := b.can.RangeDeleter != nil
 	room := limits.Bytes - limits.Key - 1024
 	ops = make([]backend.Op, 0, min(len(changes)+1, limits.Ops))
 	for n < len(changes) && len(ranges)+len(ops) < limits.Ops-1 {

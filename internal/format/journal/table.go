@@ -29,8 +29,8 @@ type Table struct {
 
 // NewTable fences b with term.
 func NewTable(ctx context.Context, b backend.Backend, term uint64) (*Table, error) {
-	fencer, ok := b.(backend.Fencer)
-	if !ok {
+	fencer := backend.CapabilitiesOf(b).Fencer
+	if fencer == nil {
 		return nil, errors.New("the engine cannot fence a former owner, so it cannot hold a journal")
 	}
 	t := &Table{Backend: b, fence: func(ctx context.Context) error { return fencer.Fence(ctx, term) }}
@@ -60,8 +60,8 @@ func partKey(epoch, index, part uint64) []byte {
 func (t *Table) erase(ctx context.Context, start, end []byte) error {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	deleter, ok := t.Backend.(backend.RangeDeleter)
-	if !ok {
+	deleter := backend.CapabilitiesOf(t.Backend).RangeDeleter
+	if deleter == nil {
 		return errors.New("the engine cannot delete a range, so it cannot hold a journal")
 	}
 	if err := t.fence(ctx); err != nil {

@@ -24,6 +24,7 @@ type batchKind uint8
 const (
 	batchPut batchKind = iota
 	batchPutTTL
+	batchPutItem
 	batchDelete
 	batchDeleteRange // from key up to value
 	batchDeleteAfter // a range with a cursor, which Write refuses
@@ -32,6 +33,7 @@ const (
 type batchEntry struct {
 	key, value []byte
 	ttl        time.Duration
+	expires    time.Time
 	kind       batchKind
 }
 
@@ -41,6 +43,11 @@ func (b *Batch) Put(key, value []byte) { b.add(batchEntry{key: key, value: value
 // PutTTL adds a put with a time to live, which counts from the call of Write. See [Store.PutTTL].
 func (b *Batch) PutTTL(key, value []byte, ttl time.Duration) {
 	b.add(batchEntry{key: key, value: value, ttl: ttl, kind: batchPutTTL})
+}
+
+// PutItem adds a put with the time at which it expires, which is zero for never. See [Tx.PutItem].
+func (b *Batch) PutItem(item Item) {
+	b.add(batchEntry{key: item.Key, value: item.Value, expires: item.Expires, kind: batchPutItem})
 }
 
 // Delete adds a delete.
@@ -82,6 +89,8 @@ func (s *Store) Write(ctx context.Context, b *Batch) (err error) {
 			ops[i], err = encoder.Put(e.key, e.value)
 		case batchPutTTL:
 			ops[i], err = encoder.PutTTL(e.key, e.value, e.ttl)
+		case batchPutItem:
+			ops[i], err = s.itemPut(Item{Entry{e.key, e.value}, e.expires})
 		case batchDelete:
 			ops[i], err = encoder.Delete(e.key)
 		case batchDeleteRange:

@@ -86,11 +86,15 @@ func (r *Records) Delete(ctx context.Context, id shard.Label) (err error) {
 // the loop began. Otherwise it behaves as [Store.Scan] does.
 func (r *Records) Scan(ctx context.Context, from shard.Label) iter.Seq2[Record, error] {
 	return func(yield func(Record, error) bool) {
-		_, err := r.live.Stream(ctx, read.Query{Range: backend.Range{Start: idKey(from), End: idKey(r.Next())}, MaxValue: MaxValueSize}, func(it read.Item) bool {
-			return yield(Record{record.Label(it.Key), it.Value}, nil)
-		})
-		if err != nil {
-			yield(Record{}, r.countDamage(err))
+		if err := r.scan(ctx, from, func(it read.Item) bool { return yield(Record{record.Label(it.Key), it.Value}, nil) }); err != nil {
+			yield(Record{}, err)
 		}
 	}
+}
+
+func (r *Records) scan(ctx context.Context, from shard.Label, visit func(read.Item) bool) (err error) {
+	defer r.observe("scan", r.now(), &err)
+	ids := backend.Range{Start: idKey(from), End: idKey(r.Next())}
+	_, err = r.live.Stream(ctx, read.Query{Range: ids, MaxValue: MaxValueSize}, visit)
+	return err
 }

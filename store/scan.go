@@ -91,11 +91,12 @@ func (s *Store) scan(r Range, in scanner) *scan {
 	return checked
 }
 
-func (s *scan) run(visit func(read.Item) bool) error {
+func (s *scan) run(visit func(read.Item) bool) (err error) {
+	defer s.store.observe("scan", s.store.now(), &err)
 	if s.refused != nil {
 		return s.refused
 	}
-	return s.store.countDamage(s.scanner(s.selection, visit))
+	return s.scanner(s.selection, visit)
 }
 
 func (s *scan) entries(yield func(Entry, error) bool) {

@@ -51,6 +51,9 @@ type Stats struct {
 	// OldestSnapshot is the age of the oldest.
 	Snapshots      int           `json:"snapshots"`
 	OldestSnapshot time.Duration `json:"oldest_snapshot_ns"`
+	// Conflicts counts, since Open, the runs of Update that were repeated, and the
+	// transactions of Begin that met [ErrConflict].
+	Conflicts int64 `json:"conflicts,omitempty"`
 	// Damage counts the times that damage has been met since Open.
 	Damage       int64 `json:"damage"`
 	MaxKeySize   int   `json:"max_key_size"`
@@ -93,6 +96,7 @@ func (c *core) stats(ctx context.Context) (_ Stats, unread, _ error) {
 		s.Tokens += b.Labels
 	}
 	s.Backlog, s.Ordered = c.pipeline.Tables().Size(), c.shape.Ordered
+	s.Conflicts = c.conflicts.Load()
 	s.Snapshots, s.OldestSnapshot = c.snapshots.Open()
 	placement.MeasureDisks(s.Buckets)
 	if c.policy != nil {

@@ -23,6 +23,15 @@ func itemOf(key, value []byte, expires int64) Item {
 	return item
 }
 
+// itemPut returns the op that stores an item.
+func (s *Store) itemPut(item Item) (backend.Op, error) {
+	expires, err := write.ExpiryAt(item.Expires)
+	if err != nil {
+		return backend.Op{}, err
+	}
+	return s.encoder.PutUntil(item.Key, item.Value, expires)
+}
+
 // PutTTL sets a key's value for a time to live, which must be above zero and end before
 // 2262. From then on no read finds the key, and the store deletes it in the background.
 //

@@ -6,6 +6,9 @@ import (
 	"iter"
 	"time"
 
+	"github.com/ringshard/ringshard/backend"
+	"github.com/ringshard/ringshard/internal/format/record"
+	"github.com/ringshard/ringshard/internal/read"
 	"github.com/ringshard/ringshard/internal/txn"
 )
 
@@ -16,6 +19,39 @@ type Tx struct {
 	store *Store
 	// unwatch stops waiting for the context of Begin. It is nil in Update and View.
 	unwatch func() bool
+	// failed is set once a call has returned an error other than ErrNotFound.
+	failed bool
+	// conflicted is set once the transaction has been counted as a conflict.
+	conflicted bool
+}
+
+// note remembers how one of the transaction's calls has ended, and returns its error.
+func (tx *Tx) note(err error) error {
+	if err == nil || errors.Is(err, ErrNotFound) {
+		return err
+	}
+	tx.failed = true
+	if errors.Is(err, ErrConflict) {
+		tx.countConflict()
+	}
+	return err
+}
+
+func (tx *Tx) countConflict() {
+	if !tx.conflicted {
+		tx.conflicted = true
+		tx.store.conflicts.Add(1)
+	}
+}
+
+// call runs the caller's function, and marks an error that is the caller's own. After a
+// failure in the transaction any error may stem from that, however it has been reworded.
+func (tx *Tx) call(fn func(*Tx) error) error {
+	err := fn(tx)
+	if err != nil && !tx.failed {
+		return &txn.Declined{Err: err}
+	}
+	return err
 }
 
 // Update runs fn as a serializable transaction over any keys. Its writes are
@@ -31,7 +67,14 @@ func (s *Store) Update(ctx context.Context, fn func(*Tx) error) (err error) {
 	if err := s.writable(ctx); err != nil {
 		return err
 	}
-	return s.transactions.Update(ctx, func(tx *txn.Tx) error { return fn(&Tx{tx: tx, store: s}) })
+	var run *Tx
+	return s.transactions.Update(ctx, func(tx *txn.Tx) error {
+		if run != nil {
+			run.countConflict()
+		}
+		run = &Tx{tx: tx, store: s}
+		return run.call(fn)
+	})
 }
 
 // View runs fn once, on a [Snapshot]. It holds no lock, so fn may use the store in any way.
@@ -42,7 +85,7 @@ func (s *Store) View(ctx context.Context, fn func(*Tx) error) (err error) {
 		return err
 	}
 	defer tx.Rollback()
-	if err := fn(&Tx{tx: tx, store: s}); err != nil {
+	if err := (&Tx{tx: tx, store: s}).call(fn); err != nil {
 		return err
 	}
 	return tx.Commit()
@@ -64,7 +107,7 @@ func (s *Store) Begin(ctx context.Context, writable bool) (_ *Tx, err error) {
 	if err != nil {
 		return nil, err
 	}
-	return &Tx{tx, s, context.AfterFunc(ctx, tx.Release)}, nil
+	return &Tx{tx: tx, store: s, unwatch: context.AfterFunc(ctx, tx.Release)}, nil
 }
 
 var errManaged = errors.New("a transaction of Update or View ends with its function: return nil to commit, or an error to roll back")
@@ -77,7 +120,7 @@ func (tx *Tx) Commit() (err error) {
 	}
 	defer tx.store.observe("update", tx.store.now(), &err)
 	tx.unwatch()
-	return tx.tx.Commit()
+	return tx.note(tx.tx.Commit())
 }
 
 // Rollback ends a transaction of Begin without its writes. After Commit or another
@@ -93,12 +136,21 @@ func (tx *Tx) Rollback() error {
 
 // Get returns a key's value, as the transaction's own writes have left it, or [ErrNotFound].
 func (tx *Tx) Get(key []byte) ([]byte, error) {
+	item, err := tx.GetItem(key)
+	return item.Value, err
+}
+
+// GetItem is [Tx.Get] that also says when the key expires.
+func (tx *Tx) GetItem(key []byte) (Item, error) {
 	stored, err := tx.store.encoder.Key(key)
 	if err != nil {
-		return nil, err
+		return Item{}, tx.note(err)
 	}
-	value, _, err := tx.tx.Get(stored)
-	return value, err
+	value, expires, err := tx.tx.Get(stored)
+	if err != nil {
+		return Item{}, tx.note(err)
+	}
+	return itemOf(record.UserKey(stored), value, expires), nil
 }
 
 // Scan returns the entries in a range, as the transaction's own writes have left them when
@@ -106,18 +158,33 @@ func (tx *Tx) Get(key []byte) ([]byte, error) {
 //
 // In a writable transaction, any other write into the range is a conflict, even if the scan
 // found nothing. A loop in key order that ends early has read only up to its last key.
-func (tx *Tx) Scan(r Range) iter.Seq2[Entry, error] { return tx.store.scan(r, tx.tx.Scan).entries }
+func (tx *Tx) Scan(r Range) iter.Seq2[Entry, error] { return tx.store.scan(r, tx.scan).entries }
+
+// ScanItems is [Tx.Scan] that also says when each key expires.
+func (tx *Tx) ScanItems(r Range) iter.Seq2[Item, error] { return tx.store.scan(r, tx.scan).items }
+
+func (tx *Tx) scan(selection read.Selection, visit func(read.Item) bool) error {
+	return tx.note(tx.tx.Scan(selection, visit))
+}
+
+// add takes a write, or the error that has refused it.
+func (tx *Tx) add(op backend.Op, err error) error { return tx.note(tx.tx.Add(op, err)) }
 
 // Put sets a key's value, and clears any time to live.
-func (tx *Tx) Put(key, value []byte) error { return tx.tx.Add(tx.store.encoder.Put(key, value)) }
+func (tx *Tx) Put(key, value []byte) error { return tx.add(tx.store.encoder.Put(key, value)) }
 
 // PutTTL sets a key's value for a time to live, which counts from this call. See [Store.PutTTL].
 func (tx *Tx) PutTTL(key, value []byte, ttl time.Duration) error {
-	return tx.tx.Add(tx.store.encoder.PutTTL(key, value, ttl))
+	return tx.add(tx.store.encoder.PutTTL(key, value, ttl))
 }
 
+// PutItem sets a key's value and the time at which it expires, which is zero for never. So
+// an item from [Tx.GetItem] keeps its time. A time that has passed hides the key at once;
+// one outside 1970 to April 2262 is refused.
+func (tx *Tx) PutItem(item Item) error { return tx.add(tx.store.itemPut(item)) }
+
 // Delete removes a key, if it is there.
-func (tx *Tx) Delete(key []byte) error { return tx.tx.Add(tx.store.encoder.Delete(key)) }
+func (tx *Tx) Delete(key []byte) error { return tx.add(tx.store.encoder.Delete(key)) }
 
 // DeleteRange removes the keys in a range, and does not count as a read of it. See [Store.DeleteRange].
-func (tx *Tx) DeleteRange(r Range) error { return tx.tx.Add(tx.store.rangeDelete(r)) }
+func (tx *Tx) DeleteRange(r Range) error { return tx.add(tx.store.rangeDelete(r)) }

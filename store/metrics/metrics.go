@@ -14,6 +14,7 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus"
 
+	"github.com/ringshard/ringshard/internal/txn"
 	"github.com/ringshard/ringshard/rebalance"
 	"github.com/ringshard/ringshard/store"
 )
@@ -48,6 +49,7 @@ var (
 	backlog        = describe("journal_backlog_bytes", "Size of the writes that await a checkpoint.")
 	failing        = describe("checkpoint_failing", "Whether the last checkpoint failed.")
 	damage         = describe("damage_total", "Times that damage has been met since the store was opened.")
+	conflicts      = describe("transaction_conflicts_total", "Runs of transactions that another write has made stale.")
 	moveUnfinished = describe("move_unfinished", "Whether a move has begun and not ended.")
 	moveRunning    = describe("move_running", "Whether a move is running.")
 	moveDone       = describe("move_done_bytes", "Bytes that the unfinished move has moved.")
@@ -59,6 +61,7 @@ type collector struct {
 	store    Store
 	latency  *prometheus.HistogramVec
 	failures *prometheus.CounterVec
+	callers  *prometheus.CounterVec
 }
 
 // New returns a collector for s. It takes the place of any function given to s.Observe.
@@ -70,32 +73,46 @@ func New(s Store) prometheus.Collector {
 			Buckets: prometheus.ExponentialBuckets(4e-6, 2.5, 17),
 		}, []string{"op"}),
 		failures: prometheus.NewCounterVec(prometheus.CounterOpts{
-			Name: "ringshard_operation_errors_total", Help: "Reads and writes that returned an error other than not-found.",
+			Name: "ringshard_operation_errors_total", Help: "Reads and writes that the store has failed or refused.",
+		}, []string{"op"}),
+		callers: prometheus.NewCounterVec(prometheus.CounterOpts{
+			Name: "ringshard_operation_caller_errors_total",
+			Help: "Reads and writes that the caller has cancelled, or rolled back with an error of its own.",
 		}, []string{"op"}),
 	}
 	// A series that starts at its first event hides that event from a rate.
-	for _, op := range []string{"get", "put", "delete", "write", "append", "update", "view"} {
+	for _, op := range []string{"get", "put", "delete", "write", "append", "update", "view", "scan"} {
 		c.latency.WithLabelValues(op)
 		c.failures.WithLabelValues(op)
+		c.callers.WithLabelValues(op)
 	}
-	s.Observe(func(op string, took time.Duration, err error) {
-		c.latency.WithLabelValues(op).Observe(took.Seconds())
-		if err != nil && !errors.Is(err, store.ErrNotFound) {
-			c.failures.WithLabelValues(op).Inc()
-		}
-	})
+	s.Observe(c.observe)
 	return c
+}
+
+func (c *collector) observe(op string, took time.Duration, err error) {
+	c.latency.WithLabelValues(op).Observe(took.Seconds())
+	_, declined := errors.AsType[*txn.Declined](err)
+	switch {
+	case err == nil || errors.Is(err, store.ErrNotFound):
+	case declined || errors.Is(err, context.Canceled): // a deadline that passes may be the store's doing
+		c.callers.WithLabelValues(op).Inc()
+	case errors.Is(err, store.ErrConflict): // Stats counts those, with the ones that Update hides
+	default:
+		c.failures.WithLabelValues(op).Inc()
+	}
 }
 
 func (c *collector) Describe(out chan<- *prometheus.Desc) {
 	c.latency.Describe(out)
 	c.failures.Describe(out)
+	c.callers.Describe(out)
 	for _, series := range archiveSeries {
 		out <- series.desc
 	}
 	for _, d := range []*prometheus.Desc{
 		up, bucketUp, bucketKeys, bucketBytes, backlog, failing, damage, moveUnfinished, moveRunning, moveDone, movePlanned, moveETA,
-		bucketDisk, bucketFree, snapshots, oldestSnapshot, policyLimit, policyState, policyOver, policyMoves, policyFailures,
+		bucketDisk, bucketFree, snapshots, oldestSnapshot, policyLimit, policyState, policyOver, policyMoves, policyFailures, conflicts,
 	} {
 		out <- d
 	}
@@ -104,6 +121,7 @@ func (c *collector) Describe(out chan<- *prometheus.Desc) {
 func (c *collector) Collect(out chan<- prometheus.Metric) {
 	c.latency.Collect(out)
 	c.failures.Collect(out)
+	c.callers.Collect(out)
 	send := func(d *prometheus.Desc, kind prometheus.ValueType, value float64, labels ...string) {
 		metric, err := prometheus.NewConstMetric(d, kind, value, labels...)
 		if err != nil {
@@ -151,6 +169,7 @@ func (c *collector) Collect(out chan<- prometheus.Metric) {
 	gauge(backlog, float64(stats.Backlog))
 	gauge(failing, oneIf(stats.CheckpointError != ""))
 	send(damage, prometheus.CounterValue, float64(stats.Damage))
+	send(conflicts, prometheus.CounterValue, float64(stats.Conflicts))
 	var move rebalance.Progress
 	if gauge(moveUnfinished, oneIf(stats.Move != nil)); stats.Move != nil {
 		move = *stats.Move

@@ -8,6 +8,8 @@ import (
 	"time"
 
 	"github.com/cenkalti/backoff/v5"
+
+	"github.com/ringshard/ringshard/internal/format/archivefile"
 )
 
 // A reader that gives up must read everything again, so it waits for as long as it has worked,
@@ -54,11 +56,17 @@ func (p *patient) persist(ctx context.Context, call func() (repeatable bool, err
 	}
 }
 
+// Read fetches a piece that fails its checksum once more, since it may have been spoilt on its way.
 func (p *patient) Read(ctx context.Context, name string) (data []byte, err error) {
-	err = p.persist(ctx, func() (_ bool, err error) {
-		data, err = p.Storage.Read(ctx, name)
-		return true, err
-	})
+	for range 2 {
+		err = p.persist(ctx, func() (_ bool, err error) {
+			data, err = p.Storage.Read(ctx, name)
+			return true, err
+		})
+		if err != nil || archivefile.Intact(name, data) {
+			break
+		}
+	}
 	return data, err
 }
 

@@ -6,6 +6,7 @@ import (
 	"net/url"
 	"os"
 	"path"
+	"regexp"
 	"strings"
 
 	"github.com/minio/minio-go/v7/pkg/s3utils"
@@ -17,7 +18,12 @@ type address struct {
 	host, region   string
 	secure         bool
 	instanceRole   bool
+	// exact says that host is one of Amazon's that the user has chosen, and not just its global name.
+	exact bool
 }
+
+// regionName tells a region from the other words in Amazon's hosts, such as "accelerate".
+var regionName = regexp.MustCompile(`^[a-z]{2,4}(-[a-z]+)+-[0-9]+$`)
 
 // parseAddress repeats no part of a URL in its errors, since a mistaken one may hold a key.
 func parseAddress(text string) (address, error) {
@@ -63,6 +69,14 @@ func parseAddress(text string) (address, error) {
 		strings.TrimRight(endpoint, "/") != server.Scheme+"://"+server.Host {
 		return address{}, errors.New("give its endpoint as https://host:port or http://host:port, with no credentials and no path")
 	}
-	at.host, at.secure, at.region = server.Host, server.Scheme == "https", cmp.Or(at.region, "us-east-1")
+	server.Host = strings.ToLower(server.Host)
+	named := s3utils.GetRegionFromURL(*server)
+	if regionName.MatchString(named) {
+		if given := query.Get("region"); given != "" && given != named {
+			return address{}, errors.New("its endpoint is in another region than its ?region= names: leave one of them out")
+		}
+		at.region = named
+	}
+	at.host, at.secure, at.region, at.exact = server.Host, server.Scheme == "https", cmp.Or(at.region, "us-east-1"), named != ""
 	return at, nil
 }

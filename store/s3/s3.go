@@ -8,7 +8,7 @@
 // The bucket must exist. The URL is stored in the manifest, and may have these parameters:
 //
 //	endpoint  the server's http or https URL; by default AWS_ENDPOINT_URL_S3, AWS_ENDPOINT_URL or Amazon
-//	region    by default AWS_REGION or AWS_DEFAULT_REGION; needed for Amazon
+//	region    by default the one in an endpoint of Amazon's, or else AWS_REGION or AWS_DEFAULT_REGION
 //	role      "instance" allows asking the EC2 metadata service for credentials
 //
 // Credentials come from AWS_ACCESS_KEY_ID, AWS_SECRET_ACCESS_KEY and AWS_SESSION_TOKEN, or else
@@ -20,7 +20,6 @@ import (
 	"bytes"
 	"context"
 	"errors"
-	"fmt"
 	"io"
 	"io/fs"
 	"net/http"
@@ -30,7 +29,9 @@ import (
 	"github.com/minio/minio-go/v7"
 	"github.com/minio/minio-go/v7/pkg/credentials"
 
+	"github.com/ringshard/ringshard/backend"
 	"github.com/ringshard/ringshard/internal/archive"
+	"github.com/ringshard/ringshard/internal/format/archivefile"
 )
 
 func init() { archive.Register("s3", open) }
@@ -42,8 +43,8 @@ const readTries = 3
 type storage struct {
 	client         *minio.Core
 	transport      *http.Transport
+	gate           *gate
 	keys           *keyring
-	cached         *credentials.Credentials
 	bucket, prefix string
 	// unconditional says that the server has refused If-None-Match.
 	unconditional atomic.Bool
@@ -58,44 +59,22 @@ func open(url string) (archive.Storage, error) {
 	if s.transport, err = newTransport(at.secure); err != nil {
 		return nil, err
 	}
-	s.cached = credentials.New(s.keys)
+	s.gate, s.keys.web = &gate{next: s.transport, region: at.region}, &http.Client{Transport: s.transport}
 	s.client, err = minio.NewCore(at.host, &minio.Options{
-		Creds: s.cached, Secure: at.secure, Region: at.region, Transport: s.transport, MaxRetries: 4,
+		Creds: credentials.New(s.keys), Secure: at.secure, Region: at.region, Transport: s.gate, MaxRetries: 4,
 	})
 	if err != nil {
 		return nil, errors.New("its endpoint is not a valid host")
 	}
+	if at.exact {
+		// The client replaces any host of Amazon's with one from its own table, unless it is given
+		// one to accelerate. It refuses that for a bucket with a dot, which gets the nearest in the table.
+		s.client.SetS3EnableDualstack(strings.Contains(at.host, "dualstack"))
+		if !strings.Contains(at.bucket, ".") {
+			s.client.SetS3TransferAccelerate(at.host)
+		}
+	}
 	return s, nil
-}
-
-// explain turns the client's error into one that holds no credential. A server may repeat the key that it was sent.
-func (s *storage) explain(ctx context.Context, err error) error {
-	if err == nil || errors.Is(err, errNoCredentials) {
-		return err
-	}
-	if ctx.Err() != nil {
-		return ctx.Err()
-	}
-	text := s.keys.redact(err.Error())
-	answer := minio.ToErrorResponse(err)
-	if answer.StatusCode == http.StatusForbidden || answer.StatusCode == http.StatusBadRequest {
-		s.cached.Expire() // the keys may have been replaced in their file, or the token have run out
-	}
-	switch {
-	case answer.Code == minio.NoSuchKey:
-		return fs.ErrNotExist
-	case answer.StatusCode == http.StatusPreconditionFailed:
-		return fs.ErrExist
-	case answer.Code == "InvalidObjectState":
-		return fmt.Errorf("%w: have S3 restore it, and keep lifecycle rules from archiving this prefix", archive.ErrCold)
-	case answer.Code == minio.NoSuchBucket:
-		return fmt.Errorf("S3 has no bucket %q: create it first", s.bucket)
-	case answer.StatusCode == http.StatusForbidden:
-		return fmt.Errorf("S3 refuses access (%s); check the credentials, the region and the bucket's policy: %s", s.keys.redact(answer.Code), text)
-	case answer.StatusCode/100 == 3 || (answer.StatusCode/100 == 4 && answer.StatusCode != http.StatusTooManyRequests):
-		return fmt.Errorf("S3 answers with status %d: %s", answer.StatusCode, text)
-	}
-	return fmt.Errorf("%w: S3: %s", archive.ErrPassing, text)
 }
 
 // Prepare has nothing to make, since a prefix need not exist.
@@ -107,31 +86,38 @@ func (s *storage) Create(ctx context.Context, name string, data []byte) error {
 	conditional := !s.unconditional.Load()
 	if conditional {
 		options.SetMatchETagExcept("*")
-	} else if _, err := s.client.StatObject(ctx, s.bucket, s.prefix+name, minio.StatObjectOptions{}); err == nil {
+	} else if _, err := s.Read(ctx, name); err == nil { // the answer to a HEAD has no body to show that it is S3's
 		return fs.ErrExist
-	} else if err = s.explain(ctx, err); !errors.Is(err, fs.ErrNotExist) {
+	} else if !errors.Is(err, fs.ErrNotExist) {
 		return err
 	}
-	_, err := s.client.Client.PutObject(ctx, s.bucket, s.prefix+name, bytes.NewReader(data), int64(len(data)), options)
-	if conditional && minio.ToErrorResponse(err).StatusCode == http.StatusNotImplemented {
+	err := s.call(ctx, func() error {
+		_, err := s.client.Client.PutObject(ctx, s.bucket, s.prefix+name, bytes.NewReader(data), int64(len(data)), options)
+		return err
+	})
+	if conditional && errors.Is(err, errUnsupported) {
 		s.unconditional.Store(true)
 		return s.Create(ctx, name, data)
 	}
-	return s.explain(ctx, err)
+	return err
 }
 
 func (s *storage) Read(ctx context.Context, name string) (data []byte, err error) {
-	for range readTries {
-		var body io.ReadCloser
-		if body, _, _, err = s.client.GetObject(ctx, s.bucket, s.prefix+name, minio.GetObjectOptions{}); err != nil {
-			break
+	err = s.call(ctx, func() (err error) {
+		for range readTries {
+			began := false
+			data, err = archivefile.Load(name, func() (io.ReadCloser, error) {
+				body, _, _, err := s.client.GetObject(ctx, s.bucket, s.prefix+name, minio.GetObjectOptions{})
+				began = err == nil
+				return body, err
+			})
+			if err == nil || !began || errors.Is(err, backend.ErrCorrupt) {
+				break
+			}
 		}
-		data, err = io.ReadAll(body)
-		if _ = body.Close(); err == nil { // it was only read
-			break
-		}
-	}
-	return data, s.explain(ctx, err)
+		return err
+	})
+	return data, err
 }
 
 func (s *storage) List(ctx context.Context, folder, after string, visit func(string, bool)) error {
@@ -139,15 +125,17 @@ func (s *storage) List(ctx context.Context, folder, after string, visit func(str
 	if after != "" {
 		options.StartAfter = s.prefix + after
 	}
-	for object := range s.client.ListObjectsIter(ctx, s.bucket, options) {
-		if object.Err != nil {
-			return s.explain(ctx, object.Err)
+	return s.call(ctx, func() error {
+		for object := range s.client.ListObjectsIter(ctx, s.bucket, options) {
+			if object.Err != nil {
+				return object.Err
+			}
+			if name := strings.TrimPrefix(object.Key, s.prefix); name > after {
+				visit(name, isCold(object))
+			}
 		}
-		if name := strings.TrimPrefix(object.Key, s.prefix); name > after {
-			visit(name, isCold(object))
-		}
-	}
-	return ctx.Err() // the client ends a listing early without a word
+		return ctx.Err() // the client ends a listing early without a word
+	})
 }
 
 // isCold reports whether an object has been moved to a class that cannot be read, and has no thawed copy.
@@ -157,22 +145,25 @@ func isCold(object minio.ObjectInfo) bool {
 }
 
 func (s *storage) Remove(ctx context.Context, names []string) error {
-	results, err := s.client.RemoveObjectsWithIter(ctx, s.bucket, func(yield func(minio.ObjectInfo) bool) {
+	objects := func(yield func(minio.ObjectInfo) bool) {
 		for _, name := range names {
 			if !yield(minio.ObjectInfo{Key: s.prefix + name}) {
 				return
 			}
 		}
-	}, minio.RemoveObjectsOptions{})
-	if err != nil {
-		return s.explain(ctx, err)
 	}
-	for result := range results {
-		if err := s.explain(ctx, result.Err); err != nil && !errors.Is(err, fs.ErrNotExist) {
+	return s.call(ctx, func() error {
+		results, err := s.client.RemoveObjectsWithIter(ctx, s.bucket, objects, minio.RemoveObjectsOptions{})
+		if err != nil {
 			return err
 		}
-	}
-	return ctx.Err()
+		for result := range results {
+			if result.Err != nil && minio.ToErrorResponse(result.Err).Code != minio.NoSuchKey {
+				return result.Err
+			}
+		}
+		return ctx.Err()
+	})
 }
 
 func (s *storage) Close() { s.transport.CloseIdleConnections() }

@@ -110,6 +110,12 @@ linters:
             - github.com/ringshard/ringshard/internal/mover
             - github.com/ringshard/ringshard/internal/headroom
             - github.com/ringshard/ringshard/internal/archive
+        admin:
+          list-mode: lax
+          files: ["$all", "!**/internal/admin/**", "!**/store/admin/**", "!**/cmd/ringshard/**"]
+          deny:
+            - pkg: github.com/ringshard/ringshard/internal/admin
+              desc: it lies above store, and serves only the admin routes and the command
         engines:
           list-mode: lax
           files: ["**/backend/**", "!$test"]

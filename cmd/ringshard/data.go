@@ -13,7 +13,7 @@ import (
 
 	"github.com/ringshard/ringshard/cmd/ringshard/internal/termfmt"
 	"github.com/ringshard/ringshard/cmd/ringshard/internal/transfer"
-	"github.com/ringshard/ringshard/internal/dataview"
+	"github.com/ringshard/ringshard/internal/admin/dataview"
 	"github.com/ringshard/ringshard/internal/platform/locator"
 	"github.com/ringshard/ringshard/shard"
 	"github.com/ringshard/ringshard/store"

@@ -8,7 +8,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/ringshard/ringshard/cmd/ringshard/internal/termfmt"
-	"github.com/ringshard/ringshard/internal/dataview"
+	"github.com/ringshard/ringshard/internal/admin/dataview"
 	"github.com/ringshard/ringshard/store"
 )
 

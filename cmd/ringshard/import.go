@@ -11,7 +11,7 @@ import (
 
 	"github.com/ringshard/ringshard/cmd/ringshard/internal/termfmt"
 	"github.com/ringshard/ringshard/cmd/ringshard/internal/transfer"
-	"github.com/ringshard/ringshard/internal/dataview"
+	"github.com/ringshard/ringshard/internal/admin/dataview"
 )
 
 func (a *app) importFrom() *cobra.Command {

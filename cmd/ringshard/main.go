@@ -19,7 +19,7 @@ import (
 	_ "github.com/ringshard/ringshard/backend/pebble"
 	_ "github.com/ringshard/ringshard/backend/postgres"
 	"github.com/ringshard/ringshard/cmd/ringshard/internal/termfmt"
-	"github.com/ringshard/ringshard/internal/adminwire"
+	"github.com/ringshard/ringshard/internal/admin/adminwire"
 	"github.com/ringshard/ringshard/store"
 )
 

@@ -13,7 +13,7 @@ import (
 
 	"github.com/ringshard/ringshard/cmd/ringshard/internal/adminclient"
 	"github.com/ringshard/ringshard/cmd/ringshard/internal/termfmt"
-	"github.com/ringshard/ringshard/internal/adminwire"
+	"github.com/ringshard/ringshard/internal/admin/adminwire"
 	"github.com/ringshard/ringshard/internal/platform/locator"
 	"github.com/ringshard/ringshard/rebalance"
 )

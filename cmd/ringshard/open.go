@@ -9,8 +9,8 @@ import (
 	"strings"
 
 	"github.com/ringshard/ringshard/cmd/ringshard/internal/adminclient"
-	"github.com/ringshard/ringshard/internal/adminwire"
-	"github.com/ringshard/ringshard/internal/dataview"
+	"github.com/ringshard/ringshard/internal/admin/adminwire"
+	"github.com/ringshard/ringshard/internal/admin/dataview"
 	"github.com/ringshard/ringshard/internal/format/marker"
 	"github.com/ringshard/ringshard/internal/platform/disk"
 	"github.com/ringshard/ringshard/internal/platform/locator"

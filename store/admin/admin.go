@@ -48,8 +48,8 @@ import (
 	"net/http"
 	"strings"
 
-	"github.com/ringshard/ringshard/internal/adminwire"
-	"github.com/ringshard/ringshard/internal/dataview"
+	"github.com/ringshard/ringshard/internal/admin/adminwire"
+	"github.com/ringshard/ringshard/internal/admin/dataview"
 	"github.com/ringshard/ringshard/rebalance"
 	"github.com/ringshard/ringshard/store"
 )

@@ -9,8 +9,8 @@ import (
 	"net/http"
 	"time"
 
-	"github.com/ringshard/ringshard/internal/adminwire"
-	"github.com/ringshard/ringshard/internal/dataview"
+	"github.com/ringshard/ringshard/internal/admin/adminwire"
+	"github.com/ringshard/ringshard/internal/admin/dataview"
 	"github.com/ringshard/ringshard/store"
 )
 

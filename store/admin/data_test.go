@@ -12,7 +12,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/ringshard/ringshard/internal/adminwire"
+	"github.com/ringshard/ringshard/internal/admin/adminwire"
 	"github.com/ringshard/ringshard/internal/testutil/assert"
 	"github.com/ringshard/ringshard/store"
 	"github.com/ringshard/ringshard/store/admin"

@@ -9,7 +9,7 @@ import (
 	"slices"
 	"sync"
 
-	"github.com/ringshard/ringshard/internal/adminwire"
+	"github.com/ringshard/ringshard/internal/admin/adminwire"
 	"github.com/ringshard/ringshard/rebalance"
 )
 

@@ -13,7 +13,7 @@ import (
 	"testing"
 
 	"github.com/ringshard/ringshard/cmd/ringshard/internal/adminclient"
-	"github.com/ringshard/ringshard/internal/adminwire"
+	"github.com/ringshard/ringshard/internal/admin/adminwire"
 	"github.com/ringshard/ringshard/internal/testutil/assert"
 	"github.com/ringshard/ringshard/internal/testutil/storetest"
 	"github.com/ringshard/ringshard/rebalance"

@@ -10,8 +10,8 @@ import (
 	"testing"
 
 	"github.com/ringshard/ringshard/cmd/ringshard/internal/adminclient"
-	"github.com/ringshard/ringshard/internal/adminwire"
-	"github.com/ringshard/ringshard/internal/dataview"
+	"github.com/ringshard/ringshard/internal/admin/adminwire"
+	"github.com/ringshard/ringshard/internal/admin/dataview"
 	"github.com/ringshard/ringshard/internal/testutil/assert"
 	"github.com/ringshard/ringshard/store"
 	"github.com/ringshard/ringshard/store/admin"

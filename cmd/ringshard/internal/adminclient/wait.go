@@ -8,7 +8,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/ringshard/ringshard/internal/adminwire"
+	"github.com/ringshard/ringshard/internal/admin/adminwire"
 	"github.com/ringshard/ringshard/rebalance"
 	"github.com/ringshard/ringshard/store"
 )

@@ -9,7 +9,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/ringshard/ringshard/internal/dataview"
+	"github.com/ringshard/ringshard/internal/admin/dataview"
 	"github.com/ringshard/ringshard/shard"
 	"github.com/ringshard/ringshard/store"
 )

@@ -1,9 +1,10 @@
-//go:build unix && !netbsd && !openbsd && !solaris
+//go:build unix && !linux && !netbsd && !openbsd && !solaris
 
 package disk
 
 import "golang.org/x/sys/unix"
 
+// usageAt counts blocks in Bsize, which on these systems is the size of a fragment.
 func usageAt(path string) (usage, error) {
 	var s unix.Statfs_t
 	err := unix.Statfs(path, &s)

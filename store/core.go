@@ -41,6 +41,7 @@ type core struct {
 	encoder      write.Encoder
 	buckets      *buckets.Set
 	pipeline     *write.Pipeline
+	guard        *headroom.Guard
 	checkpointer *write.Checkpointer
 	reader       *read.Reader
 	live         read.Source
@@ -63,7 +64,7 @@ func newCore(o *opener, set *buckets.Set, log journal.Journal, replayed *write.R
 	c.encoder = write.Encoder{Keyspace: c.shape.Keyspace(), Limits: func() backend.Limits { return set.View().Limits }, Now: o.options.now}
 	logger := o.Logger.With("store", o.Places.Home())
 	writing := write.Config{Room: min(o.Memory/2, journal.MaxFrame), Relaxed: o.options.Relaxed, Logger: logger, Limits: c.encoder.Limits, Writable: c.writable}
-	writing.Admit = headroom.New(set, writes{c}).Admit
+	writing.Admit = c.admit
 	// On a full disk the upgrade can wait until it is needed. Only format 1 lacks some of the journal's ops.
 	if !o.ReadOnly && set.Upgrade(context.Background()) != nil && set.View().Manifest.Before(2) {
 		writing.Upgrade = set.Upgrade
@@ -73,6 +74,7 @@ func newCore(o *opener, set *buckets.Set, log journal.Journal, replayed *write.R
 	}
 	writing.Reachable = func(w *write.Write, next shard.Label) error { return c.rebuilder.Admit(w, next) }
 	c.pipeline = write.New(writing, log, replayed)
+	c.guard = headroom.NewGuard(writes{c})
 	c.checkpointer = write.NewCheckpointer(c.pipeline, c.checkpoint)
 	c.reader = &read.Reader{
 		Buckets: set, Tables: c.pipeline.Tables, Keyspace: c.encoder.Keyspace, Memory: o.Memory, Usable: c.usable, Owned: o.Home.Owned, Now: o.options.now,
@@ -111,10 +113,6 @@ type writes struct{ *core }
 func (w writes) Backlog() int64          { return w.pipeline.Tables().Size() }
 func (w writes) Next() shard.Label       { return w.pipeline.Next() }
 func (w writes) Pending() []pending.View { return w.pipeline.Tables().Views(pending.Published) }
-
-func (w writes) Kept(ctx context.Context, n int64) func(place string) int64 {
-	return headroom.Kept(ctx, w.buckets, n)
-}
 
 func (w writes) CatchUp(ctx context.Context, hurry bool) error {
 	if err := w.writable(ctx); err != nil {
@@ -189,7 +187,9 @@ func (c *core) Close() (err error) {
 
 // shutDown closes all but the home.
 func (c *core) shutDown() (err error) {
+	defer c.guard.Close()
 	c.background.stop()
+	c.mover.Close() // the last checkpoint may need its room
 	if c.archive != nil {
 		c.archive.Drain()
 		defer func() { err = errors.Join(err, c.archive.Close()) }()

@@ -3,12 +3,10 @@ package buckets
 import (
 	"context"
 	"iter"
-	"math"
 
 	"github.com/ringshard/ringshard/backend"
 	"github.com/ringshard/ringshard/internal/buckets/bucket"
-	"github.com/ringshard/ringshard/internal/platform/disk"
-	"github.com/ringshard/ringshard/internal/platform/locator"
+	"github.com/ringshard/ringshard/internal/headroom"
 )
 
 // commits cuts sorted ops into those that a checkpoint commits to a bucket at once.
@@ -16,12 +14,13 @@ import (
 // room only in a later commit. So on a tight disk, commits must be small to fit at all.
 func (w *Writer) commits(ctx context.Context, b *bucket.Bucket, ops []backend.Op) iter.Seq[[]backend.Op] {
 	const tight, leastRoom = 256 << 20, 96 << 10
-	room, size := w.commitRoom(b), w.byPages(b, len(ops))
+	room, size := headroom.CommitRoom(b.Location, len(w.buckets)), w.byPages(b, len(ops))
 	// The average can be far out, either way. Commits that are too small copy
 	// the same large values again and again, and break up the free room that it needs.
 	exact := room < tight && b.CanFit()
 	if !exact {
-		size = min(size, byAverage(b, w.traits(b), room))
+		tally := b.Meta().Tally
+		size = int(min(int64(size), headroom.OpsPerCommit(w.traits(b), tally.Bytes/max(tally.Keys, 1), room)))
 	}
 	return func(yield func([]backend.Op) bool) {
 		for len(ops) > 0 {
@@ -45,27 +44,20 @@ func (w *Writer) traits(b *bucket.Bucket) backend.Traits {
 	return backend.Traits{}
 }
 
-// byAverage returns how many ops fit some room, if the records have the bucket's average size.
-func byAverage(b *bucket.Bucket, engine backend.Traits, room int64) int {
-	// An engine that copies nothing may still hold a record in its log, in a table, and in that table's successor.
-	const writes = 3
-	least, roomPerKey := int64(8), int64(12<<10)
-	t := b.Meta().Tally
-	average := t.Bytes / max(t.Keys, 1)
-	if large := max(engine.Copied(average), writes*average); large > roomPerKey {
-		least, roomPerKey = 1, large
-	}
-	return int(min(max(room/roomPerKey, least), checkpointBatch))
+// Occupant describes an open bucket to package headroom.
+func (v *View) Occupant(serial int) headroom.Bucket {
+	b := v.Buckets[serial]
+	return headroom.Bucket{Serial: serial, Location: b.Location, Engine: backend.TraitsOf(v.Manifest.Bucket(serial).Engine), Open: b}
 }
 
-// commitRoom returns how much of its disk one commit may take: a quarter of the bucket's share.
-func (w *Writer) commitRoom(b *bucket.Bucket) int64 {
-	if locator.IsURL(b.Location) {
-		return math.MaxInt64
+// Reclaim has the engines give back the room that they can. One that fails only leaves less room.
+func (s *Set) Reclaim(ctx context.Context) {
+	for _, serial := range s.View().Serials {
+		_ = s.WithWriteLock(ctx, func(w *Writer) error {
+			if b := w.Bucket(serial); b != nil {
+				return b.Reclaim(ctx)
+			}
+			return nil
+		})
 	}
-	space, err := disk.SpaceAt(b.Location)
-	if err != nil {
-		return math.MaxInt64 // the commit will meet the cause
-	}
-	return space.Free / int64(len(w.buckets)) / 4
 }

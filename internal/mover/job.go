@@ -29,6 +29,8 @@ type job struct {
 	pace    pacer
 	ended   chan struct{}
 	endedAs fate // set before ended is closed
+	// receivers are the buckets that the last survey found records for. The write lock guards them.
+	receivers []int
 }
 
 func newJob(move *manifest.Move) *job {

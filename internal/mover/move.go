@@ -11,6 +11,7 @@ import (
 	"github.com/ringshard/ringshard/internal/buckets"
 	"github.com/ringshard/ringshard/internal/format/manifest"
 	"github.com/ringshard/ringshard/internal/format/record"
+	"github.com/ringshard/ringshard/internal/headroom"
 	"github.com/ringshard/ringshard/internal/pending"
 	"github.com/ringshard/ringshard/internal/platform/ctxmutex"
 	"github.com/ringshard/ringshard/rebalance"
@@ -25,8 +26,6 @@ type Writes interface {
 	Next() shard.Label
 	// Pending returns the writes that are not in the buckets yet, newest first.
 	Pending() []pending.View
-	// Kept returns the room that deletes need at each place, as far as a move of n bytes could take it.
-	Kept(ctx context.Context, n int64) func(place string) int64
 }
 
 // A Mover runs the moves of one store. It is safe for concurrent use.
@@ -35,6 +34,7 @@ type Mover struct {
 	writes    Writes
 	preparing ctxmutex.Mutex // held while buckets are made for a move
 	calls     calls
+	ballast   headroom.Ballast    // for the abort of the unfinished move
 	current   atomic.Pointer[job] // of the manifest's move, or nil; replaced under the write lock
 }
 
@@ -131,16 +131,13 @@ func (m *Mover) advance(ctx context.Context, w *buckets.Writer, job *job, space 
 	if err := w.CheckMovable(); err != nil {
 		return moved, false, err
 	}
-	pace, kept := job.pace.next(int(min(w.Memory/16, 32<<20))), func(string) int64 { return 0 }
-	if w.Manifest().Move.Undone == nil { // an abort is a way out, as deletes are
-		kept = m.writes.Kept(ctx, int64(pace.budget))
-	}
-	moved, more, err := step(ctx, w, pace, kept, space)
+	moved, more, err := step(ctx, w, job.pace.next(stepSize(ctx, w, job.receivers)), space)
 	if err != nil {
 		_ = w.Recover(ctx) // frees the space of any copies early; the next writer tries again
 		return moved, false, err
 	}
 	if !more {
+		m.ballast.Drop()
 		if err := finish(ctx, w); err != nil {
 			return moved, false, err
 		}
@@ -203,6 +200,9 @@ func (m *Mover) setRate(job *job, bytesPerSecond int64) {
 
 // Stop ends the calls that are running a move, and reports whether there were any.
 func (m *Mover) Stop() bool { return m.calls.stop() }
+
+// Close gives back the room that is set aside for an abort, and sets none aside from then on.
+func (m *Mover) Close() { m.ballast.Close() }
 
 // cloneMove returns a copy that shares no memory with move.
 func cloneMove(move rebalance.Move) rebalance.Move {

@@ -10,6 +10,7 @@ import (
 
 	"github.com/ringshard/ringshard/backend"
 	"github.com/ringshard/ringshard/internal/format/manifest"
+	"github.com/ringshard/ringshard/internal/headroom"
 	"github.com/ringshard/ringshard/internal/pending"
 	"github.com/ringshard/ringshard/internal/testutil/assert"
 	"github.com/ringshard/ringshard/rebalance"
@@ -169,13 +170,20 @@ func TestAPlanNeedsTheRoomThatItsMoveAsksFor(t *testing.T) {
 		return space.Needed <= space.Free
 	}
 	assert.Equal(r, fits(spread), true)
-	r.kept = 1 << 60
+	// Another store's acknowledged writes need all of the disk.
+	crowd := func() *headroom.Tenant {
+		neighbour := headroom.Bucket{Location: t.TempDir(), Open: r.set.View().Buckets[0]}
+		return headroom.Join(func() headroom.Contents {
+			return headroom.Contents{Buckets: []headroom.Bucket{neighbour}, Backlog: 1 << 55}
+		})
+	}
+	neighbour := crowd()
 	assert.Equal(r, fits(spread), false)
 	assert.Is(r, assert.ErrorOf(r.run(spread, plain)), backend.ErrNoSpace)
 
-	r.kept = 0
+	neighbour.Leave()
 	r.interrupt(1, spread, plain)
-	r.kept = 1 << 60
+	defer crowd().Leave()
 	assert.Equal(r, fits(abort), true)
 	r.finish(abort, plain)
 }

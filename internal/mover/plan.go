@@ -17,14 +17,9 @@ import (
 	"github.com/ringshard/ringshard/internal/format/manifest"
 	"github.com/ringshard/ringshard/internal/format/record"
 	"github.com/ringshard/ringshard/internal/pending"
-	"github.com/ringshard/ringshard/internal/platform/disk"
-	"github.com/ringshard/ringshard/internal/platform/locator"
 	"github.com/ringshard/ringshard/internal/platform/parallel"
 	"github.com/ringshard/ringshard/rebalance"
 )
-
-// headroom is what a move leaves free on a disk, so that writes can go on.
-const headroom = 8 << 20
 
 // A survey counts what a move has left to do. It reads the keys and sizes of that alone.
 type survey struct {
@@ -113,48 +108,6 @@ func (m *Mover) admit(ctx context.Context, s *survey, backlog []pending.View) er
 		}
 	}
 	return s.tooLarge
-}
-
-// needs returns the room that a move must find: its space and, unless it is an abort, what is kept for deletes.
-func (m *Mover) needs(ctx context.Context, s *survey) []rebalance.Space {
-	spaces := m.space(s)
-	if len(spaces) > 0 && s.manifest.Move.Undone == nil {
-		kept := m.writes.Kept(ctx, s.total.Bytes)
-		for i := range spaces {
-			spaces[i].Needed += kept(spaces[i].Location)
-		}
-	}
-	return spaces
-}
-
-// space adds up what each file system and server receives. Space that a source
-// frees does not count, since an engine keeps it for itself.
-func (m *Mover) space(s *survey) []rebalance.Space {
-	spaces := []rebalance.Space{}
-	index, copied := map[string]int{}, map[int]int64{}
-	for _, pair := range s.pairs() {
-		at := m.set.Config().Places.Resolve(s.manifest.Bucket(pair[1]).Place)
-		device, free := at, int64(-1)
-		if !locator.IsURL(at) {
-			if found, err := disk.SpaceAt(at); err == nil {
-				device, free = fmt.Sprint(found.Device), found.Free
-			}
-		}
-		if _, seen := index[device]; !seen {
-			index[device], spaces = len(spaces), append(spaces, rebalance.Space{Location: at, Needed: headroom, Free: free})
-		}
-		const perRecord = 40
-		t := s.transfers[pair]
-		spaces[index[device]].Needed += (t.Bytes + perRecord*t.Keys) * 5 / 4
-		// An engine that copies on write also keeps the room of the copies, which counts if the values are large.
-		if size := t.Bytes / max(t.Keys, 1); size > 4<<10 {
-			engine := backend.TraitsOf(s.manifest.Bucket(pair[1]).Engine)
-			more := min(t.Bytes/2, max(engine.Copied(size)-copied[pair[1]], 0))
-			spaces[index[device]].Needed += more
-			copied[pair[1]] += more
-		}
-	}
-	return spaces
 }
 
 func (s *survey) pairs() [][2]int {

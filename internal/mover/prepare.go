@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"maps"
 	"slices"
 
 	"github.com/ringshard/ringshard/backend"
@@ -42,6 +43,9 @@ func (m *Mover) prepare(ctx context.Context, r Request) (job *job, begun bool, e
 	err = m.set.WithWriteLock(ctx, func(w *buckets.Writer) (err error) {
 		if err := m.checkTurn(r, w.Manifest()); err != nil {
 			return err
+		}
+		if r.Kind == rebalance.Abort {
+			m.ballast.Drop()
 		}
 		w.GiveUpLost(ctx)
 		if r.Kind == rebalance.Abort && w.Manifest().Move != nil && w.CheckMovable() == nil {
@@ -110,6 +114,10 @@ func (m *Mover) prepare(ctx context.Context, r Request) (job *job, begun bool, e
 			begun = err == nil
 		} else if job.fate() == unfinished {
 			job.amend(w, func(move *manifest.Move) { move.Total = total })
+		}
+		if err == nil && job.fate() == unfinished {
+			job.receivers = slices.Sorted(maps.Keys(s.received()))
+			m.holdBallast(ctx, s)
 		}
 		return err
 	})

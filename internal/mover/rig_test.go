@@ -47,7 +47,6 @@ type rig struct {
 	model   map[string][]byte // by stored key
 	backlog []pending.View
 	behind  error // what CatchUp returns
-	kept    int64 // on every disk
 }
 
 var (
@@ -90,10 +89,6 @@ func (r *rig) Fatalf(format string, args ...any) {
 func (r *rig) CatchUp(context.Context, bool) error { return r.behind }
 func (r *rig) Next() shard.Label                   { return r.next }
 func (r *rig) Pending() []pending.View             { return r.backlog }
-
-func (r *rig) Kept(context.Context, int64) func(string) int64 {
-	return func(string) int64 { return r.kept }
-}
 
 func (r *rig) folders(names ...string) (paths []string) {
 	for _, name := range names {

@@ -57,14 +57,11 @@ import (
 	"github.com/ringshard/ringshard/internal/buckets/bucket"
 	"github.com/ringshard/ringshard/internal/format/layout"
 	"github.com/ringshard/ringshard/internal/format/record"
-	"github.com/ringshard/ringshard/internal/platform/disk"
-	"github.com/ringshard/ringshard/internal/platform/locator"
 	"github.com/ringshard/ringshard/internal/platform/parallel"
 )
 
-// step moves about p.budget bytes, and leaves the room that is kept at each destination.
-// It reports false if the sources have nothing left.
-func step(ctx context.Context, w *buckets.Writer, p pace, kept func(place string) int64, space *workspace) (moved record.Tally, more bool, err error) {
+// step moves about p.budget bytes. It reports false if the sources have nothing left.
+func step(ctx context.Context, w *buckets.Writer, p pace, space *workspace) (moved record.Tally, more bool, err error) {
 	if err := w.Recover(ctx); err != nil {
 		return moved, true, err
 	}
@@ -90,11 +87,15 @@ func step(ctx context.Context, w *buckets.Writer, p pace, kept func(place string
 	for _, out := range batches {
 		cursors[out.source], leaving[out.source], moved = out.cursor, out.tally, moved.Plus(out.tally)
 	}
+	release, err := takeRoom(ctx, w, arrivals)
+	if err != nil {
+		return record.Tally{}, true, err
+	}
 	w.OpenStep()
 	err = parallel.EachBy(p.workers, slices.Sorted(maps.Keys(arrivals)), func(serial int) error {
-		b := w.Bucket(serial)
-		return copyAndCheck(ctx, w, b, arrivals[serial], 2*moved.Bytes+headroom+kept(b.Location))
+		return copyAndCheck(ctx, w, w.Bucket(serial), arrivals[serial])
 	})
+	release()
 	if err == nil {
 		// From here on, a destination that lacks these commits is refused as an older copy.
 		err = w.SaveStep(ctx, buckets.Step{Cursors: cursors, Leaving: leaving})
@@ -130,13 +131,8 @@ func readLeaving(ctx context.Context, b *bucket.Bucket, routing *layout.Routing,
 }
 
 // copyAndCheck commits records to their destination, and fails unless they read
-// back as written. It begins only with so much room on the disk.
-func copyAndCheck(ctx context.Context, w *buckets.Writer, b *bucket.Bucket, records []bucket.Change, room int64) error {
-	if !locator.IsURL(b.Location) {
-		if err := disk.Need(b.Location, room); err != nil {
-			return b.Wrap(err)
-		}
-	}
+// back as written.
+func copyAndCheck(ctx context.Context, w *buckets.Writer, b *bucket.Bucket, records []bucket.Change) error {
 	err := b.Commit(ctx, w.Manifest().Generation, records, func(m *bucket.Meta, _ []bucket.Change) {
 		m.NoteCopies(w.Manifest().Move.Number, records[0].Key, records[len(records)-1].Key)
 	})

@@ -34,7 +34,12 @@ type State struct {
 type Parts struct {
 	Buckets *buckets.Set
 	Mover   *mover.Mover
-	Writes  headroom.Writes
+	Writes  interface {
+		// CatchUp puts every write so far in the buckets.
+		CatchUp(ctx context.Context, hurry bool) error
+		// Backlog returns the size of the writes that are not in the buckets yet.
+		Backlog() int64
+	}
 	// Writable returns an error if the store may not be changed now.
 	Writable func(context.Context) error
 	// Failed hears of each error of the mover, and returns it.
@@ -75,7 +80,7 @@ func (p Parts) Move(ctx context.Context, r mover.Request) (rebalance.Report, err
 	}
 	r.Mandate.Admit = func(spaces []rebalance.Space) error {
 		for _, space := range spaces {
-			if err := headroom.Need(ctx, p.Buckets, space.Location, space.Needed); err != nil {
+			if err := headroom.Check(ctx, space.Location, space.Needed, headroom.Data); err != nil {
 				return err
 			}
 		}

@@ -18,7 +18,7 @@ type bufferPool struct {
 	timer *time.Timer      // set while an emptying is due
 }
 
-// watch finds the pool, which Badger does not export. A test fails if an upgrade moves it.
+// watch finds the pool, which Badger does not export. It is only for knownVersion.
 func (b *bufferPool) watch(db *badger.DB) {
 	b.mu.Lock()
 	defer b.mu.Unlock()

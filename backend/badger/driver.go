@@ -2,6 +2,8 @@
 // Import it for its side effect:
 //
 //	import _ "github.com/ringshard/ringshard/backend/badger"
+//
+// On Windows, where Badger does not sync, a bucket opens only for reading.
 package badger
 
 import (
@@ -23,7 +25,7 @@ import (
 	"github.com/ringshard/ringshard/internal/platform/disk"
 )
 
-func init() { backend.Register("badger", driver{}) }
+func init() { backend.Register("badger", driver{thisBuild()}) }
 
 const (
 	minMemTable = 1 << 20
@@ -37,11 +39,14 @@ const (
 	reserve = 96 << 20
 )
 
-type driver struct{}
+type driver struct{ build }
 
 func (driver) Traits() backend.Traits { return backend.Traits{Medium: backend.InFiles} }
 
 func (d driver) Create(ctx context.Context, dir string, c backend.Config) (backend.Backend, error) {
+	if err := d.mayWrite(); err != nil {
+		return nil, err
+	}
 	err := disk.Create(dir, func(temp string) error {
 		if err := cmp.Or(disk.NeedToRead(0), needToWrite(filepath.Dir(temp), reserve), os.Mkdir(temp, disk.DirMode)); err != nil {
 			return err
@@ -67,13 +72,16 @@ func needToMap() error {
 	return cmp.Or(disk.NeedFileSize(2*valueLogSize), disk.NeedAddressSpace(4*valueLogSize))
 }
 
-func (driver) Open(ctx context.Context, dir string, c backend.Config) (backend.Backend, error) {
+func (dr driver) Open(ctx context.Context, dir string, c backend.Config) (backend.Backend, error) {
+	if err := dr.mayWrite(); err != nil && !c.ReadOnly {
+		return nil, err
+	}
 	folder, err := embedded.Lock(ctx, dir, c.ReadOnly)
 	if err != nil {
 		return nil, err
 	}
 	d := &database{folder: folder, checksummed: c.Intact != nil, limits: limitsFor(minMemTable)}
-	err = d.open(c)
+	err = d.open(c, dr.build)
 	if c.Salvage && (errors.Is(err, backend.ErrCorrupt) || errors.Is(err, syscall.EIO)) {
 		err = d.openShadow(salvageable)
 	}
@@ -86,7 +94,7 @@ func (driver) Open(ctx context.Context, dir string, c backend.Config) (backend.B
 	return d, nil
 }
 
-func (d *database) open(c backend.Config) error {
+func (d *database) open(c backend.Config, b build) error {
 	names, err := d.folder.List() // Badger keeps them all open
 	if err := cmp.Or(err, disk.NeedToRead(len(names))); err != nil {
 		return err
@@ -109,7 +117,7 @@ func (d *database) open(c backend.Config) error {
 	if err := prepareToWrite(d.folder, found); err != nil {
 		return disk.DamageUnlessRefused(err)
 	}
-	if d.writer, err = newWriter(d.folder, o); err == nil {
+	if d.writer, err = newWriter(d.folder, o, b); err == nil {
 		d.db = d.writer.db
 	}
 	return err

@@ -17,7 +17,7 @@ import (
 )
 
 // A monitor is Badger's logger, which is the only way to see or to stop its background
-// work. The tests fail if an upgrade of Badger changes one of the messages.
+// work. It reads the messages of knownVersion; any other gets a [wary] logger around it.
 type monitor struct {
 	folder    *embedded.Folder
 	collected func(valueLog uint32)
@@ -26,6 +26,7 @@ type monitor struct {
 	unreported atomic.Pointer[error]        // what Badger only logs, such as a failed sync of the value log
 	background atomic.Pointer[error]        // the latest failure of a flush or a compaction
 	held       atomic.Pointer[func() error] // what a goroutine in hold is waiting for
+	foreground atomic.Bool                  // an opening or a commit is under way
 	closing    atomic.Bool
 	gaveUp     atomic.Bool // background work has failed since closing began
 }
@@ -64,7 +65,7 @@ func (m *monitor) Infof(format string, args ...any) {
 // made. Badger ignores a failure to make it, and deletes the tables that it came from.
 func (m *monitor) Debugf(format string, _ ...any) {
 	if strings.Contains(format, "LOG Compact. Added") {
-		m.hold(func() error { return needToWrite(m.folder.Dir(), reserve/4) })
+		m.holdForTable()
 	} else if strings.HasSuffix(format, "DONE") || strings.HasPrefix(format, "Flushing memtable") {
 		m.buffers.emptySoon()
 	}
@@ -84,6 +85,10 @@ func (m *monitor) backgroundError(err error) {
 	} else {
 		m.background.Store(&err)
 	}
+}
+
+func (m *monitor) holdForTable() {
+	m.hold(func() error { return needToWrite(m.folder.Dir(), reserve/4) })
 }
 
 // hold waits until need is met and the folder is in its place. Badger makes and removes

@@ -28,6 +28,8 @@ type reclaimer struct {
 	folder  *embedded.Folder
 	garbage int64 // bytes freed since the last reclaim, by estimate
 	used    int64 // as last measured
+	// collecting, if set, runs before Badger may remove a value log.
+	collecting func()
 }
 
 func newReclaimer(db *badger.DB, folder *embedded.Folder) *reclaimer {
@@ -105,6 +107,9 @@ func (r *reclaimer) collectValueLogs() error {
 			return nil
 		}
 		candidates++
+	}
+	if candidates > 0 && r.collecting != nil {
+		r.collecting()
 	}
 	for ; candidates > 0 && needToWrite(r.folder.Dir(), reserve/4) == nil; candidates-- {
 		if err := r.db.RunValueLogGC(ratio); errors.Is(err, badger.ErrNoRewrite) {

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"maps"
 	"math"
 	"os"
 	"path/filepath"
@@ -36,10 +37,11 @@ type survey struct {
 	tables        map[uint64]badger.TableManifest
 	needsRecovery bool
 
-	flushed     uint64    // the newest version in the tables
-	firstLogged uint64    // the oldest version that a commit in the write-ahead logs has
-	reached     uint64    // the newest version in either
-	pointers    []pointer // those in the write-ahead logs
+	flushed     uint64   // the newest version in the tables
+	firstLogged uint64   // the oldest version that a commit in the write-ahead logs has
+	reached     uint64   // the newest version in either
+	logged      []entry  // what the write-ahead logs have committed
+	pointing    []uint64 // the tables that point into value logs
 }
 
 func surveyFolder(folder *embedded.Folder) (s *survey, err error) {
@@ -53,6 +55,9 @@ func surveyFolder(folder *embedded.Folder) (s *survey, err error) {
 			return nil, err
 		}
 		s.flushed = max(s.flushed, t.MaxVersion())
+		if hasPointers(t) {
+			s.pointing = append(s.pointing, id)
+		}
 	}
 	s.reached = s.flushed
 	if err := cmp.Or(s.checkHeaders(), s.readLogs()); err != nil {
@@ -60,8 +65,11 @@ func surveyFolder(folder *embedded.Folder) (s *survey, err error) {
 	}
 	_, err = os.Stat(folder.Path(openMark))
 	s.needsRecovery = s.needsRecovery || err == nil
-	return s, cmp.Or(s.checkUnlisted(err == nil), embedded.CheckWatermark(folder, s.reached))
+	return s, cmp.Or(s.checkUnlisted(err == nil), embedded.CheckWatermark(folder, s.reached), s.checkValueLogs())
 }
+
+// listed returns the tables that the MANIFEST names.
+func (s *survey) listed() []uint64 { return slices.Collect(maps.Keys(s.tables)) }
 
 // checkHeaders finds the damage that Badger would meet only after it has begun to write.
 func (s *survey) checkHeaders() error {
@@ -101,10 +109,8 @@ func (s *survey) readLogs() error {
 			if s.reached = max(s.reached, e.version()); e.flags&inCommit != 0 {
 				s.firstLogged = min(s.firstLogged, e.version())
 			}
-			if p, ok := pointerOf(e.flags, e.value); ok {
-				s.pointers = append(s.pointers, p)
-			}
 		}
+		s.logged = append(s.logged, log.committed...)
 		// Only the very last commit can be torn, because each is synced before the next begins.
 		later := func(e entry) bool { return e.sound && e.version() > s.reached+1 }
 		if log.damaged && (i < len(files)-1 || slices.ContainsFunc(log.rest, later)) {
@@ -202,21 +208,9 @@ func valueLogName(number uint64) string { return fmt.Sprintf("%06d.vlog", number
 
 // pointsTo reports whether any record's pointer matches.
 func (s *survey) pointsTo(matches func(pointer) bool) (found bool, err error) {
-	found = slices.ContainsFunc(s.pointers, matches)
-	for id := range s.tables {
-		if found {
-			break
-		}
-		t, err := readTable(s.folder.Dir(), id, options.NoVerification)
-		if err != nil {
-			return false, err
-		}
-		it := t.NewIterator(0)
-		for it.Rewind(); it.Valid() && !found; it.Next() {
-			p, ok := pointerOf(it.Value().Meta, it.Value().Value)
-			found = ok && matches(p)
-		}
-		_ = it.Close() // the table is only in memory
-	}
-	return found, nil
+	err = s.eachEntry(s.listed(), func(e entry) {
+		p, ok := pointerOf(e.flags, e.value)
+		found = found || ok && matches(p)
+	})
+	return found, err
 }

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"io/fs"
 	"os"
+	"path/filepath"
 	"slices"
 
 	"github.com/dgraph-io/badger/v4"
@@ -73,6 +74,12 @@ func (w *watch) adoptLogs() (started bool, err error) {
 		err = cmp.Or(err, w.inventory.Adopt(file.Name))
 	}
 	return len(logs)+len(valueLogs) > 0, err
+}
+
+// forgetOldValueLogs leaves all but the value log being written to the check at the next
+// opening. It is for a Badger that does not say which of them it collects.
+func (w *watch) forgetOldValueLogs() {
+	w.inventory.ForgetAll(func(name string) bool { return filepath.Ext(name) == ".vlog" && name != w.valueLog.Name })
 }
 
 // check returns an error that wraps backend.ErrCorrupt if a file is lost. Unless it is

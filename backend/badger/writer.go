@@ -25,6 +25,7 @@ const maxLogs = 2
 // cannot write, so the writer makes sure beforehand that it can.
 type writer struct {
 	db        *badger.DB
+	build     build
 	folder    *embedded.Folder
 	monitor   *monitor
 	watermark embedded.Watermark
@@ -39,19 +40,30 @@ type writer struct {
 	unsynced  bool  // the name of a log may not be durable
 }
 
-func newWriter(folder *embedded.Folder, o badger.Options) (w *writer, err error) {
-	w = &writer{folder: folder, watch: newWatch(folder), turn: make(chan struct{}, 1)}
+func newWriter(folder *embedded.Folder, o badger.Options, b build) (w *writer, err error) {
+	w = &writer{build: b, folder: folder, watch: newWatch(folder), turn: make(chan struct{}, 1)}
 	w.monitor = &monitor{folder: folder, collected: func(number uint32) { w.watch.inventory.Forget(valueLogName(uint64(number))) }}
 	if w.watermark, err = embedded.OpenWatermark(folder); err != nil {
 		return nil, err
 	}
-	if w.db, err = start(o.WithLogger(w.monitor)); err != nil {
+	if o.Logger = w.monitor; b.unknown {
+		o.Logger = wary{w.monitor}
+	}
+	w.monitor.foreground.Store(true)
+	w.db, err = start(o)
+	w.monitor.foreground.Store(false)
+	if err != nil {
 		return nil, errors.Join(err, w.watermark.Close())
 	}
 	w.watch.db = w.db
-	w.monitor.buffers.watch(w.db)
+	if !b.unknown {
+		w.monitor.buffers.watch(w.db)
+	}
 	w.scrubber = &scrubber{db: w.db, dir: folder.Dir()}
 	w.reclaimer = newReclaimer(w.db, folder)
+	if b.unknown {
+		w.reclaimer.collecting = w.watch.forgetOldValueLogs
+	}
 	if err := cmp.Or(w.followLogs(), w.watch.checkManifest()); err != nil {
 		return nil, errors.Join(err, w.close())
 	}
@@ -94,10 +106,18 @@ func (w *writer) endTurnAfter(upkeep func() error) {
 		if w.awaitLogs(context.Background(), 1) != nil || needToWrite(w.folder.Dir(), reserve/4) != nil {
 			return
 		}
-		if err := cmp.Or(closeguard.Faults(upkeep), w.followLogs()); err != nil {
+		if err := cmp.Or(w.heeding(func() error { return closeguard.Faults(upkeep) }), w.followLogs()); err != nil {
 			_ = w.fail(err) // the next commit reports it
 		}
 	}()
+}
+
+// heeding runs a write, and also returns a failure of it that Badger has only logged.
+func (w *writer) heeding(write func() error) error {
+	if w.build.unknown { // what was logged between writes, as by a read of a damaged value, is no failed sync
+		w.monitor.unreported.Store(nil)
+	}
+	return cmp.Or(write(), take(&w.monitor.unreported))
 }
 
 func (w *writer) apply(ctx context.Context, ops []backend.Op) error {
@@ -171,12 +191,17 @@ func (w *writer) commit(ops []backend.Op) error {
 	}
 	w.written += maxEntryHeader
 	version := txn.ReadTs() + 1
-	if err := cmp.Or(txn.Commit(), take(&w.monitor.unreported)); err != nil {
+	w.monitor.foreground.Store(true)
+	defer w.monitor.foreground.Store(false)
+	if err := w.heeding(txn.Commit); err != nil {
 		return w.fail(err)
 	}
 	w.reclaimer.garbage = garbage
 	if err := cmp.Or(w.followLogs(), w.watch.checkLogs(false)); err != nil {
 		return err
+	}
+	if err := w.build.finishSync(w.folder.Path(w.watch.log.Name)); err != nil {
+		return w.fail(err)
 	}
 	w.watermark.Raise(version)
 	return nil

@@ -14,18 +14,29 @@ import (
 	bolterrors "go.etcd.io/bbolt/errors"
 
 	"github.com/ringshard/ringshard/backend"
+	"github.com/ringshard/ringshard/backend/internal/embedded"
 	"github.com/ringshard/ringshard/internal/platform/closeguard"
 	"github.com/ringshard/ringshard/internal/platform/disk"
 )
 
-func init() { backend.Register("bolt", driver{}) }
+func init() { backend.Register("bolt", thisDriver()) }
+
+// knownVersion is the bbolt whose private parts this package has been tested with.
+const knownVersion = "v1.5.0"
+
+func thisDriver() driver {
+	return driver{unknown: embedded.VersionOf("go.etcd.io/bbolt", bbolt.Open) != knownVersion}
+}
 
 // rootName is the one bbolt bucket in a file.
 var rootName = []byte("ringshard")
 
 const pageSize = 4096
 
-type driver struct{}
+type driver struct {
+	// unknown is set for any bbolt but knownVersion. It then writes its pages by itself.
+	unknown bool
+}
 
 func (driver) Traits() backend.Traits {
 	return backend.Traits{Medium: backend.InFiles, CopiedRecords: leafRecords, MaxCopied: leafRecords * int64(limits.Value)}
@@ -87,7 +98,7 @@ func (d driver) Open(ctx context.Context, path string, c backend.Config) (backen
 		db: db, ahead: readAhead{file: handle}, pages: pageWriter{file: osPageFile{handle}}, watch: watch, intact: c.Intact,
 		readers: make([]reader, min(2*runtime.GOMAXPROCS(0), 16)),
 	}
-	if !c.ReadOnly {
+	if !c.ReadOnly && !d.unknown {
 		f.pages.attach(db)
 	}
 	return f, nil

@@ -56,7 +56,7 @@ type pageWriter struct {
 }
 
 // attach makes db write through w. bbolt has no option for that, so this sets a field that
-// it does not export. If an upgrade moves the field, bbolt writes by itself, and a test fails.
+// it does not export. It is only for knownVersion, whose order of writes and syncs w relies on.
 func (w *pageWriter) attach(db *bbolt.DB) {
 	type writeAt = func([]byte, int64) (int, error)
 	// A sandbox may refuse WriteBack. Only before the first write can that be told from a write that has failed.
@@ -68,7 +68,7 @@ func (w *pageWriter) attach(db *bbolt.DB) {
 	}
 }
 
-// commit commits a transaction of the database that w is attached to.
+// commit commits a transaction. Unless w is attached to its database, bbolt does the writing.
 func (w *pageWriter) commit(tx *bbolt.Tx) error {
 	buffer := runBuffers.Get().(*[longestRun]byte)
 	defer func() {

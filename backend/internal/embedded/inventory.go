@@ -1,6 +1,7 @@
 package embedded
 
 import (
+	"maps"
 	"os"
 	"slices"
 	"sync"
@@ -52,6 +53,13 @@ func (v *Inventory) Forget(name string) {
 	v.mu.Lock()
 	defer v.mu.Unlock()
 	delete(v.files, name)
+}
+
+// ForgetAll is Forget for each file whose name matches.
+func (v *Inventory) ForgetAll(matches func(name string) bool) {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	maps.DeleteFunc(v.files, func(name string, _ expected) bool { return matches(name) })
 }
 
 // Check returns an error that wraps backend.ErrCorrupt if the folder or one of the

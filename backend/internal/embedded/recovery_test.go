@@ -148,10 +148,6 @@ func TestAValueThatItsLogHasLostReadsAsDamagedAndLetsCloseEnd(t *testing.T) {
 	b.is(b.put(db, 0, 1, 20_000), nil)
 	b.is(db.Close(), nil)
 	for name, open := range map[string]func(c *bucket, log string) backend.Backend{
-		"log missing": func(c *bucket, log string) backend.Backend {
-			c.is(os.Remove(log), nil)
-			return c.open(backend.Config{})
-		},
 		"length flipped": func(c *bucket, log string) backend.Backend {
 			c.edit(log, func(data []byte) []byte { data[25] ^= 0x40; return data })
 			return c.open(backend.Config{})

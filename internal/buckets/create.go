@@ -127,13 +127,17 @@ func Create(ctx context.Context, config Config, m *manifest.Manifest, state mani
 // Create makes those of the manifest's buckets that are not open yet.
 func (w *Writer) Create(ctx context.Context, serials []int) error {
 	for _, serial := range serials {
-		if w.buckets[serial] == nil {
-			b, err := w.createBucket(ctx, *w.manifest.Bucket(serial))
-			if err != nil {
-				return err
-			}
-			w.buckets[serial] = b
+		if w.buckets[serial] != nil {
+			continue
 		}
+		if _, err := w.after(serial, created); err != nil {
+			return err
+		}
+		b, err := w.createBucket(ctx, *w.manifest.Bucket(serial))
+		if err != nil {
+			return err
+		}
+		w.buckets[serial] = b
 	}
 	w.manifest = w.manifest.Clone()
 	w.Site().NoteFolders(w.manifest)

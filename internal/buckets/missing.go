@@ -1,11 +1,7 @@
 package buckets
 
-// A partial store goes on without the buckets that it cannot reach. Each has a placeholder,
-// whose keys are unavailable, and no move takes a step, so their keys stay the same ones.
-//
-// New writes to those keys are refused, but the journal may hold older ones. A checkpoint
-// drops them only once the archive has them, and first marks the bucket in the manifest.
-// Until then the bucket can come back as it is. After that, only a rebuild replaces it.
+// A partial store goes on without the buckets that it cannot reach, which are Away or Barred.
+// No move takes a step meanwhile, so their keys stay the same ones.
 
 import (
 	"cmp"
@@ -43,13 +39,13 @@ func newAbsence() absence {
 	return absence{successors: map[int]*bucket.Bucket{}, trouble: make(chan struct{}, 1)}
 }
 
-var errLeftBehind = fmt.Errorf("%w: the store has gone on without it, so what its disk holds is out of date", backend.ErrCorrupt)
+var errBarred = fmt.Errorf("%w: the store has gone on without it, so what its disk holds is out of date", backend.ErrCorrupt)
 
 // openListed opens a bucket, and refuses any other than the one that its entry describes.
 func (w *Writer) openListed(ctx context.Context, entry manifest.Bucket) (*bucket.Bucket, error) {
-	if entry.Missing {
+	if entry.Barred {
 		location, err := placement.Locate(w.Places, w.manifest.Shape.ID, entry)
-		return nil, cmp.Or(err, bucket.New(nil, entry.ID, location).Wrap(errLeftBehind))
+		return nil, cmp.Or(err, bucket.New(nil, entry.ID, location).Wrap(errBarred))
 	}
 	b, err := w.openBucket(ctx, w.manifest, entry, w.ReadOnly)
 	if err != nil {
@@ -64,7 +60,7 @@ func (w *Writer) openListed(ctx context.Context, entry manifest.Bucket) (*bucket
 
 // doWithout opens the store without some buckets, given with their causes, if it may.
 func (w *Writer) doWithout(lost map[int]error) error {
-	refusal := w.standIn(lost)
+	refusal := w.waive(lost)
 	switch {
 	case refusal == nil:
 		return nil
@@ -74,25 +70,33 @@ func (w *Writer) doWithout(lost map[int]error) error {
 		return fmt.Errorf("%w; to serve the other buckets and rebuild this one from the archive, open the store with Options.Partial, or --partial", refusal)
 	}
 	for serial, cause := range lost {
-		if !w.manifest.Bucket(serial).Lost {
+		if w.State(serial) != Waived {
 			delete(lost, serial)
-			if err := w.placehold(serial, cause); err != nil {
+			if err := w.goWithout(serial, cause); err != nil {
 				return err
 			}
 		}
 	}
-	return w.standIn(lost)
+	return w.waive(lost)
 }
 
-// placehold replaces a bucket by what the manifest knows of it.
-func (w *Writer) placehold(serial int, cause error) error {
+// lastKnown returns what the manifest knows of the meta record of an absent bucket.
+func lastKnown(m *manifest.Manifest, entry *manifest.Bucket) bucket.Meta {
+	return bucket.Meta{Header: bucket.Header{Store: m.Shape.ID, Serial: uint64(entry.Serial), Records: m.Shape.Records, Commit: entry.Commit}}
+}
+
+// goWithout gives a missing bucket its stand-in.
+func (w *Writer) goWithout(serial int, cause error) error {
+	if _, err := w.after(serial, unreachable); err != nil {
+		return err
+	}
 	m := w.manifest
 	entry := m.Bucket(serial)
 	location, err := placement.Locate(w.Places, m.Shape.ID, *entry)
 	if err != nil {
 		return err
 	}
-	meta := bucket.Meta{Header: bucket.Header{Store: m.Shape.ID, Serial: uint64(serial), Commit: entry.Commit}}
+	meta := lastKnown(m, entry)
 	if m.Move != nil && entry.Cursor != nil {
 		meta.Move, meta.Cursor = m.Move.Number, entry.Cursor
 	}
@@ -100,7 +104,7 @@ func (w *Writer) placehold(serial int, cause error) error {
 		meta.Tally = mirror.Tallies[serial]
 	}
 	cause = cmp.Or(errors.Unwrap(cause), cause) // without the bucket's name
-	b := bucket.Placeholder(meta, entry.ID, location, unavailableError(fmt.Sprintf("unavailable until it is back or rebuilt (%v)", cause)))
+	b := bucket.ForMissing(meta, entry.ID, location, unavailableError(fmt.Sprintf("unavailable until it is back or rebuilt (%v)", cause)))
 	w.buckets[serial] = b
 	w.Logger.Error("ringshard: a bucket is missing, and the store goes on without it", "error", b.Missing())
 	return nil
@@ -176,17 +180,20 @@ func (s *Set) WithArchive(ctx context.Context, await func(context.Context, uint6
 	}
 }
 
-// leaveBehind comes before a checkpoint drops a write to some missing buckets.
-func (w *Writer) leaveBehind(ctx context.Context, serials ...int) error {
+// bar comes before a checkpoint drops a write to some missing buckets.
+func (w *Writer) bar(ctx context.Context, serials ...int) error {
 	for _, serial := range serials {
-		if entry := w.manifest.Bucket(serial); entry.Missing && entry.Through == w.manifest.Epoch && w.manifest.Epoch < w.archivedBelow {
+		if entry := w.manifest.Bucket(serial); entry.Barred && entry.Through == w.manifest.Epoch && w.manifest.Epoch < w.archivedBelow {
 			continue
 		}
 		if err := w.needArchived(w.manifest.Epoch, serial); err != nil {
 			return err
 		}
 		next := w.manifest.Clone()
-		next.Bucket(serial).Missing, next.Bucket(serial).Through = true, next.Epoch
+		next.Bucket(serial).Through = next.Epoch
+		if err := w.Advance(next, serial, missedWrite); err != nil {
+			return err
+		}
 		if err := w.Save(ctx, next); err != nil {
 			return err
 		}
@@ -206,7 +213,7 @@ func (w *Writer) dropMissing(ctx context.Context, routed map[int][]backend.Op) e
 			missed = missed || (w.manifest.Bucket(serial).Ahead && slices.ContainsFunc(ops, given))
 		}
 		if delete(routed, serial); missed {
-			if err := w.leaveBehind(ctx, serial); err != nil {
+			if err := w.bar(ctx, serial); err != nil {
 				return err
 			}
 		}
@@ -226,7 +233,7 @@ func (w *Writer) watch(v *View) {
 	for _, serial := range v.Serials {
 		if b := v.Buckets[serial]; b.Missing() != nil {
 			v.Missing = append(v.Missing, serial)
-		} else if w.Partial && b.Failed == nil && b.Lost() == nil {
+		} else if w.Partial && b.Failed == nil && b.Present() {
 			b.Failed = w.suspect
 		}
 	}
@@ -268,7 +275,7 @@ func (s *Set) Trouble() <-chan struct{} { return s.writer.trouble }
 func (w *Writer) Probe(ctx context.Context, thorough bool) (found bool) {
 	for _, serial := range w.manifest.InUse() {
 		b := w.buckets[serial]
-		if b == nil || b.Missing() != nil || b.Lost() != nil || w.manifest.Bucket(serial).Commit == 0 {
+		if b == nil || !b.Present() || w.manifest.Bucket(serial).Commit == 0 {
 			continue
 		}
 		err := b.CheckFiles(ctx)
@@ -289,7 +296,7 @@ func (w *Writer) ping(ctx context.Context, b *bucket.Bucket) error {
 	return err
 }
 
-// giveUp replaces an open bucket by a placeholder, if cause is an outage.
+// giveUp replaces an open bucket by a stand-in, if cause is an outage.
 func (w *Writer) giveUp(ctx context.Context, serial int, cause error) bool {
 	b := w.buckets[serial]
 	if !isOutage(cause) || ctx.Err() != nil || w.Home.Owned() != nil {
@@ -301,7 +308,7 @@ func (w *Writer) giveUp(ctx context.Context, serial int, cause error) bool {
 	if w.midEpoch { // the checkpoint under way may not come to it again
 		entry.Through = w.manifest.Epoch
 	}
-	if w.placehold(serial, cause) != nil {
+	if w.goWithout(serial, cause) != nil {
 		return false
 	}
 	// After a failed step, only the view's cursors are known to be right for the other sources.
@@ -326,11 +333,13 @@ func (s *Set) Readmit(ctx context.Context) {
 }
 
 func (w *Writer) readmit(ctx context.Context, serial int, b *bucket.Bucket) error {
-	old, entry := w.buckets[serial], w.manifest.Bucket(serial)
-	if old == nil || old.Missing() == nil || entry.Missing || len(w.successors) > 0 {
-		return errLeftBehind
+	if w.buckets[serial] == nil || len(w.successors) > 0 { // it has been rebuilt, or may be
+		return errBarred
 	}
-	err := Check(w.manifest, b, *entry)
+	_, err := w.after(serial, returned)
+	if err == nil {
+		err = Check(w.manifest, b, *w.manifest.Bucket(serial))
+	}
 	if err == nil && !w.ReadOnly {
 		if err = w.fence(ctx, b); err == nil {
 			err = b.Commit(ctx, w.manifest.Generation, nil, nil)

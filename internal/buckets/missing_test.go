@@ -38,7 +38,7 @@ func TestABucketLostAfterItsShareOfACheckpointIsRebuiltWithIt(t *testing.T) {
 	})), nil)
 	m := r.manifest()
 	assert.Equal(t, m.Bucket(0).Through, epoch)
-	assert.Equal(t, m.Bucket(0).Missing, false)
+	assert.Equal(t, m.Bucket(0).Barred, false)
 	assert.Equal(t, m.MirrorOf(0).Epoch, epoch-1)
 	assert.Equal(t, m.MirrorOf(0).Tallies[0], record.Tally{})
 	assert.Equal(t, m.MirrorOf(1).Tallies[1].Keys, 16)
@@ -51,11 +51,11 @@ func TestABucketIsMarkedAfterTheArchiveAndBeforeTheDrop(t *testing.T) {
 	checkpoint := func() error { return r.checkpoint(puts(4, "v")) }
 	is(t, checkpoint(), backend.ErrUnavailable)
 	is(t, r.WithArchive(ctx, func(context.Context, uint64) error { return faults.ErrInjected }, checkpoint), faults.ErrInjected)
-	assert.Equal(t, r.manifest().Bucket(0).Missing, false)
+	assert.Equal(t, r.manifest().Bucket(0).Barred, false)
 	is(t, r.WithArchive(ctx, func(_ context.Context, wanted uint64) error {
 		assert.Equal(t, wanted, epoch)
 		r.once("apply", func(do func() error) error {
-			assert.Equal(t, r.manifest().Bucket(0).Missing, true)
+			assert.Equal(t, r.manifest().Bucket(0).Barred, true)
 			return do()
 		})
 		return nil

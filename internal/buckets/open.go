@@ -46,17 +46,20 @@ func (w *Writer) openAll(ctx context.Context) error {
 			if !isLoss(err) || ctx.Err() != nil || errors.Is(err, errOldManifest) {
 				return err
 			}
-			if lost[serial] = err; m.Move == nil && !w.Partial {
+			lost[serial] = err
+			if m.Move == nil && !w.Partial {
 				break
 			}
 			continue
 		}
-		w.buckets[serial], w.earlierCopies[serial] = b, entry.Copied
-		if entry.Lost && m.Move != nil && !takesBack(m, b, serial) {
-			delete(w.buckets, serial)
-			if lost[serial] = b.Wrap(errGivenUp); b.Close() != nil {
-				w.Logger.Warn("ringshard: could not close a bucket that was given up", "location", b.Location)
-			}
+		w.earlierCopies[serial] = entry.Copied
+		if w.State(serial) == Serving || w.takesBack(b, serial) {
+			w.buckets[serial] = b
+			continue
+		}
+		lost[serial] = b.Wrap(errGivenUp)
+		if b.Close() != nil {
+			w.Logger.Warn("ringshard: could not close a bucket that was given up", "location", b.Location)
 		}
 	}
 	return w.doWithout(lost)

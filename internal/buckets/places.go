@@ -49,18 +49,10 @@ func (w *Writer) mark(ctx context.Context) {
 func (w *Writer) prepareFolder(ctx context.Context, place string) error {
 	if dir, ok := w.Site().Folder(place); ok && place != "" && !placement.Absent(dir) {
 		for serial, b := range w.buckets {
-			if w.manifest.Bucket(serial).Place == place && b.Missing() == nil && b.Lost() == nil && !w.beingReplaced(serial) {
+			if w.manifest.Bucket(serial).Place == place && b.Present() && !w.beingReplaced(serial) {
 				return b.CheckFiles(ctx) // the folder is the right one if it has that bucket
 			}
 		}
 	}
 	return w.Site().PrepareFolder(w.manifest, place)
-}
-
-// Locate is [placement.Locate].
-var Locate = placement.Locate
-
-// FindHomeless is [placement.Site.FindHomeless].
-func (config Config) FindHomeless(ctx context.Context, required []string) (string, error) {
-	return config.Site().FindHomeless(ctx, required)
 }

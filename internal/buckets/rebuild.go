@@ -26,14 +26,14 @@ import (
 func (w *Writer) ToRebuild(ctx context.Context, ids []int) (serials []int, err error) {
 	var all []int
 	gone := map[int]bool{} // by ID
-	works := func(b *bucket.Bucket) bool { return b.Missing() == nil && b.Lost() == nil && b.CheckFiles(ctx) == nil }
+	works := func(b *bucket.Bucket) bool { return b.Present() && b.CheckFiles(ctx) == nil }
 	for _, serial := range w.manifest.InUse() {
 		id, b := w.manifest.Bucket(serial).ID, w.buckets[serial]
 		if all = append(all, id); b == nil || (len(ids) > 0 && !slices.Contains(ids, id)) {
 			continue
 		}
 		// One that takes no commit would keep all others from being written.
-		if b.Missing() == nil && b.Lost() == nil && b.LastCommitFailed() {
+		if b.Present() && b.LastCommitFailed() {
 			w.giveUp(ctx, serial, w.ping(ctx, b))
 		}
 		serials, gone[id] = append(serials, serial), gone[id] || !works(w.buckets[serial])
@@ -109,7 +109,9 @@ func (w *Writer) OpenSuccessor(ctx context.Context, old int, place *string, engi
 
 	next := w.manifest.Clone()
 	if i >= 0 {
-		abandon(next.Bucket(earlier.Serial))
+		if err := w.abandon(next, earlier.Serial); err != nil {
+			return nil, err
+		}
 	}
 	entry.Rebuild = &manifest.Rebuild{Of: old, Routing: w.routingDigest()}
 	serial := AddBucket(next, like.ID, entry)
@@ -120,8 +122,7 @@ func (w *Writer) OpenSuccessor(ctx context.Context, old int, place *string, engi
 	b, err := w.createBucket(ctx, *w.manifest.Bucket(serial))
 	if err != nil {
 		w.manifest = w.manifest.Clone()
-		abandon(w.manifest.Bucket(serial))
-		return nil, err
+		return nil, errors.Join(err, w.abandon(w.manifest, serial))
 	}
 	r := w.newSuccessor(serial, b)
 	return r, w.NoteProgress(ctx, r)
@@ -132,7 +133,12 @@ func (w *Writer) beingReplaced(serial int) bool {
 }
 
 // abandon leaves an unfinished successor to be removed.
-func abandon(entry *manifest.Bucket) { entry.Rebuild, entry.Missing = nil, entry.Commit != 0 }
+func (w *Writer) abandon(next *manifest.Manifest, serial int) error {
+	if next.Bucket(serial).Commit == 0 {
+		return w.Advance(next, serial, NeverCreated)
+	}
+	return w.Advance(next, serial, Abandoned)
+}
 
 func (w *Writer) reopen(ctx context.Context, entry manifest.Bucket) (*bucket.Bucket, error) {
 	b, err := w.openBucket(ctx, w.manifest, entry, false)
@@ -164,7 +170,9 @@ func (w *Writer) NoteProgress(ctx context.Context, successors ...*Successor) err
 // Abandon gives up a successor, so that the next rebuild starts anew.
 func (w *Writer) Abandon(ctx context.Context, r *Successor) error {
 	next := w.manifest.Clone()
-	abandon(next.Bucket(r.serial))
+	if err := w.abandon(next, r.serial); err != nil {
+		return err
+	}
 	return w.Save(ctx, next)
 }
 
@@ -210,9 +218,15 @@ func (w *Writer) Install(ctx context.Context, r *Successor) error {
 	next, old := w.manifest.Clone(), w.buckets[of]
 	for _, serial := range w.View().Missing {
 		// If it came back with an older cursor, no bounds would lead to the copies in the new bucket.
-		next.Bucket(serial).Missing = next.Bucket(serial).Missing || next.Bucket(serial).Ahead
+		if next.Bucket(serial).Ahead {
+			if err := w.Advance(next, serial, missedWrite); err != nil {
+				return err
+			}
+		}
 	}
-	next.Bucket(of).Missing, next.Bucket(of).Lost, next.Bucket(r.serial).Rebuild = true, false, nil
+	if err := errors.Join(w.Advance(next, of, Rebuilt), w.Advance(next, r.serial, Installed)); err != nil {
+		return err
+	}
 	next.Substitute(of, r.serial)
 	leavePlace(next, *next.Bucket(of), *next.Bucket(r.serial))
 	w.Site().NoteFolders(next)

@@ -42,7 +42,7 @@ type staged struct {
 // It must have no archive either, which learns of writes only from the journal.
 func (v *View) Replaceable() bool {
 	for _, b := range v.Buckets {
-		if info, err := os.Lstat(b.Location); err != nil || info.Mode()&os.ModeSymlink != 0 || b.Lost() != nil {
+		if info, err := os.Lstat(b.Location); err != nil || info.Mode()&os.ModeSymlink != 0 || b.Waived() != nil {
 			return false
 		}
 	}
@@ -126,7 +126,10 @@ func (r *Replacement) Switch(ctx context.Context, expiry int64, exclusively func
 			if err := b.CheckFiles(ctx); err != nil {
 				return err
 			}
-			next.Layout.Buckets[slot], entry.Commit, entry.Scrap, next.Bucket(old).Scrap = b.serial, b.Durable(), false, true
+			if err := errors.Join(w.Advance(next, old, LoadedOver), w.Advance(next, b.serial, Installed)); err != nil {
+				return err
+			}
+			next.Layout.Buckets[slot], entry.Commit = b.serial, b.Durable()
 		}
 		var replaced []*bucket.Bucket
 		exclusively(func() {

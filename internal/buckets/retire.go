@@ -63,7 +63,7 @@ func (w *Writer) retire(ctx context.Context, entry manifest.Bucket) error {
 			return w.remove(ctx, entry)
 		}
 	}
-	if entry.Missing || (entry.Rebuild != nil && entry.Commit != 0) {
+	if state := w.State(entry.Serial); state == Discarded || state == Rebuilding && entry.Commit != 0 {
 		w.discard(ctx, entry)
 		return nil
 	}
@@ -73,7 +73,7 @@ func (w *Writer) retire(ctx context.Context, entry manifest.Bucket) error {
 		return w.remove(ctx, entry)
 	case err == nil:
 		w.Logger.Warn("ringshard: a bucket with the name of a retired one holds data or is another store's, and is kept", "bucket", entry.ID, "location", w.Places.Resolve(entry.Place))
-	case entry.Commit == 0, entry.Lost: // most likely a location that never worked, or works no more
+	case entry.Commit == 0, entry.Waived: // most likely a location that never worked, or works no more
 		w.Logger.Warn("ringshard: an empty bucket may have been left behind", "error", err)
 	default:
 		return err

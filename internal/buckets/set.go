@@ -6,6 +6,8 @@
 // inside [Set.WithWriteLock], which lends it the one [Writer]. So a checkpoint's
 // commits and the steps of a move take turns, and never overlap.
 //
+// A bucket's life, and what becomes of one whose disk goes, is in life.go.
+//
 // The manifest is replaced whole, and is the root of all that a crash leaves:
 //
 //   - A bucket is listed in it before the bucket is created, and is removed before

@@ -178,7 +178,7 @@ func TestABucketIsDoneWithoutOnlyIfNoKeyIsOnlyThere(t *testing.T) {
 				is(t, err, backend.ErrCorrupt)
 				return
 			}
-			says(t, r.View().Buckets[c.lost[0]].Lost(), c.remedy)
+			says(t, r.View().Buckets[c.lost[0]].Waived(), c.remedy)
 			next := puts(4, "next")
 			is(t, r.checkpoint(next), nil)
 			r.holds(next)
@@ -205,7 +205,7 @@ func TestADestinationThatComesBackWithOutdatedCopiesStaysLost(t *testing.T) {
 		is(t, r.checkpoint([]backend.Op{{Key: ops[0].Key}}), nil)
 		r.crash()
 		is(t, r.reopen(), nil)
-		assert.Equal(t, r.View().Buckets[to].Lost() != nil, copies)
+		assert.Equal(t, r.View().Buckets[to].Waived() != nil, copies)
 		r.holds(ops[1:])
 	}
 }

@@ -42,7 +42,7 @@ func (w *Writer) tallies(ctx context.Context, writes []pending.View) (tallies ma
 	for serial, b := range w.buckets {
 		serials, failures[serial] = append(serials, serial), cmp.Or(b.Missing(), b.Refresh(ctx))
 		if w.Partial {
-			failures[serial] = cmp.Or(failures[serial], b.Lost())
+			failures[serial] = cmp.Or(failures[serial], b.Waived())
 		}
 	}
 	routing := w.Routing()

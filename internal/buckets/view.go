@@ -17,7 +17,7 @@ type View struct {
 	Routing  *layout.Routing
 	Buckets  map[int]*bucket.Bucket // the open ones, by serial number
 	Serials  []int                  // of Buckets, ascending
-	Missing  []int                  // those of Serials that have a placeholder
+	Missing  []int                  // those of Serials that are Away or Barred
 	Limits   backend.Limits         // the largest stored key and value that all of them take
 }
 

@@ -76,10 +76,11 @@ func (w *Writer) Save(ctx context.Context, next *manifest.Manifest) error {
 	next.Home = w.Site().HomeFolder()
 	for i := range next.Buckets {
 		entry := &next.Buckets[i]
-		if b := w.buckets[entry.Serial]; b != nil && b.Lost() == nil && b.Missing() == nil {
+		if err := w.followLayouts(next, entry); err != nil {
+			return err
+		}
+		if b := w.buckets[entry.Serial]; b != nil && b.Present() {
 			w.note(entry, b, next.Move)
-		} else if entry.Lost && next.Move == nil && slices.Contains(next.Layout.Buckets, entry.Serial) {
-			entry.Commit, entry.Empty, entry.Lost = 0, false, false // it is outside the window again, where it need not exist
 		}
 	}
 	w.mirror(next)
@@ -92,7 +93,7 @@ func (w *Writer) Save(ctx context.Context, next *manifest.Manifest) error {
 	}
 	w.midEpoch = w.midEpoch && next.Epoch == w.manifest.Epoch
 	w.manifest, next.Outdated = next, false
-	maps.DeleteFunc(w.buckets, func(serial int, b *bucket.Bucket) bool { return b.Lost() != nil && !next.Bucket(serial).Lost })
+	maps.DeleteFunc(w.buckets, func(serial int, b *bucket.Bucket) bool { return b.Waived() != nil && !next.Bucket(serial).Waived })
 	return nil
 }
 
@@ -100,7 +101,7 @@ func (w *Writer) Save(ctx context.Context, next *manifest.Manifest) error {
 func (w *Writer) note(entry *manifest.Bucket, b *bucket.Bucket, move *manifest.Move) {
 	meta := b.Meta()
 	entry.Commit = max(entry.Commit, b.Durable())
-	entry.Empty, entry.Lost, entry.Copied = move != nil && meta.Tally.Keys == 0, false, nil
+	entry.Empty, entry.Waived, entry.Copied = move != nil && meta.Tally.Keys == 0, false, nil
 	if move != nil && w.stepOpen && meta.Copies.Move == move.Number {
 		entry.Copied = new(w.copied(entry.Serial))
 	}
@@ -126,10 +127,10 @@ func (w *Writer) checkFiles(ctx context.Context) (err error) {
 	return errors.Join(err, w.checkBuckets(ctx))
 }
 
-// checkBuckets passes over the stand-ins, which the store is known to do without.
+// checkBuckets passes over the waived ones, which the store is known to do without.
 func (w *Writer) checkBuckets(ctx context.Context) error {
 	for _, serial := range slices.Sorted(maps.Keys(w.buckets)) {
-		if b := w.buckets[serial]; b.Lost() == nil {
+		if b := w.buckets[serial]; b.Waived() == nil {
 			if err := b.CheckFiles(ctx); err != nil {
 				return err
 			}

@@ -18,6 +18,7 @@ import (
 	"github.com/ringshard/ringshard/internal/buckets"
 	"github.com/ringshard/ringshard/internal/format/manifest"
 	"github.com/ringshard/ringshard/internal/home"
+	"github.com/ringshard/ringshard/internal/placement"
 	"github.com/ringshard/ringshard/internal/platform/locator"
 )
 
@@ -132,9 +133,9 @@ func storeOf(ctx context.Context, config buckets.Config, found []sighting) (mani
 	if atHome := slices.DeleteFunc(slices.Clone(found), func(s sighting) bool { return s.entry.Place != "" }); len(atHome) > 0 {
 		found = atHome
 	}
-	marked, _ := config.FindHomeless(ctx, nil) // with no place required, it cannot fail
+	marked, _ := config.Site().FindHomeless(ctx, nil) // with no place required, it cannot fail
 	for _, s := range found {
-		if location, err := buckets.Locate(config.Places, s.store, s.entry); err == nil && location == marked {
+		if location, err := placement.Locate(config.Places, s.store, s.entry); err == nil && location == marked {
 			return s.store, nil
 		}
 	}

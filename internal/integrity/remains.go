@@ -31,7 +31,7 @@ type remains struct {
 // needed reports whether the manifest says that a bucket holds part of the store.
 func (r *remains) needed(serial int) bool {
 	entry := r.manifest.Bucket(serial)
-	return entry != nil && entry.Commit != 0 && !entry.Lost && slices.Contains(r.manifest.InUse(), serial)
+	return entry != nil && entry.Commit != 0 && !entry.Waived && slices.Contains(r.manifest.InUse(), serial)
 }
 
 // openAll opens the buckets that the manifest lists, any that it is too old to list, and
@@ -54,7 +54,7 @@ func (r *remains) openAll(ctx context.Context, sightings []sighting) error {
 			entry.ID = listed.ID
 		}
 		// What the store has gone on without can only bring back keys that were deleted since.
-		retired := (listed == nil && entry.Serial < m.Serials) || (listed != nil && (listed.Lost || listed.Rebuild != nil || listed.Missing && !r.needed(entry.Serial)))
+		retired := (listed == nil && entry.Serial < m.Serials) || (listed != nil && (listed.Waived || listed.Rebuild != nil || listed.Barred && !r.needed(entry.Serial)))
 		if !s.of(m.Shape.ID) || retired || (r.buckets[entry.Serial] != nil && !troubled) {
 			continue
 		}
@@ -128,7 +128,7 @@ func (r *remains) open(ctx context.Context, entry manifest.Bucket) error {
 // checkAge reports an older copy of a bucket. One that is newer than the manifest is no fault of its own.
 func (r *remains) checkAge(b *bucket.Bucket, serial int) error {
 	entry, ageless := r.manifest.Bucket(serial), *r.manifest
-	if entry != nil && entry.Missing {
+	if entry != nil && entry.Barred {
 		return errors.New("the store went on without it, so it can have old values and deleted keys")
 	}
 	if entry == nil {

@@ -108,10 +108,10 @@ func (k *Markers) Update(ctx context.Context, m *manifest.Manifest, answers map[
 	}
 	for _, entry := range m.Buckets {
 		reachable, open := answers[entry.Serial]
-		if (entry.Commit != 0 || open) && !entry.Lost && m.State == manifest.Ready {
+		if (entry.Commit != 0 || open) && !entry.Waived && m.State == manifest.Ready {
 			wanted[entry.Place] = append(wanted[entry.Place], markedName(m.Shape.ID, entry))
 		}
-		if locator.IsURL(entry.Place) && (entry.Missing || open && !reachable) {
+		if locator.IsURL(entry.Place) && (entry.Barred || open && !reachable) {
 			silent[entry.Place] = true
 		}
 	}

@@ -32,3 +32,8 @@ func (b *Bucket) CheckMeta(ctx context.Context) error {
 	}
 	return b.Wrap(failed)
 }
+
+// Ping reads from the backend, and returns only its failure to answer.
+func (b *Bucket) Ping(ctx context.Context) error {
+	return b.GetMany(ctx, [][]byte{metaKey}, func(int, []byte) {})
+}

@@ -157,8 +157,8 @@ type Bucket struct {
 	Scrap bool `json:"scrap,omitempty"`
 	// Through is the last epoch that a checkpoint may have written to it, or dropped for it.
 	Through uint64 `json:"through,omitempty"`
-	// Missing says that it lacks writes, or has been replaced, so that it must never serve again.
-	Missing bool `json:"missing,omitempty"`
+	// Barred says that it lacks writes, or has been replaced, so that it must never serve again.
+	Barred bool `json:"missing,omitempty"`
 	// Rebuild is set while it is being filled to replace another.
 	Rebuild *Rebuild `json:"rebuild,omitempty"`
 	// Cursor is that of a source of the move, for when the bucket is lost. If Ahead, the
@@ -166,10 +166,10 @@ type Bucket struct {
 	Cursor []byte `json:"cursor,omitempty"`
 	Ahead  bool   `json:"ahead,omitempty"`
 	// The rest is set only during a move. Empty says that the bucket held no key, and
-	// Lost that the store has gone on without it. Copied bounds the keys
+	// Waived that the store has gone on without it. Copied bounds the keys
 	// that the step under way has written to it.
 	Empty  bool           `json:"empty,omitempty"`
-	Lost   bool           `json:"lost,omitempty"`
+	Waived bool           `json:"lost,omitempty"`
 	Copied *backend.Range `json:"copied,omitempty"`
 }
 
@@ -244,6 +244,11 @@ func (m *Manifest) InUse() []int {
 		}
 	}
 	return serials
+}
+
+// Uses reports whether a serial number is among InUse.
+func (m *Manifest) Uses(serial int) bool {
+	return slices.ContainsFunc(m.layouts(), func(l *layout.Layout) bool { return slices.Contains(l.Buckets, serial) })
 }
 
 // Routing returns the routing that has these cursors.

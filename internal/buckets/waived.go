@@ -1,7 +1,7 @@
 package buckets
 
 // A disk can die at either end of a move. If no key lives only in the buckets that it
-// takes along, each gets a stand-in, and the store works. The move can then go only
+// takes along, each is Waived, and the store works. The move can then go only
 // towards the end that is whole: on if a source is lost, and back if a destination is.
 //
 // A bucket held no key of its own if the manifest last saw it empty. What it received
@@ -45,24 +45,24 @@ func needs(m *manifest.Manifest, l *manifest.Layout, serial int) bool {
 // dispensable reports whether a bucket holds no key of its own, and the move can end without it.
 func (w *Writer) dispensable(serial int) bool {
 	m := w.manifest
-	if m.Move == nil || m.Bucket(serial).Missing {
+	if _, err := w.after(serial, waived); err != nil || m.Move == nil {
 		return false
 	}
 	entry, added := m.Bucket(serial), !needs(m, &m.Layout, serial)
-	if entry.Empty || entry.Lost {
+	if entry.Empty || entry.Waived {
 		return added || leaving(m, serial)
 	}
 	// Until a source lets go of a key, a new bucket has only copies, or records appended since.
 	return added && m.Move.Undone == nil && (!m.Shape.Records || m.Next <= m.Move.End) &&
 		!slices.ContainsFunc(m.Move.Sources, func(source int) bool {
 			b := w.buckets[source]
-			return b == nil || b.Lost() != nil || b.LastCommitFailed() || b.Meta().Move == m.Move.Number
+			return b == nil || b.Waived() != nil || b.LastCommitFailed() || b.Meta().Move == m.Move.Number
 		})
 }
 
-// standIn replaces lost buckets, given with their causes. Unless the store can do
+// waive gives stand-ins to lost buckets, which come with their causes. Unless the store can do
 // without all of them, it changes nothing and returns a cause.
-func (w *Writer) standIn(lost map[int]error) error {
+func (w *Writer) waive(lost map[int]error) error {
 	m, serials := w.manifest, slices.Sorted(maps.Keys(lost))
 	for _, serial := range serials {
 		if !w.dispensable(serial) {
@@ -72,7 +72,7 @@ func (w *Writer) standIn(lost map[int]error) error {
 	for _, serial := range serials {
 		// With a loss at both ends, the move could go neither way.
 		if slices.ContainsFunc(m.InUse(), func(other int) bool {
-			return (lost[other] != nil || m.Bucket(other).Lost && w.isStandIn(other)) && leaving(m, other) != leaving(m, serial)
+			return (lost[other] != nil || w.buckets[other] != nil && w.State(other) == Waived) && leaving(m, other) != leaving(m, serial)
 		}) {
 			return lost[serial]
 		}
@@ -80,7 +80,7 @@ func (w *Writer) standIn(lost map[int]error) error {
 	next := m.Clone()
 	for _, serial := range serials {
 		entry := next.Bucket(serial)
-		meta := bucket.Meta{Header: bucket.Header{Store: m.Shape.ID, Serial: uint64(serial), Records: m.Shape.Records, Commit: entry.Commit}}
+		meta := lastKnown(m, entry)
 		remedy := "abort the move, or bring it back and reopen the store"
 		if leaving(m, serial) {
 			meta.Move, meta.Cursor, remedy = m.Move.Number, layout.Done, "resume the move"
@@ -89,19 +89,19 @@ func (w *Writer) standIn(lost map[int]error) error {
 		if err != nil {
 			return err
 		}
-		cause := errors.Unwrap(lost[serial]) // without the bucket's name
-		if cause == nil {
-			cause = lost[serial]
-		}
-		b, err := bucket.StandIn(meta, entry.ID, location, fmt.Errorf("%w; no key was only there, so %s", cause, remedy))
+		cause := cmp.Or(errors.Unwrap(lost[serial]), lost[serial]) // without the bucket's name
+		b, err := bucket.ForWaived(meta, entry.ID, location, fmt.Errorf("%w; no key was only there, so %s", cause, remedy))
 		if err != nil {
+			return err
+		}
+		if err := w.Advance(next, serial, waived); err != nil {
 			return err
 		}
 		if old := w.buckets[serial]; old != nil {
 			defer func() { _ = old.Close() }() // once readers are routed away; it holds nothing
 		}
-		w.buckets[serial], entry.Lost = b, true
-		w.Logger.Warn("ringshard: a bucket of the unfinished move is lost", "error", b.Lost())
+		w.buckets[serial] = b
+		w.Logger.Warn("ringshard: a bucket of the unfinished move is lost", "error", b.Waived())
 	}
 	if len(serials) > 0 {
 		w.manifest, w.unsaved = next, !w.ReadOnly
@@ -110,18 +110,14 @@ func (w *Writer) standIn(lost map[int]error) error {
 	return nil
 }
 
-func (w *Writer) isStandIn(serial int) bool {
-	b := w.buckets[serial]
-	return b != nil && b.Lost() != nil
-}
-
-// takesBack reports whether a bucket that has had a stand-in can serve again. The
+// takesBack reports whether a waived bucket that opens can serve again. The
 // store has gone on without a source's cursor, and without a destination's copies.
-func takesBack(m *manifest.Manifest, b *bucket.Bucket, serial int) bool {
-	return !leaving(m, serial) && b.Meta().Tally.Keys == 0
+func (w *Writer) takesBack(b *bucket.Bucket, serial int) bool {
+	_, err := w.after(serial, foundEmpty)
+	return err == nil && (w.manifest.Move == nil || !leaving(w.manifest, serial) && b.Meta().Tally.Keys == 0)
 }
 
-// GiveUpLost replaces the buckets whose files have gone from under an unfinished move,
+// GiveUpLost waives the buckets whose files have gone from under an unfinished move,
 // if the store can do without them.
 func (w *Writer) GiveUpLost(ctx context.Context) {
 	if w.manifest.Move == nil || len(w.successors) > 0 {
@@ -129,18 +125,18 @@ func (w *Writer) GiveUpLost(ctx context.Context) {
 	}
 	lost := map[int]error{}
 	for serial, b := range w.buckets {
-		if err := cmp.Or(b.Missing(), b.CheckFiles(ctx)); b.Lost() == nil && isLoss(err) {
+		if err := cmp.Or(b.Missing(), b.CheckFiles(ctx)); b.Waived() == nil && w.manifest.Uses(serial) && isLoss(err) {
 			lost[serial] = err
 		}
 	}
-	_ = w.standIn(lost) // the move reports a bucket that it cannot do without
+	_ = w.waive(lost) // the move reports a bucket that it cannot do without
 }
 
-// CheckTarget refuses a move that would end in a lost bucket.
+// CheckTarget refuses a move that would end in a waived bucket.
 func (w *Writer) CheckTarget(next *manifest.Manifest) error {
 	for _, serial := range next.Target().Buckets {
-		if w.isStandIn(serial) && needs(next, next.Target(), serial) {
-			return w.buckets[serial].Lost()
+		if w.buckets[serial] != nil && w.State(serial) == Waived && needs(next, next.Target(), serial) {
+			return w.buckets[serial].Waived()
 		}
 	}
 	return w.CheckMovable()

@@ -34,21 +34,23 @@ type ArchiveStats struct {
 	Error string `json:"error,omitempty"`
 }
 
-// archiveStats returns nil for a store that has no archive.
-func (c *core) archiveStats(m *manifest.Manifest) *ArchiveStats {
+// archiveStats returns nil for a store that has no archive. In a ReadOnly store it takes a look at the archive.
+func (c *core) archiveStats(ctx context.Context, m *manifest.Manifest) *ArchiveStats {
 	if m.Archive == nil {
 		return nil
 	}
-	s := &ArchiveStats{Location: m.Archive.Location, Retain: time.Duration(m.Archive.Retain)}
-	var err error
-	if c.archive == nil {
-		err = c.opener.archiveOwner(m)
-	} else {
-		status := c.archive.Status()
-		s.Backlog, s.Lag, s.Shipped, s.Base, s.Gaps, err = status.Backlog, status.Lag, status.Shipped, status.Base, status.Gaps, status.Err
+	var status archive.Status
+	if c.archive != nil {
+		status = c.archive.Status()
+	} else if status.Err = c.opener.archiveOwner(m); status.Err == nil {
+		status = archive.Inspect(ctx, m, c.opener.spoolFolder(), c.opener.options.now())
 	}
-	if err != nil {
-		s.Error = err.Error()
+	s := &ArchiveStats{
+		Location: m.Archive.Location, Retain: time.Duration(m.Archive.Retain),
+		Backlog: status.Backlog, Lag: status.Lag, Shipped: status.Shipped, Base: status.Base, Gaps: status.Gaps,
+	}
+	if status.Err != nil {
+		s.Error = status.Err.Error()
 	}
 	return s
 }
@@ -58,16 +60,40 @@ func (c *core) archiveStats(m *manifest.Manifest) *ArchiveStats {
 // archive's error after a few tries, and waits for a stalled one until ctx is done.
 func (c *core) SyncArchive(ctx context.Context) error {
 	defer c.opener.log.Flush()
+	if err := c.syncForArchive(ctx); err != nil {
+		return err
+	}
+	return c.archive.Sync(ctx)
+}
+
+// RenewArchive makes the archive anew if it is away, and returns once it can restore every
+// write so far. Call it only when the archive is lost: a store waits for one that is not
+// mounted, and goes on with it when it returns. If an older copy stands in its place, the
+// store goes on from that, after a gap. With the archive in place, this is SyncArchive.
+//
+// It refuses another store's archive, a disk that is not mounted, and a store
+// with a missing bucket, which only the old archive can rebuild.
+func (c *core) RenewArchive(ctx context.Context) error {
+	defer c.opener.log.Flush()
+	if err := c.syncForArchive(ctx); err != nil {
+		return err
+	}
+	c.rebuilder.Probe(ctx, false)
+	if missing := c.buckets.View().Whole(); missing != nil {
+		return fmt.Errorf("only the old archive can rebuild a missing bucket, so put that back, or salvage the store: %w", missing)
+	}
+	return c.archive.Renew(ctx)
+}
+
+// syncForArchive gives the shipper every write so far, or says why there is none.
+func (c *core) syncForArchive(ctx context.Context) error {
 	if err := c.writable(ctx); err != nil {
 		return err
 	}
 	if c.archive == nil {
 		return errors.New("the store ships to no archive: open it with Options.Archive")
 	}
-	if err := c.pipeline.Sync(ctx); err != nil {
-		return err
-	}
-	return c.archive.Sync(ctx)
+	return c.pipeline.Sync(ctx)
 }
 
 // RestoreArchive makes a new store at location, as the store that wrote an archive was at an

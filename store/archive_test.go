@@ -43,7 +43,7 @@ func TestWritesAreShippedWithinASecondAndAnIdleStoreSendsNothing(t *testing.T) {
 		time.Sleep(time.Second)
 		equal(t, must(s.Stats(ctx))(t).Archive.Backlog, 0)
 		calls := remote.Calls()
-		equal(t, calls-before < 10, true)
+		equal(t, calls-before < 3*10, true) // two reads come before each segment
 		time.Sleep(time.Hour)
 		equal(t, remote.Calls(), calls)
 	})

@@ -84,6 +84,7 @@ type troubledStore struct {
 	*store.Store
 	archive *troubled
 	url     string
+	options *store.Options
 	want    contents
 }
 
@@ -96,14 +97,17 @@ func inMemory(o store.Options) *store.Options {
 
 func withTroubledArchive(t *testing.T, retain time.Duration, test func(*troubledStore)) {
 	t.Parallel()
-	synctest.Test(t, func(t *testing.T) {
-		s := &troubledStore{T: t, archive: &troubled{Archive: faults.NewMachine(0).NewArchive()}, want: contents{}}
-		s.url = archiveURL(s.archive)
-		s.Store = open(t, "/simulated", inMemory(store.Options{Tokens: 4, Archive: s.url, Retain: retain}))
-		s.write()
-		s.base()
-		test(s)
-	})
+	synctest.Test(t, func(t *testing.T) { test(newTroubledStore(t, retain)) })
+}
+
+func newTroubledStore(t *testing.T, retain time.Duration) *troubledStore {
+	s := &troubledStore{T: t, archive: &troubled{Archive: faults.NewMachine(0).NewArchive()}, want: contents{}}
+	s.url = archiveURL(s.archive)
+	s.options = inMemory(store.Options{Tokens: 4, Archive: s.url, Retain: retain})
+	s.Store = open(t, "/simulated", s.options)
+	s.write()
+	s.base()
+	return s
 }
 
 func (s *troubledStore) write() {
@@ -129,36 +133,6 @@ func (s *troubledStore) restores(at time.Time) {
 	o := inMemory(store.Options{})
 	is(s, store.RestoreArchive(ctx, "/restored", s.url, at, o), nil)
 	holds(s.T, open(s.T, "/restored", o), s.want)
-}
-
-func TestAnArchiveThatIsEmptiedUnderItsStoreIsMadeAnew(t *testing.T) {
-	t.Parallel()
-	for _, folders := range [][]string{{"log", "bases", "parts"}, {"log"}, {"bases"}} {
-		for name, then := range map[string]func(*troubledStore){
-			"writes": func(s *troubledStore) {
-				for range 70 {
-					s.write()
-				}
-			},
-			"SyncArchive": func(s *troubledStore) {
-				time.Sleep(time.Hour)
-				is(s, s.SyncArchive(ctx), nil)
-			},
-			"Close": func(s *troubledStore) {
-				time.Sleep(time.Hour)
-				is(s, s.Close(), nil)
-			},
-		} {
-			t.Run(fmt.Sprint(folders, name), func(t *testing.T) {
-				withTroubledArchive(t, 0, func(s *troubledStore) {
-					s.write()
-					s.empty(folders...)
-					then(s)
-					s.restores(time.Time{})
-				})
-			})
-		}
-	}
 }
 
 func TestABaseWhosePartsAreDeletedMeanwhileDoesNotCount(t *testing.T) {

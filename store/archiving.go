@@ -8,6 +8,7 @@ import (
 	"math"
 	"os"
 	"path/filepath"
+	"slices"
 	"time"
 
 	"github.com/ringshard/ringshard/internal/archive"
@@ -16,6 +17,7 @@ import (
 	"github.com/ringshard/ringshard/internal/format/journal"
 	"github.com/ringshard/ringshard/internal/format/manifest"
 	"github.com/ringshard/ringshard/internal/home"
+	"github.com/ringshard/ringshard/internal/placement"
 	"github.com/ringshard/ringshard/internal/platform/disk"
 	"github.com/ringshard/ringshard/internal/platform/locator"
 )
@@ -30,6 +32,9 @@ type attachment struct {
 	shipper *archive.Shipper  // nil if this opening ships nothing
 	// named says that the options name the archive, so that Open fails if it is another store's.
 	named bool
+	// mounts is what the manifest's Mounts become, with the archive's disk.
+	mounts []string
+	set    *buckets.Set // nil until settle
 }
 
 // checkArchive refuses options that cannot name an archive, before anything is created.
@@ -97,10 +102,17 @@ func (s *opener) attach(m *manifest.Manifest) (*attachment, error) {
 	if record.Copy { // its marks have not kept up with its journal
 		record = archive.NewRecord()
 	}
+	if !sameArchive(location, record.Location) { // it has been moved there, or is to begin there
+		record.Fresh = true
+	}
+	disks := m.Clone()
+	s.Site().NoteMount(disks, location)
+	a.mounts = disks.Mounts
 	record.Location, record.Retain, record.Home = location, cmp.Or(int64(o.Retain), record.Retain), ""
 	config := archive.Config{
 		Storage: storage, Store: m.Shape.ID, Epoch: m.Epoch, Folder: s.spoolFolder(), Memory: s.Memory,
-		Logger: s.Logger.With("store", s.Places.Home()), Now: o.now, Owned: s.Home.Owned, Free: s.freeAtHome,
+		Logger: s.Logger.With("store", s.Places.Home()), Now: o.now, Owned: s.Home.Owned, Free: a.spare,
+		Mounted: func() error { return placement.CheckMounted(disks, location) },
 	}
 	if config.Folder != nil {
 		record.Home = s.Places.Home()
@@ -132,8 +144,9 @@ func (s *opener) spoolFolder() disk.Folder {
 	return s.Owner.Dir(s.Places.Home())
 }
 
-func (s *opener) freeAtHome() int64 {
-	space, err := disk.SpaceAt(s.Places.Home())
+// spare returns the room that the spool may share in.
+func (a *attachment) spare() int64 {
+	space, err := disk.SpaceAt(a.Places.Home())
 	if err != nil {
 		return math.MaxInt32 // the write will tell
 	}
@@ -164,6 +177,7 @@ func (a *attachment) tee(frame func(uint64, []byte) error) func(uint64, []byte) 
 
 // settle stores the archive, and this opening's term, in the manifest.
 func (a *attachment) settle(ctx context.Context, set *buckets.Set) error {
+	a.set = set
 	was := set.View().Manifest.Archive
 	if a.record == was {
 		return nil
@@ -193,6 +207,7 @@ func (a *attachment) settle(ctx context.Context, set *buckets.Set) error {
 	err := set.WithWriteLock(ctx, func(w *buckets.Writer) error {
 		next := w.Manifest().Clone()
 		next.Archive = a.record
+		next.Mounts = slices.Compact(slices.Sorted(slices.Values(slices.Concat(next.Mounts, a.mounts))))
 		return w.Save(ctx, next)
 	})
 	if was != nil && a.shipper != nil && was.Location == a.record.Location && errors.Is(err, ErrNoSpace) {
@@ -223,6 +238,12 @@ func (a archived) Amend(ctx context.Context, change func(*manifest.Archive)) err
 		change(next.Archive)
 		return w.Save(ctx, next)
 	})
+}
+
+func (a archived) Size(ctx context.Context) (int64, error) {
+	const perKey = 20 // its label, checksum and two lengths
+	stats, unread, err := a.stats(ctx)
+	return stats.Bytes + perKey*stats.Keys, cmp.Or(err, unread)
 }
 
 // bypassJournal runs a change to the buckets that the journal does not see, and has a new base follow.

@@ -82,7 +82,7 @@ func (c *core) stats(ctx context.Context) (_ Stats, unread, _ error) {
 		for serial, t := range tallies {
 			total, unread = total.Plus(t), cmp.Or(unread, failures[serial])
 		}
-		s.Archive, s.LastAborted = c.archiveStats(m), m.LastAborted
+		s.Archive, s.LastAborted = c.archiveStats(ctx, m), m.LastAborted
 		if m.Move != nil {
 			s.Move = new(c.mover.Progress(m.Move))
 		}

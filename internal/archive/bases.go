@@ -3,7 +3,6 @@ package archive
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"time"
 
@@ -41,8 +40,12 @@ func (s *Shipper) makeBases(ctx context.Context) {
 	pruned := s.now().head
 	var prunedAt time.Time
 	prunable := func(st *state) bool {
-		if every > 0 && st.connected && st.holds == 0 && errors.Is(st.logErr, backend.ErrNoSpace) {
-			return time.Since(prunedAt) > max(time.Duration(every), maxRetry)
+		if st.connected && st.holds == 0 && isFull(st.logErr) {
+			rest := max(cmp.Or(time.Duration(every), pruneEvery), maxRetry)
+			if st.hurried > 0 {
+				rest = 2 * minRetry
+			}
+			return time.Since(prunedAt) > rest
 		}
 		grown := every > 0 && st.head.number != pruned.number && st.head.Time-pruned.Time > every
 		return (grown || st.baseErr != nil) && st.holds == 0 && st.whole()
@@ -58,10 +61,11 @@ func (s *Shipper) makeBases(ctx context.Context) {
 			s.update(func(st *state) { st.basing = true })
 		}
 		st = s.now()
-		if full := errors.Is(cmp.Or(err, st.logErr), backend.ErrNoSpace); full || err == nil {
-			if pruned, prunedAt = st.head, time.Now(); st.whole() || (full && st.connected) {
-				err = cmp.Or(err, s.prune(ctx))
+		if full := isFull(cmp.Or(err, st.logErr)); full || err == nil {
+			if st.whole() || (full && st.connected) {
+				err = cmp.Or(err, s.tidy(ctx, full))
 			}
+			pruned, prunedAt = st.head, time.Now()
 		}
 		if ctx.Err() != nil {
 			s.update(func(st *state) { st.basing = false })
@@ -113,7 +117,10 @@ func (s *Shipper) makeBase(ctx context.Context, before state) error {
 	if err != nil {
 		return err
 	}
-	s.update(func(st *state) { st.base, st.based = base, before.changes })
+	s.update(func(st *state) {
+		st.base, st.based = base, before.changes
+		st.learn()
+	})
 	if before.changes != before.based {
 		return s.source.Amend(ctx, s.Note)
 	}

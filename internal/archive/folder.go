@@ -118,6 +118,14 @@ func (f folder) Read(ctx context.Context, name string) ([]byte, error) {
 	return abandonable(ctx, func() ([]byte, error) { return os.ReadFile(f.path(name)) })
 }
 
+// has spares a listing, which takes as long as the whole folder is large.
+func (f folder) has(ctx context.Context, name string) error {
+	return abandonableStep(ctx, func() error {
+		_, err := os.Stat(f.path(name))
+		return err
+	})
+}
+
 func (f folder) List(ctx context.Context, within, after string, visit func(string, bool)) error {
 	dir, err := abandonable(ctx, func() (*os.File, error) { return os.Open(f.path(within)) })
 	if errors.Is(err, fs.ErrNotExist) {

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io/fs"
 	"slices"
 	"time"
 
@@ -14,8 +15,10 @@ import (
 const (
 	// segmentWeight is what reading one more segment costs a restore, in bytes of data.
 	segmentWeight = 4 << 10
-	// recheckEvery is how long the log is written without a look at whether it is still there.
+	// recheckEvery is how long the log is written without a thorough look at whether it is still there.
 	recheckEvery = time.Minute
+	// bulkySegment is the size above which only a thorough look reads a segment back.
+	bulkySegment = 64 << 10
 	// headSearch is how many damaged segments at the log's end a writer looks past.
 	headSearch = 16
 )
@@ -23,8 +26,14 @@ const (
 // ErrForeign means that an archive holds a history that is not this store's.
 var ErrForeign = errors.New("the archive is not this store's")
 
+const ownArchive = "give this store an archive of its own, in a new folder or under a new prefix"
+
+// errDiverged ends shipping for good. Any other foreign archive may yet give way to the store's own.
+var errDiverged = fmt.Errorf("%w: its writes do not lead to this store's, so this is an older copy of the store, "+
+	"a former owner, or a store that has left the archive; %s", ErrForeign, ownArchive)
+
 func foreign(why string) error {
-	return fmt.Errorf("%w: %s; give this store an archive of its own, in a new folder or under a new prefix", ErrForeign, why)
+	return fmt.Errorf("%w: %s; if the wrong one is mounted, put the right one back, and otherwise %s", ErrForeign, why, ownArchive)
 }
 
 // A head is the end of the log.
@@ -40,9 +49,14 @@ type logWriter struct {
 	catalog
 	spool *spool
 	terms []uint64 // of this store, with this opening's last
+	// adopted is the term at the end of an older copy that the writer was told to go on from.
+	adopted uint64
+	// mounted returns an error if a new archive would land on the disk below the one that is meant.
+	mounted func() error
 
-	prepared, connected bool
-	head                head
+	connected bool
+	head      head
+	bulky     bool // the head is over bulkySegment
 	// unsure is a segment that may or may not be stored. Only the same bytes may be sent under
 	// its name: a late first try could replace other ones on a server that ignores conditions.
 	unsure *sealed
@@ -53,63 +67,57 @@ type sealed struct {
 	data   []byte
 }
 
-// connect finds the end of the log, and checks that this store may go on from it. It returns
-// the newest base, or nil if there is none or a piece that it needs is gone.
-func (w *logWriter) connect(ctx context.Context) (*archivefile.Base, error) {
-	if !w.prepared {
-		if err := w.Prepare(ctx); err != nil {
-			return nil, err
-		}
-		w.prepared = true
+// An end is the newest part of an archive.
+type end struct {
+	head  head
+	bases int
+	base  *archivefile.Base // the newest, or nil if there is none or it is damaged
+	// segments has the numbers of those from the last one that the newest base does without.
+	segments []uint64
+}
+
+// findEnd reads the end of a store's archive, and refuses another store's. It passes
+// over the segments below from. A folder that does not exist counts as empty.
+func (c catalog) findEnd(ctx context.Context, store manifest.ID, from uint64) (end, error) {
+	ids, err := c.bases(ctx)
+	if noFolder(err) {
+		return end{}, nil
+	} else if err != nil {
+		return end{}, err
 	}
-	ids, err := w.bases(ctx)
-	if err != nil {
-		return nil, err
-	}
-	var base *archivefile.Base
+	found := end{bases: len(ids)}
 	var before uint64 // the last segment that the newest base does without
 	if len(ids) > 0 {
 		newest := ids[len(ids)-1]
 		before = newest.Segment - 1
-		if base, err = w.base(ctx, newest); err != nil && !gone(err) {
-			return nil, err
+		if found.base, err = c.base(ctx, newest); err != nil && !gone(err) {
+			return end{}, err
 		}
 	}
-	numbers, err := w.segments(ctx, before)
-	if err != nil {
-		return nil, err
+	if found.segments, err = c.segments(ctx, max(before, from)); err != nil {
+		return end{}, err
 	}
-	found, err := w.findHead(ctx, numbers, base)
-	if err != nil {
-		return nil, err
+	if found.head, err = c.findHead(ctx, found.segments, found.base); err != nil {
+		return end{}, err
 	}
-	if found.Store == (manifest.ID{}) && len(ids)+len(numbers) > 0 {
-		return nil, foreign("its newest pieces are damaged, so nothing shows whose it is")
+	found.head.number = max(found.head.number, before)
+	switch owner := found.head.Store; {
+	case owner == store, len(ids)+len(found.segments) == 0:
+		return found, nil
+	case owner == manifest.ID{}:
+		return end{}, foreign("its newest pieces are damaged, so nothing shows whose it is")
 	}
-	found.number = max(found.number, before)
-	if base != nil {
-		after, _ := slices.BinarySearch(numbers, base.Segment)
-		if err := w.missingPart(ctx, base); err != nil && !gone(err) {
-			return nil, err
-		} else if err != nil || !found.sound || uint64(len(numbers)-after) != found.number-before {
-			base = nil
-		}
-	}
-	if found != w.head {
-		w.unsure = nil
-	}
-	w.head, w.connected = found, true
-	return base, nil
+	return end{}, foreign("another store has written it, and a restored store is a new one")
 }
 
-// findHead reads the newest sound segment, and refuses one from another history.
-func (w *logWriter) findHead(ctx context.Context, numbers []uint64, base *archivefile.Base) (found head, err error) {
+// findHead reads the newest sound segment.
+func (c catalog) findHead(ctx context.Context, numbers []uint64, base *archivefile.Base) (found head, err error) {
 	if base != nil {
 		found.Store, found.To = base.Store, base.Mark
 	}
 	for i := len(numbers) - 1; i >= max(0, len(numbers)-headSearch); i-- {
 		found.number = numbers[len(numbers)-1]
-		segment, err := w.segment(ctx, numbers[i])
+		segment, err := c.segment(ctx, numbers[i])
 		if err == nil {
 			found.SegmentHeader, found.sound = segment.SegmentHeader, numbers[i] == found.number
 			break
@@ -117,35 +125,95 @@ func (w *logWriter) findHead(ctx context.Context, numbers []uint64, base *archiv
 			return head{}, err
 		}
 	}
-	if found.Store == (manifest.ID{}) {
-		return found, nil
-	}
-	if found.Store != w.spool.store {
-		return head{}, foreign("another store has written it, and a restored store is a new one")
-	}
-	switch kin, err := w.spool.compare(found.To); {
-	case err != nil:
-		return head{}, err
-	case kin == strange, kin == tooOld && found.Term != 0 && !slices.Contains(w.terms, found.Term):
-		return head{}, foreign("its writes do not lead to this store's, so this is an older copy of the store, a former owner, or a store that has left the archive")
-	}
 	return found, nil
 }
 
-// intact reports whether the archive still has the log's end, and the newest base, if any, with
-// the first segment that it needs. If the end was deleted, or pruned by a successor, the next number
-// is free for the wrong reason. And S3 takes new segments under a prefix that was emptied.
-func (w *logWriter) intact(ctx context.Context, base *archivefile.Base) (bool, error) {
-	end, err := w.segment(ctx, w.head.number)
+// connect finds the end of the log, and checks that this store may go on from it. Only then does it
+// write anything. It returns the newest base, or nil if there is none or a piece that it needs is gone.
+func (w *logWriter) connect(ctx context.Context, expected expectation) (*archivefile.Base, error) {
+	w.spool.rewind()
+	found, err := w.findEnd(ctx, w.spool.store, 0)
+	if err != nil {
+		return nil, err
+	}
+	if err := expected.check(found.head, found.bases); err != nil {
+		return nil, err
+	}
+	if expected.renewing && expected.isAhead(found.head) {
+		w.adopted = found.head.Term
+	}
+	if found.head.Store == (manifest.ID{}) {
+		err = abandonableStep(ctx, w.mounted)
+	} else {
+		err = w.checkHistory(found.head)
+	}
+	if err == nil {
+		err = w.Prepare(ctx)
+	}
+	if err != nil {
+		return nil, err
+	}
+	base := found.base
+	if base != nil {
+		after, _ := slices.BinarySearch(found.segments, base.Segment)
+		unbroken := found.head.sound && uint64(len(found.segments)-after) == found.head.number+1-base.Segment
+		if err := w.missingPart(ctx, base); err != nil && !gone(err) {
+			return nil, err
+		} else if err != nil || !unbroken {
+			base = nil
+		}
+	}
+	if found.head != w.head {
+		w.unsure, w.bulky = nil, false
+	}
+	w.head, w.connected = found.head, true
+	return base, nil
+}
+
+// checkHistory refuses a head that this store's own writes have not led to.
+func (w *logWriter) checkHistory(found head) error {
+	ownTerm := found.Term == 0 || found.Term == w.adopted || slices.Contains(w.terms, found.Term)
+	kin, err := w.spool.compare(found.To)
+	if err == nil && (kin == strange || (kin == tooOld && !ownTerm)) {
+		return errDiverged
+	}
+	return err
+}
+
+// intact reports whether the archive still has the log's end and the newest base, if any. Where
+// it was emptied, swapped, or pruned by a successor, the next number is free for the wrong reason.
+// A thorough look also covers the first segment that the base needs.
+func (w *logWriter) intact(ctx context.Context, base *archivefile.Base, thorough bool) (bool, error) {
+	var err error
+	if w.bulky && !thorough {
+		err = w.hasSegment(ctx, w.head.number)
+	} else {
+		var last archivefile.Segment
+		if last, err = w.segment(ctx, w.head.number); err == nil && last.SegmentHeader != w.head.SegmentHeader {
+			return false, nil
+		}
+	}
 	if err == nil && base != nil {
-		if _, err = w.base(ctx, base.BaseID); err == nil && base.Segment < w.head.number {
+		if _, err = w.base(ctx, base.BaseID); err == nil && thorough && base.Segment < w.head.number {
 			_, err = w.segment(ctx, base.Segment)
 		}
 	}
 	if gone(err) {
 		return false, nil
 	}
-	return err == nil && end.SegmentHeader == w.head.SegmentHeader, err
+	return err == nil, err
+}
+
+// hasSegment returns fs.ErrNotExist if a segment at the log's end is absent. It does not read it.
+func (c catalog) hasSegment(ctx context.Context, number uint64) error {
+	if f, ok := c.Storage.(folder); ok {
+		return f.has(ctx, archivefile.SegmentName(number))
+	}
+	numbers, err := c.segments(ctx, number)
+	if err == nil && !slices.Contains(numbers, number) {
+		return fs.ErrNotExist
+	}
+	return err
 }
 
 // behind reports whether there is anything to append.
@@ -181,6 +249,7 @@ func (w *logWriter) append(ctx context.Context, now time.Time) error {
 		w.connected = w.head.sound && !errors.Is(err, errTaken)
 		return err
 	}
+	w.bulky = len(w.unsure.data) > bulkySegment
 	w.head, w.unsure = head{w.unsure.header, w.head.number + 1, true}, nil
 	w.spool.shipped(w.head.To.Frames)
 	return nil

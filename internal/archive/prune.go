@@ -108,6 +108,7 @@ func (s *Shipper) remove(ctx context.Context, names []string) (done bool, err er
 		if err := s.log.Remove(ctx, batch); err != nil {
 			return false, err
 		}
+		s.update(func(st *state) { st.advances++ })
 	}
 	return true, nil
 }

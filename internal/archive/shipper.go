@@ -2,12 +2,10 @@ package archive
 
 import (
 	"bytes"
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"log/slog"
-	"math"
 	"math/rand/v2"
 	"slices"
 	"sync"
@@ -35,7 +33,7 @@ type Config struct {
 	// Archive and Epoch are as in the manifest.
 	Archive manifest.Archive
 	Epoch   uint64
-	// Folder takes the spool's files, and Free returns the room on its disk. Folder may be nil.
+	// Folder takes the spool's files, and Free returns the room that its disk can spare. Folder may be nil.
 	Folder disk.Folder
 	Free   func() int64
 	Memory int64 // the whole store's budget
@@ -43,6 +41,8 @@ type Config struct {
 	Now    func() time.Time
 	// Owned returns an error once the store has another owner.
 	Owned func() error
+	// Mounted returns an error if the archive's location lies on a disk that is not mounted.
+	Mounted func() error
 }
 
 // A Source is the running store, as the maker of bases sees it.
@@ -51,6 +51,8 @@ type Source interface {
 	Cut(ctx context.Context, paused func()) (*backup.Instant, error)
 	// Amend changes the manifest's Archive, and saves it.
 	Amend(ctx context.Context, change func(*manifest.Archive)) error
+	// Size returns about how many bytes a base would hold.
+	Size(ctx context.Context) (int64, error)
 }
 
 // A Shipper keeps one store's archive up to date. Replayed, Connect and Start come first and
@@ -60,6 +62,7 @@ type Shipper struct {
 	source Source
 	spool  *spool
 	log    logWriter // the shipping loop's alone, once that runs
+	notary notary
 	monitor
 
 	appended, crowded chan struct{} // for the shipping loop and the filing loop
@@ -90,7 +93,9 @@ func poke(c chan struct{}) {
 }
 
 // NewRecord returns the manifest's Archive for a store that has had none.
-func NewRecord() manifest.Archive { return manifest.Archive{Mark: manifest.Mark{Sum: rand.Uint64()}} }
+func NewRecord() manifest.Archive {
+	return manifest.Archive{Mark: manifest.Mark{Sum: rand.Uint64()}, Fresh: true}
+}
 
 // New returns a shipper at the start of the journal's oldest live epoch, with a new term.
 func New(config Config) *Shipper {
@@ -103,7 +108,10 @@ func New(config Config) *Shipper {
 	if len(terms) >= maxTerms { // the first is the last that is known to have shipped
 		terms = slices.Delete(terms, 1, 2)
 	}
-	s.log = logWriter{catalog: catalog{config.Storage}, spool: s.spool, terms: append(terms, rand.Uint64()|1)}
+	s.log = logWriter{catalog: catalog{config.Storage}, spool: s.spool, terms: append(terms, rand.Uint64()|1), mounted: config.Mounted}
+	s.notary = notary{monitor: &s.monitor, spool: s.spool, save: func(ctx context.Context) error { return s.source.Amend(ctx, s.Note) }}
+	s.state.expected = expectationOf(&config.Archive)
+	s.state.noted = s.state.expected
 	if config.Archive.Stale {
 		s.state.changes++
 	}
@@ -145,6 +153,8 @@ func (s *Shipper) Start(ctx context.Context, source Source) {
 	s.shipping.start(s.file)
 	s.basing.start(s.makeBases)
 	s.pause(ctx, openPatience, func(st *state) bool { return st.whole() || st.failures > 0 || st.holds > 0 })
+	s.notary.noteIfDue(ctx)
+	s.basing.start(s.notary.run)
 }
 
 // Appended takes a frame that the journal has made durable. It never waits for I/O.
@@ -173,16 +183,19 @@ func (s *Shipper) Checkpointed(m *manifest.Manifest) {
 func (s *Shipper) Note(record *manifest.Archive) {
 	st, terms := s.now(), s.log.terms
 	record.Terms, record.Stale = terms[max(0, slices.Index(terms, st.head.Term)):], st.changes != st.based
+	record.Fresh, record.Reach = st.expected.fresh, st.expected.reach
 }
 
 func (s *Shipper) fileThrough(frames uint64) {
-	if st := s.now(); st.foreign {
-		s.spool.shipped(math.MaxUint64)
-	} else if gap, err := s.spool.file(frames, st.holds > 0); gap {
-		s.config.Logger.Error("ringshard: the archive is too far behind, and will have a gap until its next base", "archive", s.config.Archive.Location, "error", err)
+	if gap, err := s.spool.file(frames, s.keepsUp()); gap {
+		s.config.Logger.Error("ringshard: the archive is too far behind, and will have a gap until its next base",
+			"archive", s.config.Archive.Location, "error", err)
 		s.update(func(st *state) { st.gaps++ })
 	}
 }
+
+// keepsUp reports whether the archive works, and no write has waited long for it.
+func (s *Shipper) keepsUp() bool { return s.now().logErr == nil && s.Status().Lag <= closePatience }
 
 // file keeps the spool's memory small while the archive is slow.
 func (s *Shipper) file(ctx context.Context) {
@@ -233,7 +246,7 @@ func (s *Shipper) ship(ctx context.Context) {
 
 // wanted reports whether a caller waits for a segment, or for a look at the archive.
 func (s *Shipper) wanted(st *state) bool {
-	return st.hurried > 0 && (s.log.behind() || time.Since(st.checked) >= recheckEvery)
+	return (st.hurried > 0 && s.log.behind()) || st.answered != st.asked
 }
 
 // gather lets frames collect for a time, unless they fill a segment or someone waits for them.
@@ -247,8 +260,9 @@ func (s *Shipper) gather(ctx context.Context, d time.Duration) {
 	}
 }
 
-// step appends one segment, if there is anything to append.
+// step looks whether the archive is still there, and then appends one segment, if there is anything to append.
 func (s *Shipper) step(ctx context.Context) error {
+	asked := s.now().asked
 	if err := s.config.Owned(); err != nil {
 		return err
 	}
@@ -260,6 +274,7 @@ func (s *Shipper) step(ctx context.Context) error {
 			return err
 		}
 	}
+	s.update(func(st *state) { st.answered = asked })
 	if !s.log.behind() {
 		return nil
 	}
@@ -269,15 +284,21 @@ func (s *Shipper) step(ctx context.Context) error {
 // recheck has the writer connect again if the archive has lost what it is believed to hold.
 func (s *Shipper) recheck(ctx context.Context) error {
 	st := s.now()
-	if !s.log.connected || !s.log.head.sound || time.Since(st.checked) < recheckEvery {
+	if !s.log.connected || !s.log.head.sound {
 		return nil
 	}
-	intact, err := s.log.intact(ctx, st.base)
-	if err == nil {
-		s.log.connected = intact
-		s.update(func(st *state) { st.connected, st.checked = intact, time.Now() })
+	thorough := time.Since(st.checked) >= recheckEvery
+	intact, err := s.log.intact(ctx, st.base, thorough)
+	if err != nil {
+		return err
 	}
-	return err
+	s.log.connected = intact
+	s.update(func(st *state) {
+		if st.connected = intact; thorough {
+			st.checked = time.Now()
+		}
+	})
+	return nil
 }
 
 func (s *Shipper) append(ctx context.Context) error {
@@ -295,6 +316,7 @@ func (s *Shipper) append(ctx context.Context) error {
 			st.reach = was.To.Frames
 		}
 		st.head = s.log.head
+		st.learn()
 		if st.advances++; gap {
 			st.gaps = max(st.gaps, 1)
 		}
@@ -303,7 +325,13 @@ func (s *Shipper) append(ctx context.Context) error {
 }
 
 func (s *Shipper) connect(ctx context.Context) error {
-	base, err := s.log.connect(ctx)
+	before := s.now()
+	expected := before.expected
+	expected.renewing = before.renewing > 0
+	base, err := s.log.connect(ctx, expected)
+	if errors.Is(err, ErrAway) || errors.Is(err, ErrForeign) {
+		s.update(func(st *state) { st.connected = false })
+	}
 	if err != nil {
 		return err
 	}
@@ -317,6 +345,15 @@ func (s *Shipper) connect(ctx context.Context) error {
 			st.advances++
 		}
 		st.connected, st.checked, st.head, st.base, st.reach = true, time.Now(), s.log.head, base, 0
+		if base != nil && base.Time < st.expected.reach.Base { // the lost one may have followed a repair
+			st.changes++
+		}
+		if expected.renewing && base == nil {
+			st.expected = expectation{fresh: true}
+		} else if expected.renewing {
+			st.expected = expectation{}
+		}
+		st.learn()
 	})
 	return nil
 }
@@ -324,15 +361,15 @@ func (s *Shipper) connect(ctx context.Context) error {
 // report notes how a try to write the log has ended.
 func (s *Shipper) report(err error) {
 	s.update(func(st *state) {
-		st.foreign = errors.Is(err, ErrForeign)
+		st.foreign = errors.Is(err, errDiverged)
 		s.noteEnd(st, &st.logErr, err, "shipping to the archive")
 	})
 }
 
 // noteEnd keeps the result of a try, and logs the start and the end of a run of failures.
 func (s *Shipper) noteEnd(st *state, last *error, err error, job string) {
-	switch {
-	case err != nil && (*last == nil || errors.Is(err, ErrForeign)):
+	switch err = adviseIfFull(err); {
+	case err != nil && (*last == nil || errors.Is(err, errDiverged)):
 		s.config.Logger.Error("ringshard: "+job+" failed", "archive", s.config.Archive.Location, "error", err)
 	case err == nil && *last != nil:
 		s.config.Logger.Info("ringshard: "+job+" works again", "archive", s.config.Archive.Location)
@@ -347,40 +384,6 @@ func timeOf(nanoseconds int64) (t time.Time) {
 		t = time.Unix(0, nanoseconds).UTC()
 	}
 	return t
-}
-
-// Status is how far an archive is behind its store.
-type Status struct {
-	Backlog       int64
-	Lag           time.Duration
-	Shipped, Base time.Time
-	Gaps          int64
-	Err           error
-}
-
-// Status does no I/O.
-func (s *Shipper) Status() Status {
-	st, held := s.now(), s.spool.pending()
-	status := Status{Backlog: held.size, Shipped: timeOf(st.head.Time), Gaps: st.gaps, Err: cmp.Or(st.logErr, st.baseErr)}
-	oldest := held.oldest
-	lost := st.has(0) && held.from > st.head.To.Frames
-	if lost {
-		oldest = st.head.Time
-	}
-	if oldest != 0 {
-		status.Lag = max(0, s.config.Now().Sub(timeOf(oldest)))
-	}
-	if st.base != nil {
-		status.Base = timeOf(st.base.Time)
-	}
-	switch {
-	case status.Err != nil:
-	case lost || !st.whole():
-		status.Err = errNoBase
-	case status.Lag > closePatience:
-		status.Err = fmt.Errorf("the archive is slow or does not answer: a write has waited for %v", status.Lag.Round(time.Second))
-	}
-	return status
 }
 
 // Replay passes to visit, in order, the records of a base and then every op up to the end of

@@ -14,7 +14,7 @@ import (
 func newShipper(t *testing.T, home disk.Folder) *Shipper {
 	return New(Config{
 		Storage: folder(t.TempDir()), Store: manifest.ID{1}, Archive: NewRecord(), Epoch: 1, Folder: home, Free: func() int64 { return 1 << 20 },
-		Logger: slog.New(slog.DiscardHandler), Now: time.Now, Owned: func() error { return nil },
+		Logger: slog.New(slog.DiscardHandler), Now: time.Now, Owned: func() error { return nil }, Mounted: func() error { return nil },
 	})
 }
 
@@ -41,10 +41,10 @@ func TestWithoutSpoolFilesACheckpointShipsFirstButNeverWaitsLong(t *testing.T) {
 	})
 }
 
-func TestAHoldKeepsTheFilesOfASpoolThatOverflows(t *testing.T) {
+func TestASpoolThatOverflowsKeepsItsFiles(t *testing.T) {
 	s := newShipper(t, disk.Dir(t.TempDir()))
-	defer s.Hold()()
-	for _, size := range []int{100, 5 << 20} {
+	s.report(ErrAway)
+	for _, size := range []int{100, 5 << 20, 5 << 20} {
 		s.Appended(make([]byte, size))
 		s.fileThrough(s.spool.span().to)
 	}

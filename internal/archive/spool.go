@@ -24,6 +24,8 @@ const (
 	spoolName   = spoolPrefix + "%d-%d-%d-%d"
 	// spoolCap bounds the spool's files together.
 	spoolCap = 1 << 30
+	// burst is how many times its usual limit the tail may hold for an archive that keeps up.
+	burst = 4
 )
 
 var errNoFolder = errors.New("a store whose home is on a server spools only in memory")
@@ -31,24 +33,67 @@ var errNoFolder = errors.New("a store whose home is on a server spools only in m
 func (s span) name() string { return fmt.Sprintf(spoolName, s.from, s.to, s.size, s.oldest) }
 
 // A spool holds the frames that are not shipped yet: the older in files, and the newer in
-// its tail. It is safe for concurrent use.
+// its tail. A file that has been shipped is kept until it is released, in case that archive
+// turns out not to be the one that lasts. It is safe for concurrent use.
 type spool struct {
 	*tail
 	store  manifest.ID
 	folder disk.Folder  // nil if there is none
 	free   func() int64 // how much of the folder's disk may be taken
-	// piece is the size of a run, and inMemory the most that the tail keeps when no file takes it.
+	// piece is the size of a run, and inMemory what the tail keeps when no file takes it.
 	piece, inMemory int64
 
 	filing sync.Mutex // held while frames are filed, read or dropped
-	files  atomic.Pointer[[]span]
+	// files are still to be shipped, and kept have been. Both can be read without the lock.
+	files, kept fileList
 }
 
-func (s *spool) filed() []span {
-	if files := s.files.Load(); files != nil {
+// A fileList has spool files, oldest first. It is replaced, never changed.
+type fileList struct{ list atomic.Pointer[[]span] }
+
+func (l *fileList) get() []span {
+	if files := l.list.Load(); files != nil {
 		return *files
 	}
 	return nil
+}
+
+func (l *fileList) set(files []span) { l.list.Store(&files) }
+func (l *fileList) add(f span)       { l.set(append(slices.Clip(l.get()), f)) }
+
+func (l *fileList) size() (size int64) {
+	for _, f := range l.get() {
+		size += f.size
+	}
+	return size
+}
+
+func (s *spool) filed() []span { return s.files.get() }
+
+// parseSpoolName undoes span.name, also for a file that was never finished.
+func parseSpoolName(name string) (f span, ok bool) {
+	_, err := fmt.Sscanf(name, spoolName, &f.from, &f.to, &f.size, &f.oldest)
+	return f, err == nil && strings.TrimSuffix(name, disk.TempSuffix) == f.name()
+}
+
+// spoolFiles returns the spool's files in a store's folder, which may be nil.
+func spoolFiles(folder disk.Folder) (files []span, err error) {
+	if folder == nil {
+		return nil, nil
+	}
+	names, err := folder.List()
+	for _, name := range names {
+		if f, ok := parseSpoolName(name); ok && name == f.name() {
+			files = append(files, f)
+		}
+	}
+	return files, err
+}
+
+// HasSpool reports whether a store's folder, which may be nil, holds writes that wait for its archive.
+func HasSpool(folder disk.Folder) (bool, error) {
+	files, err := spoolFiles(folder)
+	return len(files) > 0, err
 }
 
 // load finds the files of an earlier opening. The tail has the journal's frames by now,
@@ -60,13 +105,9 @@ func (s *spool) load() error {
 	names, err := s.folder.List()
 	var files []span
 	for _, name := range names {
-		var f span
-		if _, err := fmt.Sscanf(name, spoolName, &f.from, &f.to, &f.size, &f.oldest); err != nil {
-			continue
-		}
-		if name == f.name() && f.to <= s.span().to {
+		if f, ok := parseSpoolName(name); ok && name == f.name() && f.to <= s.span().to {
 			files = append(files, f)
-		} else if strings.TrimSuffix(name, disk.TempSuffix) == f.name() {
+		} else if ok {
 			_ = s.folder.Remove(name) // nothing reads it
 		}
 	}
@@ -79,7 +120,7 @@ func (s *spool) load() error {
 			s.drop(f.to)
 		}
 	}
-	s.files.Store(&files)
+	s.files.set(files)
 	return err
 }
 
@@ -120,21 +161,35 @@ func (s *spool) pending() span {
 	return all
 }
 
-// file moves the tail's frames, up to a count at least, to durable files. If that fails and
-// the tail is over its limit, it empties the spool and reports a gap. With keepFiles it empties
-// only the tail, since the files may have the last copy of a missing bucket's writes.
-func (s *spool) file(through uint64, keepFiles bool) (gap bool, err error) {
+// file moves the tail's frames, up to a count at least, to durable files. If that fails and the
+// tail is over its limit, it drops the tail and reports a gap. The files stay, since they
+// may have the last copy of a missing bucket's writes.
+func (s *spool) file(through uint64, keepsUp bool) (gap bool, err error) {
 	s.filing.Lock()
 	defer s.filing.Unlock()
 	for err == nil && s.span().from < through {
 		err = s.fileFront()
 	}
-	if gap = err != nil && s.span().size > s.inMemory; gap && keepFiles {
+	if gap = err != nil && s.overflows(keepsUp); gap {
 		s.drop(math.MaxUint64)
-	} else if gap {
-		s.dropLocked(math.MaxUint64)
 	}
 	return gap, err
+}
+
+// overflows reports whether the tail is over its limit. No single frame can be, however
+// large, and an archive that keeps up is allowed a burst.
+func (s *spool) overflows(keepsUp bool) bool {
+	size := s.span().size
+	if keepsUp {
+		size /= burst
+	}
+	return size > s.inMemory && size > s.inMemory+s.largest()
+}
+
+// fits reports whether the files may grow by a size.
+func (s *spool) fits(size int64) bool {
+	used := s.files.size() + s.kept.size()
+	return used+size <= min(spoolCap, (used+s.free())/2)
 }
 
 func (s *spool) fileFront() error {
@@ -144,8 +199,13 @@ func (s *spool) fileFront() error {
 	run := s.front(s.piece)
 	segment := archivefile.NewSegment(s.store, run)
 	f := span{from: run.From.Frames, to: run.End(), size: segment.Size() + frameOverhead*int64(len(run.Frames)), oldest: run.Frames[0].Time}
-	if used := s.pending().size - s.span().size; used+f.size > min(spoolCap, (used+s.free())/2) {
-		return fmt.Errorf("the spool has %d MiB, and may take 1 GiB or half of its disk's free space", used>>20)
+	fits := s.fits(f.size)
+	if !fits && len(s.kept.get()) > 0 { // the log has those, and lacks this
+		s.releaseLocked(math.MaxUint64)
+		fits = s.fits(f.size)
+	}
+	if !fits {
+		return fmt.Errorf("the spool has %d MiB, and may take 1 GiB or half of the room that its disk can spare", s.files.size()>>20)
 	}
 	data, err := segment.Encode(f.name(), archivefile.Stored)
 	if err != nil {
@@ -155,12 +215,12 @@ func (s *spool) fileFront() error {
 		_ = s.folder.Remove(f.name() + disk.TempSuffix) // or else the next opening does
 		return err
 	}
-	s.files.Store(new(append(slices.Clip(s.filed()), f)))
+	s.files.add(f)
 	s.drop(f.to)
 	return nil
 }
 
-// shipped forgets the frames up to a count.
+// shipped passes over the frames up to a count. Their files are kept.
 func (s *spool) shipped(through uint64) {
 	s.filing.Lock()
 	defer s.filing.Unlock()
@@ -169,15 +229,43 @@ func (s *spool) shipped(through uint64) {
 
 func (s *spool) dropLocked(through uint64) {
 	for files := s.filed(); len(files) > 0 && files[0].to <= through; files = s.filed() {
-		s.dropFirstFile()
+		s.kept.add(files[0])
+		s.files.set(files[1:])
 	}
 	s.drop(through)
 }
 
-func (s *spool) dropFirstFile() {
-	files := s.filed()
+// rewind makes the kept files wait to be shipped again.
+func (s *spool) rewind() {
+	s.filing.Lock()
+	defer s.filing.Unlock()
+	s.files.set(slices.Concat(s.kept.get(), s.filed()))
+	s.kept.set(nil)
+}
+
+// keepsAny reports whether a release up to a count would remove a file.
+func (s *spool) keepsAny(through uint64) bool {
+	kept := s.kept.get()
+	return len(kept) > 0 && kept[0].to <= through
+}
+
+// release removes the kept files up to a count.
+func (s *spool) release(through uint64) {
+	s.filing.Lock()
+	defer s.filing.Unlock()
+	s.releaseLocked(through)
+}
+
+func (s *spool) releaseLocked(through uint64) {
+	for s.keepsAny(through) {
+		s.removeFirst(&s.kept)
+	}
+}
+
+func (s *spool) removeFirst(list *fileList) {
+	files := list.get()
 	_ = s.folder.Remove(files[0].name()) // the next opening finds that it has been shipped
-	s.files.Store(new(files[1:]))
+	list.set(files[1:])
 }
 
 // next returns the oldest run after a mark that has been shipped. If it does not begin at that
@@ -185,7 +273,7 @@ func (s *spool) dropFirstFile() {
 func (s *spool) next(shipped manifest.Mark) (archivefile.Run, error) {
 	s.filing.Lock()
 	defer s.filing.Unlock()
-	for s.dropLocked(shipped.Frames); len(s.filed()) > 0; s.dropFirstFile() {
+	for s.dropLocked(shipped.Frames); len(s.filed()) > 0; s.removeFirst(&s.files) {
 		run, err := s.read(s.filed()[0])
 		if rest, ok := run.Since(shipped); err == nil && ok {
 			return rest, nil

@@ -10,7 +10,7 @@ import (
 	"github.com/ringshard/ringshard/internal/testutil/assert"
 )
 
-func TestASpoolPastItsCapIsDroppedAndShowsTheGap(t *testing.T) {
+func TestASpoolPastItsCapDropsItsTailAndShowsTheGap(t *testing.T) {
 	folder, start := disk.Dir(t.TempDir()), manifest.Mark{Sum: 1}
 	s := &spool{tail: newTail(1, start, 0), folder: folder, piece: 1000, inMemory: 3000}
 	s.free = func() int64 { return 10_000 - (s.pending().size - s.span().size) }
@@ -18,13 +18,16 @@ func TestASpoolPastItsCapIsDroppedAndShowsTheGap(t *testing.T) {
 		s.add(make([]byte, 1000), time.Now())
 		gap, err := s.file(s.span().to, false)
 		assert.Equal(t, err != nil, added > 4) // half of the disk holds four
-		if assert.Equal(t, gap, added == 7); gap {
+		if assert.Equal(t, gap, added == 8); gap {
 			break
 		}
 		assert.Equal(t, assert.Must(s.next(start))(t).From, start)
 	}
+	s.shipped(4)
+	assert.Equal(t, len(assert.Must(folder.List())(t)), 4)
+	s.release(4)
 	assert.Equal(t, len(assert.Must(folder.List())(t)), 0)
 	assert.Equal(t, assert.Must(s.next(start))(t).From, s.endOf(math.MaxUint64))
 	assert.Equal(t, assert.Must(s.compare(start))(t), tooOld)
-	assert.Equal(t, assert.Must(s.compare(manifest.Mark{Frames: 7}))(t), strange)
+	assert.Equal(t, assert.Must(s.compare(manifest.Mark{Frames: 8}))(t), strange)
 }

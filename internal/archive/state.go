@@ -17,6 +17,10 @@ type state struct {
 	gaps      int64
 	// reach is the count of frames that a base and the log are known to have led to, before any gap.
 	reach uint64
+	// expected is what the archive is known to hold, and noted what the manifest is known to say of that.
+	expected, noted expectation
+	// asked counts the requests for a look at the archive, and answered those that have had one.
+	asked, answered int
 
 	// logErr and baseErr are why the last try failed, if it did. failures counts the failed
 	// tries of both, and advances all that was stored or read.
@@ -24,9 +28,11 @@ type state struct {
 	failures, advances int
 	foreign            bool // shipping has stopped for good
 
-	hurried int  // callers who wait for the log
-	holds   int  // callers who forbid bases and pruning
-	basing  bool // a base has been cut, and is on its way
+	renewing int  // callers who allow an archive that is away to be made anew
+	clearing int  // above zero while room is being made in a full archive
+	hurried  int  // callers who wait for the log
+	holds    int  // callers who forbid bases and pruning
+	basing   bool // a base has been cut, and is on its way
 	// changes counts those to the buckets that bypass the journal, and based those in the newest base.
 	changes, based int
 }

@@ -92,6 +92,16 @@ func (t *tail) span() span {
 	return s
 }
 
+// largest returns the size of the largest frame.
+func (t *tail) largest() (size int64) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	for _, f := range t.run.Frames {
+		size = max(size, int64(len(f.Payload))+frameOverhead)
+	}
+	return size
+}
+
 // front returns the oldest frames: as many as reach a size, or all.
 func (t *tail) front(size int64) archivefile.Run {
 	t.mu.Lock()

@@ -37,28 +37,35 @@ func (s *Shipper) hurry() (end func()) {
 	return s.during(func(st *state) *int { return &st.hurried })
 }
 
-// Hold keeps pieces from being pruned, bases from being begun, and the spool's files from
-// being dropped, until release is called.
+// Hold keeps pieces from being pruned, and bases from being begun, until release is called.
 func (s *Shipper) Hold() (release func()) {
 	return s.during(func(st *state) *int { return &st.holds })
 }
 
-// wait hurries the log until done is satisfied. It gives up after some failed tries in a row.
-func (s *Shipper) wait(ctx context.Context, tries int, done func(*state) bool) error {
+// wait hurries the log until the archive has been seen to be there, and wanted is satisfied.
+// It gives up after some failed tries in a row, unless room is being made for them.
+func (s *Shipper) wait(ctx context.Context, tries int, wanted func(*state) bool) error {
+	var look int
+	s.update(func(st *state) {
+		st.asked++
+		look = st.asked
+	})
+	done := func(st *state) bool { return st.answered >= look && wanted(st) }
 	defer s.hurry()()
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	defer context.AfterFunc(s.shipping.ctx, cancel)()
 	for last := s.now(); ; {
+		failed := func(st *state) bool { return st.foreign || (st.failures >= last.failures+tries && st.clearing == 0) }
 		st, err := s.until(ctx, func(st *state) bool {
-			return done(st) || st.foreign || st.advances != last.advances || st.failures >= last.failures+tries
+			return done(st) || failed(st) || st.advances != last.advances
 		})
 		switch failure := cmp.Or(st.logErr, st.baseErr); {
 		case err != nil && s.shipping.ctx.Err() != nil:
 			return backend.ErrClosed
 		case err != nil, !st.foreign && done(&st):
 			return err
-		case failure != nil && (st.foreign || st.failures >= last.failures+tries):
+		case failure != nil && failed(&st):
 			return fmt.Errorf("the archive %s: %w", s.config.Archive.Location, failure)
 		case st.baseErr != nil: // a base that fails late has stored something each time
 			st.failures = last.failures
@@ -110,12 +117,16 @@ func (s *Shipper) awaitLog(ctx context.Context, epoch uint64) error {
 // Checkpointing comes before a checkpoint, which ends the journal's copy of its frames. Without
 // a folder to file them in, a crash would then leave a gap, so they are shipped first. That
 // gets a moment, shorter if the checkpoint is urgent, and none if the archive is failing or behind.
+// A tail that has outgrown its memory gets longer, since more writes would make it overflow.
 func (s *Shipper) Checkpointing(ctx context.Context, urgent bool) {
-	if s.config.Folder != nil || s.Status().Lag > openPatience {
+	held := s.spool.span()
+	frames, patience := held.to, shipEvery
+	switch {
+	case held.size > s.spool.inMemory && s.keepsUp() && (s.config.Folder == nil || !s.spool.fits(held.size)):
+		patience = openPatience
+	case s.config.Folder != nil || s.Status().Lag > openPatience:
 		return
-	}
-	frames, patience := s.spool.span().to, shipEvery
-	if urgent {
+	case urgent:
 		patience /= 8
 	}
 	defer s.hurry()()
@@ -127,20 +138,24 @@ func (s *Shipper) HasBase() bool { return s.now().base != nil }
 
 // Sync returns once the archive can restore every frame so far.
 func (s *Shipper) Sync(ctx context.Context) error {
-	frames, lately := s.spool.endOf(math.MaxUint64).Frames, time.Now().Add(-recheckEvery)
-	return s.wait(ctx, closeTries, func(st *state) bool { return st.checked.After(lately) && st.has(frames) && !st.needsBase() })
+	frames := s.spool.endOf(math.MaxUint64).Frames
+	err := s.wait(ctx, closeTries, func(st *state) bool { return st.has(frames) && !st.needsBase() })
+	if err == nil {
+		s.notary.noteIfDue(ctx)
+	}
+	return err
 }
 
 // Drain comes first when a store closes, while it can still be read. It waits for a base that
-// the archive needs for as long as that advances, and briefly for any other. Then bases end.
+// the archive needs for as long as that advances, and briefly for any other. Then bases end,
+// and the manifest notes how far the archive has come.
 func (s *Shipper) Drain() {
+	ctx, frames := context.Background(), s.spool.span().to
+	defer s.notary.note(ctx)
 	defer s.basing.stop()
-	ctx, frames, lately := context.Background(), s.spool.span().to, time.Now().Add(-recheckEvery)
-	err := s.waitWhileAlive(ctx, func(st *state) bool {
-		return st.checked.After(lately) && st.has(frames) && (!st.needsBase() || st.holds > 0)
-	})
+	err := s.waitWhileAlive(ctx, func(st *state) bool { return st.has(frames) && (!st.needsBase() || st.holds > 0) })
 	if st := s.now(); err != nil {
-		s.gaveUp = st.logErr != nil || !st.has(frames)
+		s.gaveUp = st.logErr != nil || !st.has(frames) || st.answered != st.asked
 		return
 	}
 	s.pause(ctx, baseGrace, func(st *state) bool { return !st.basing && (st.baseErr != nil || !s.due(st)) })
@@ -156,6 +171,9 @@ func (s *Shipper) Close() (err error) {
 	}
 	s.shipping.stop()
 	st := s.now()
+	if s.source != nil && st.whole() { // it is too late for a note in the manifest
+		s.spool.release(st.expected.reach.Frames)
+	}
 	switch {
 	case s.source == nil, st.foreign && frames == s.opened:
 		return nil
@@ -165,7 +183,7 @@ func (s *Shipper) Close() (err error) {
 		err = cmp.Or(st.baseErr, errNoBase)
 	default:
 		// An empty segment follows the last writes, so that a reader misses them if they are lost.
-		if st.head.From != st.head.To && s.config.Owned() == nil {
+		if err == nil && !s.gaveUp && st.head.From != st.head.To && s.config.Owned() == nil {
 			ctx, cancel := context.WithTimeout(context.Background(), openPatience)
 			defer cancel()
 			_ = s.log.append(ctx, s.config.Now()) // it holds no write

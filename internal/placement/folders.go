@@ -2,6 +2,7 @@ package placement
 
 import (
 	"fmt"
+	"path/filepath"
 	"slices"
 
 	"github.com/ringshard/ringshard/internal/format/manifest"
@@ -15,10 +16,6 @@ func (s Site) NoteFolders(next *manifest.Manifest) {
 		places = append(places, entry.Place)
 	}
 	var folders []string
-	mounts, own := slices.Clone(next.Mounts), ""
-	if dir, ok := s.Folder(""); ok {
-		own = disk.MountPoint(dir)
-	}
 	for _, place := range slices.Compact(slices.Sorted(slices.Values(places))) {
 		dir, ok := s.Folder(place)
 		if !ok || place == "" {
@@ -27,15 +24,30 @@ func (s Site) NoteFolders(next *manifest.Manifest) {
 		if !Absent(dir) || slices.Contains(next.Folders, place) {
 			folders = append(folders, place)
 		}
-		if mount := disk.MountPoint(dir); mount != "" && mount != own && !slices.Contains(mounts, mount) {
-			mounts = append(mounts, mount)
-		}
+		s.NoteMount(next, dir)
 	}
-	next.Folders, next.Mounts = folders, mounts
+	next.Folders = folders
+}
+
+// NoteMount records in next which disk a folder is on, unless that is the home's. It ignores a URL.
+func (s Site) NoteMount(next *manifest.Manifest, dir string) {
+	if !filepath.IsAbs(dir) {
+		return
+	}
+	mount := disk.MountPoint(dir)
+	if mount == "" || slices.Contains(next.Mounts, mount) {
+		return
+	}
+	if home := s.HomeFolder(); home == "" || mount != disk.MountPoint(home) {
+		next.Mounts = append(slices.Clip(next.Mounts), mount)
+	}
 }
 
 // CheckMounted refuses a folder that lies where one of m's disks was mounted, and is not now.
 func CheckMounted(m *manifest.Manifest, dir string) error {
+	if !filepath.IsAbs(dir) { // a URL
+		return nil
+	}
 	path := disk.RealPath(dir)
 	for _, mount := range m.Mounts {
 		// A folder that someone has made below the mount point is meant to be used.

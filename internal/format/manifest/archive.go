@@ -23,6 +23,22 @@ type Archive struct {
 	Terms []uint64 `json:"terms,omitempty"`
 	// Stale says that the buckets were changed without the journal, so a new base is due.
 	Stale bool `json:"stale,omitempty"`
+	// Fresh says that a new archive was asked for at Location, and is not known to have a base yet.
+	// Without it, a location that has no archive gets none.
+	Fresh bool `json:"fresh,omitempty"`
+	// Reach is zero until the archive has a base, and in a manifest of format 2.
+	Reach Reach `json:"reach,omitzero"`
+}
+
+// A Reach is how far an archive is known to be restorable. The archive may be further.
+type Reach struct {
+	// Segment is the number of a segment that a base and the log lead to. It ends
+	// after so many Frames, and at a Time.
+	Segment uint64 `json:"segment"`
+	Frames  uint64 `json:"frames"`
+	Time    int64  `json:"time"`
+	// Base is the time of that base.
+	Base int64 `json:"base"`
 }
 
 // A Mark is a point in the series of all frames that a store has journaled. The sum covers

@@ -1,0 +1,105 @@
+package archive
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/ringshard/ringshard/backend"
+	"github.com/ringshard/ringshard/internal/format/manifest"
+	"github.com/ringshard/ringshard/internal/platform/disk"
+)
+
+// inspectPatience is how long Inspect waits for the archive.
+const inspectPatience = 5 * time.Second
+
+// Status is how far an archive is behind its store.
+type Status struct {
+	Backlog       int64
+	Lag           time.Duration
+	Shipped, Base time.Time
+	Gaps          int64
+	Err           error
+}
+
+// status returns what the reach alone tells.
+func (e expectation) status() Status {
+	return Status{Shipped: timeOf(e.reach.Time), Base: timeOf(e.reach.Base)}
+}
+
+// Status does no I/O.
+func (s *Shipper) Status() Status {
+	st, held := s.now(), s.spool.pending()
+	status := st.expected.status()
+	status.Backlog, status.Gaps, status.Err = held.size, st.gaps, cmp.Or(st.logErr, st.baseErr)
+	if st.connected {
+		status.Shipped, status.Base = timeOf(st.head.Time), time.Time{}
+	}
+	oldest := held.oldest
+	lost := st.has(0) && held.from > st.head.To.Frames
+	if lost {
+		oldest = st.head.Time
+	}
+	if oldest != 0 {
+		status.Lag = max(0, s.config.Now().Sub(timeOf(oldest)))
+	}
+	if st.base != nil {
+		status.Base = timeOf(st.base.Time)
+	}
+	switch {
+	case status.Err != nil:
+	case lost || !st.whole():
+		status.Err = errNoBase
+	case status.Lag > closePatience:
+		status.Err = fmt.Errorf("the archive is slow or does not answer: a write has waited for %v", status.Lag.Round(time.Second))
+	}
+	return status
+}
+
+// Inspect returns the status of the archive of a store that nobody writes to. It goes by the
+// manifest, the spool's files in home, which may be nil, and a look at the archive's end.
+func Inspect(ctx context.Context, m *manifest.Manifest, home disk.Folder, now time.Time) Status {
+	ctx, cancel := context.WithTimeout(ctx, inspectPatience)
+	defer cancel()
+	expected := expectationOf(m.Archive)
+	st, err := inspect(ctx, m, expected)
+	if errors.Is(err, context.DeadlineExceeded) {
+		err = fmt.Errorf("%w: the archive does not answer", backend.ErrUnavailable)
+	}
+	st.expected = expected
+	st.learn()
+	status := st.expected.status()
+	if err == nil && (!st.whole() || m.Archive.Stale) {
+		err = errNoBase
+	}
+	if err == nil && !st.has(m.Archive.Mark.Frames) {
+		err = errors.New("the archive lacks the store's last writes: open the store for writing, and it ships them")
+	}
+	files, unlisted := spoolFiles(home)
+	for _, f := range files {
+		if f.to > st.expected.reach.Frames {
+			status.Backlog, status.Lag = status.Backlog+f.size, max(status.Lag, now.Sub(timeOf(f.oldest)))
+		}
+	}
+	status.Err = cmp.Or(err, unlisted)
+	return status
+}
+
+func inspect(ctx context.Context, m *manifest.Manifest, expected expectation) (state, error) {
+	storage, _, err := Open(m.Archive.Location)
+	if err != nil {
+		return state{}, err
+	}
+	defer storage.Close()
+	// The segments before the reach are left unlisted, since they can be many.
+	end, err := catalog{storage}.findEnd(ctx, m.Shape.ID, expected.reach.Segment)
+	if err == nil && !end.head.sound {
+		end, err = catalog{storage}.findEnd(ctx, m.Shape.ID, 0)
+	}
+	if err == nil {
+		err = expected.check(end.head, end.bases)
+	}
+	return state{connected: err == nil, head: end.head, base: end.base}, err
+}

@@ -14,8 +14,8 @@
 // Steps 2 and 3 bypass the journal, and so would change what a snapshot or a transaction
 // has read. They would also slip under the pending writes of a transaction that has not seen
 // them. So if one is open or has committed since step 2 began, or writers need a checkpoint,
-// or anything else stands in the way, the runs go through the journal instead, each as one
-// atomic write, in their order.
+// or anything else stands in the way, the runs go through the journal instead, with their puts
+// in the order in which they came.
 package bulk
 
 import (
@@ -24,6 +24,7 @@ import (
 
 	"github.com/ringshard/ringshard/backend"
 	"github.com/ringshard/ringshard/internal/buckets"
+	"github.com/ringshard/ringshard/internal/headroom"
 	"github.com/ringshard/ringshard/internal/pending"
 	"github.com/ringshard/ringshard/internal/platform/disk"
 	"github.com/ringshard/ringshard/internal/platform/locator"
@@ -61,7 +62,7 @@ type Loader struct {
 	journaled *write.Loader
 	size      int64 // of what has been added
 	sorter    *sorter
-	stored    int64 // of what was sorted
+	stored    int64 // how many puts the new buckets have brought in
 }
 
 // NewLoader returns an empty loader.
@@ -93,7 +94,7 @@ func (l *Loader) Add(ctx context.Context, op backend.Op) error {
 	if err := l.Reader.Usable(ctx); err != nil {
 		return err
 	}
-	if time.Since(l.sorter.current.began) > slowRun || (full && (!l.hasRoom() || !l.sorter.spill())) {
+	if time.Since(l.sorter.current.began) > slowRun || (full && (!l.hasRoom(ctx) || !l.sorter.spill())) {
 		l.After = 0
 		return l.Flush(ctx)
 	}
@@ -114,13 +115,13 @@ func (l *Loader) startSorting() bool {
 
 // hasRoom reports whether another run leaves the memory to merge them all, and the disk
 // to do so beside the temporary file.
-func (l *Loader) hasRoom() bool {
-	return int64(len(l.sorter.runs)+2)*int64(l.sorter.readBuffer()) < l.Buckets.Config().Memory/4 && l.hasDisk()
+func (l *Loader) hasRoom(ctx context.Context) bool {
+	return int64(len(l.sorter.runs)+2)*int64(l.sorter.readBuffer()) < l.Buckets.Config().Memory/4 && l.hasDisk(ctx)
 }
 
-func (l *Loader) hasDisk() bool {
+func (l *Loader) hasDisk(ctx context.Context) bool {
 	config, s := l.Buckets.Config(), l.sorter
-	return disk.Need(config.Places.Home(), 2*(s.size+s.limit)+config.Memory) == nil
+	return headroom.Check(ctx, config.Places.Home(), 2*(s.size+s.limit)+config.Memory, headroom.Optional) == nil
 }
 
 // Flush stores all that has been added.
@@ -140,20 +141,19 @@ func (l *Loader) Flush(ctx context.Context) error {
 	if err != nil && l.Reader.Usable(ctx) == nil {
 		l.Buckets.Config().Logger.Info("ringshard: a load goes through the journal, which is slower", "reason", err)
 	}
-	if len(runs) > 1 && l.hasDisk() { // the pending tables need the memory that the last run has
+	if len(runs) > 1 && l.hasDisk(ctx) { // the pending tables need the memory that the last run has
 		l.sorter.write(runs[len(runs)-1])
 	}
 	for _, r := range runs {
 		ops, err := r.ops()
-		if err == nil {
-			err = l.Pipeline.Commit(ctx, &write.Write{Ops: ops})
+		for i := 0; err == nil && i < len(ops); i++ {
+			err = l.journaled.Add(ctx, ops[i])
 		}
 		if err != nil {
 			return err
 		}
-		l.stored += r.count
 	}
-	return nil
+	return l.journaled.Flush(ctx)
 }
 
 // Close drops what has not been stored.

@@ -20,15 +20,16 @@ var errRunDamaged = errors.New("the load's temporary file does not read back as 
 // A cursor stands on a record of a run, and holds only its key.
 type cursor struct {
 	in     *bufio.Reader
-	number int // of its run
-	left   int // records after this one
+	number int   // of its run
+	left   int64 // records after this one
+	place  int64 // of the record among the puts of its run
 	head   [3]uint64
 	key    []byte
 	unread int // of the value
 }
 
 func newCursor(r *run, number, buffer int) *cursor {
-	return &cursor{in: bufio.NewReaderSize(r.reader(), buffer), number: number, left: r.keys}
+	return &cursor{in: bufio.NewReaderSize(r.reader(), buffer), number: number, left: r.count}
 }
 
 // advance goes to the next record, and reports whether there is one.
@@ -44,6 +45,7 @@ func (c *cursor) advance() (bool, error) {
 	if keySize < 0 || keySize > 2*write.MaxKeySize || valueSize < 0 || valueSize > 2*write.MaxValueSize {
 		return false, errRunDamaged
 	}
+	c.place = int64(binary.BigEndian.Uint32(header[8:]))
 	_, _ = c.in.Discard(headerSize) // it is in the buffer
 	c.key, c.unread, c.left = slices.Grow(c.key[:0], keySize)[:keySize], valueSize, c.left-1
 	if _, err := io.ReadFull(c.in, c.key); err != nil {

@@ -3,14 +3,17 @@ package bulk
 import (
 	"bytes"
 	"cmp"
+	"context"
 	"encoding/binary"
 	"io"
+	"path/filepath"
 	"slices"
 	"sync"
 	"time"
 
 	"github.com/ringshard/ringshard/backend"
 	"github.com/ringshard/ringshard/internal/format/record"
+	"github.com/ringshard/ringshard/internal/headroom"
 	"github.com/ringshard/ringshard/internal/pending"
 	"github.com/ringshard/ringshard/internal/platform/disk"
 )
@@ -37,10 +40,12 @@ func compareHeads(a, b *[3]uint64) int {
 	return 0
 }
 
-// headerSize is what comes before each record of a run: the sizes of its key and its value.
-const headerSize = 8
+// headerSize is what comes before each record of a run: the sizes of its key and its value, and its
+// place in the order in which the puts came.
+const headerSize = 12
 
-// A run is consecutive puts of a load. Once it is sorted, it has the last for each key.
+// A run is consecutive puts of a load. Once it is sorted, the last put of a key comes first. The
+// others stay, so that the journal can be given the puts just as they came.
 type run struct {
 	count int64 // of puts
 	size  int64 // that they would take in a pending table
@@ -50,7 +55,6 @@ type run struct {
 	buffer  []byte
 	entries []entry
 	section *io.SectionReader
-	keys    int
 }
 
 func (r *run) key(e *entry) []byte { return r.buffer[e.offset+headerSize:][:e.key] }
@@ -62,8 +66,6 @@ func (r *run) sort() {
 		}
 		return cmp.Or(bytes.Compare(r.key(&a), r.key(&b)), cmp.Compare(b.offset, a.offset))
 	})
-	r.entries = slices.CompactFunc(r.entries, func(a, b entry) bool { return a.head == b.head && bytes.Equal(r.key(&a), r.key(&b)) })
-	r.keys = len(r.entries)
 }
 
 // A bufferReader reads a sorted run that is in memory.
@@ -94,18 +96,20 @@ func (r *run) reader() io.Reader {
 	return &bufferReader{buffer: r.buffer, entries: r.entries}
 }
 
-// ops returns the run's records.
+// ops returns the run's puts, in the order in which they came.
 func (r *run) ops() ([]backend.Op, error) {
-	ops := make([]backend.Op, 0, r.keys)
+	ops := make([]backend.Op, r.count)
 	for c := newCursor(r, 0, 64<<10); ; {
-		if more, err := c.advance(); !more {
+		more, err := c.advance()
+		if !more {
 			return ops, err
 		}
-		op, err := c.record(make([]byte, c.size()))
-		if err != nil {
+		if c.place >= r.count || ops[c.place].Key != nil {
+			return nil, errRunDamaged
+		}
+		if ops[c.place], err = c.record(make([]byte, c.size())); err != nil {
 			return nil, err
 		}
-		ops = append(ops, op)
 	}
 }
 
@@ -140,6 +144,7 @@ func (s *sorter) add(op backend.Op) bool {
 	}
 	r.entries = append(r.entries, entry{headOf(op.Key), uint32(len(r.buffer)), uint32(len(op.Key)), uint32(len(op.Value))})
 	r.buffer = binary.BigEndian.AppendUint32(binary.BigEndian.AppendUint32(r.buffer, uint32(len(op.Key))), uint32(len(op.Value)))
+	r.buffer = binary.BigEndian.AppendUint32(r.buffer, uint32(r.count))
 	r.buffer = append(append(r.buffer, op.Key...), op.Value...)
 	_, expires := record.Split(op.Key, op.Value)
 	r.count, r.size, s.expiry = r.count+1, r.size+pending.Size(op), record.Earlier(s.expiry, expires)
@@ -164,6 +169,11 @@ func (s *sorter) spill() bool {
 
 // write moves a sorted run to the file, and returns its memory. If that fails, the run keeps it.
 func (s *sorter) write(r *run) (freed run) {
+	release, err := headroom.Take(context.Background(), filepath.Dir(s.file.Name()), int64(len(r.buffer)), headroom.Optional)
+	if s.failed = err != nil; s.failed {
+		return freed
+	}
+	defer release()
 	n, err := io.CopyBuffer(io.NewOffsetWriter(s.file, s.end), r.reader(), make([]byte, 256<<10))
 	if s.failed = err != nil; !s.failed {
 		freed = run{buffer: r.buffer, entries: r.entries}

@@ -112,11 +112,18 @@ func (g *Guard) catchUp(ctx context.Context) error {
 	if errors.Is(err, backend.ErrNoSpace) && g.reclaim(ctx) { // a compaction may have held the room
 		err = g.store.CatchUp(ctx, true)
 	}
-	if errors.Is(err, backend.ErrNoSpace) {
-		backlog := g.store.Contents().Backlog
-		if g.tenant.tight(ctx, backlog).recall(backlog, anyBucket) {
-			err = g.store.CatchUp(ctx, true)
+	if !errors.Is(err, backend.ErrNoSpace) {
+		return err
+	}
+	// Even deletes wait behind it, so any loan on a disk that is below its floor must go.
+	recalled := false
+	for _, v := range g.tenant.tight(ctx, 0) {
+		if _, lent := v.ledger.totals(); v.spare() < 0 && v.ledger.recall(lent, true) {
+			recalled = true
 		}
+	}
+	if recalled {
+		return g.store.CatchUp(ctx, true)
 	}
 	return err
 }

@@ -40,8 +40,8 @@ type images struct {
 	file   spillFile
 }
 
-func newImages(budget int64, folders []string) *images {
-	return &images{budget: budget, file: spillFile{folders: folders}}
+func newImages(budget int64, folders []string, recalled func()) *images {
+	return &images{budget: budget, file: spillFile{folders: folders, recalled: recalled}}
 }
 
 // A scanFunc visits the images in a range of stored keys. The bytes are valid only during the call.
@@ -208,6 +208,18 @@ func (m *images) fold(from, into *layer) error {
 		}
 	}
 	return nil
+}
+
+// spilledBelow returns a sequence number above those of the snapshots that need the file.
+func (m *images) spilledBelow() (seq uint64) {
+	m.mu.RLock()
+	defer m.mu.RUnlock()
+	for _, l := range m.layers {
+		if l.spilled {
+			seq = l.seq + 1
+		}
+	}
+	return seq
 }
 
 // dropBelow drops the layers from before a sequence number.

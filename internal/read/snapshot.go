@@ -29,6 +29,8 @@ import (
 // ErrSnapshotClosed is what a closed snapshot's reads return.
 var ErrSnapshotClosed = fmt.Errorf("%w: the snapshot is over; take a new one", backend.ErrClosed)
 
+var errCrowdedOut = fmt.Errorf("the snapshot has ended, since writes need the room of its old values: %w", backend.ErrNoSpace)
+
 // Snapshots keeps the open snapshots of one store. It is safe for concurrent use.
 type Snapshots struct {
 	reader *Reader
@@ -51,7 +53,9 @@ type Snapshot struct {
 // NewSnapshots returns an empty set. Before-images that outgrow their share of the
 // memory budget go to a temporary file in the first of some folders that takes one.
 func NewSnapshots(reader *Reader, folders ...string) *Snapshots {
-	return &Snapshots{reader: reader, images: newImages(reader.Memory/16, folders)}
+	all := &Snapshots{reader: reader}
+	all.images = newImages(reader.Memory/16, folders, func() { all.End(all.images.spilledBelow(), errCrowdedOut) })
+	return all
 }
 
 // Take returns a snapshot of all that is published, which must be closed.

@@ -2,6 +2,7 @@ package read
 
 import (
 	"bytes"
+	"context"
 	"encoding/binary"
 	"errors"
 	"os"
@@ -11,12 +12,10 @@ import (
 	"go.etcd.io/bbolt"
 
 	"github.com/ringshard/ringshard/backend"
+	"github.com/ringshard/ringshard/internal/headroom"
 	"github.com/ringshard/ringshard/internal/platform/closeguard"
 	"github.com/ringshard/ringshard/internal/platform/disk"
 )
-
-// spillHeadroom is what a spill leaves free on its disk, so that writes can go on.
-const spillHeadroom = 16 << 20
 
 // A spillFile is a temporary bbolt file with one bucket for each layer. It is made
 // when it is first needed, and is never synced. The caller lets one change or many reads run at a time.
@@ -24,6 +23,8 @@ const spillHeadroom = 16 << 20
 // A value is a byte that says whether the key was present, and then its stored value.
 type spillFile struct {
 	folders   []string
+	recalled  func() // must have the file closed, since writes need its room
+	loan      *headroom.Loan
 	temp      disk.TempFile
 	db        *bbolt.DB
 	forgotten []uint64 // layers whose room the next add takes back
@@ -39,6 +40,11 @@ func (f *spillFile) open() (err error) {
 		NoSync: true, NoGrowSync: runtime.GOOS != "windows", NoFreelistSync: true, NoStatistics: true, FreelistType: bbolt.FreelistMapType,
 		OpenFile: func(string, int, os.FileMode) (*os.File, error) { return f.temp.File, nil },
 	})
+	if err == nil {
+		f.loan = headroom.Lend(filepath.Dir(f.temp.Name()), f.recalled)
+	} else {
+		f.temp.Discard()
+	}
 	return err
 }
 
@@ -49,9 +55,16 @@ func (f *spillFile) add(id uint64, size int64, images scanFunc) error {
 			return disk.Classify(err)
 		}
 	}
-	if err := disk.Need(filepath.Dir(f.db.Path()), 2*size+spillHeadroom); err != nil {
+	release, err := headroom.Take(context.Background(), filepath.Dir(f.temp.Name()), 2*size, headroom.Optional)
+	if err != nil {
 		return err
 	}
+	defer release()
+	defer func() {
+		if info, err := f.temp.Stat(); err == nil {
+			f.loan.Resize(info.Size())
+		}
+	}()
 	// Each key can make bbolt hold a page in memory until the commit.
 	const perCommit = 1024
 	for rest, more := (backend.Range{}), true; more; {
@@ -149,6 +162,7 @@ func (f *spillFile) close() {
 	if f.db != nil {
 		_ = f.db.Close()
 		f.temp.Discard()
+		f.loan.End()
 		f.db, f.forgotten = nil, nil
 	}
 }

@@ -8,6 +8,7 @@ import (
 	"github.com/ringshard/ringshard/internal/format/backupfile"
 	"github.com/ringshard/ringshard/internal/format/manifest"
 	"github.com/ringshard/ringshard/internal/format/record"
+	"github.com/ringshard/ringshard/internal/format/timeline"
 	"github.com/ringshard/ringshard/shard"
 )
 
@@ -15,7 +16,7 @@ import (
 type BaseID struct {
 	// Segment is the first that can hold a frame from after the base.
 	Segment uint64
-	// Time is the instant of the base, in Unix nanoseconds.
+	// Time is that of the base, as package timeline defines it.
 	Time int64
 }
 
@@ -59,6 +60,8 @@ type Base struct {
 	// Size is the bytes in the parts before compression, and Volume that of the log at the time.
 	Size   int64 `json:"size"`
 	Volume int64 `json:"volume"`
+	// Clock is the store's timeline when the base was cut.
+	Clock timeline.Timeline `json:"clock,omitempty"`
 }
 
 // Encode returns the bytes of the piece.

@@ -5,6 +5,7 @@ import (
 	"fmt"
 
 	"github.com/ringshard/ringshard/internal/format/manifest"
+	"github.com/ringshard/ringshard/internal/format/timeline"
 )
 
 // The folders of an archive.
@@ -26,7 +27,7 @@ func ParseSegmentName(name string) (number uint64, ok bool) {
 // A Frame is what one sync of the journal made durable.
 type Frame struct {
 	Epoch   uint64
-	Time    int64 // in Unix nanoseconds; it rises with each frame
+	Time    int64 // as package timeline defines it, so it rises with each frame
 	Payload []byte
 }
 
@@ -66,12 +67,14 @@ type SegmentHeader struct {
 // the payload's length as uvarints, and then the payload.
 type Segment struct {
 	SegmentHeader
-	Frames []Frame
+	// Clock is the store's timeline when the segment was shipped. It is stored in the header.
+	Clock  timeline.Timeline `json:"clock,omitempty"`
+	Frames []Frame           `json:"-"`
 }
 
 // NewSegment returns a segment that holds a run.
 func NewSegment(store manifest.ID, run Run) Segment {
-	s := Segment{SegmentHeader{Store: store, From: run.From, To: run.From}, run.Frames}
+	s := Segment{SegmentHeader: SegmentHeader{Store: store, From: run.From, To: run.From}, Frames: run.Frames}
 	for _, f := range run.Frames {
 		s.To, s.Time = s.To.After(f.Payload), f.Time
 	}
@@ -98,12 +101,12 @@ func (s *Segment) Encode(name string, packing Packing) ([]byte, error) {
 		}
 		body = append(body, f.Payload...)
 	}
-	return encode(name, s.SegmentHeader, body, packing)
+	return encode(name, s, body, packing)
 }
 
 // DecodeSegment checks and reads the piece with a name.
 func DecodeSegment(name string, data []byte) (s Segment, err error) {
-	body, err := decode(name, data, &s.SegmentHeader)
+	body, err := decode(name, data, &s)
 	if err != nil {
 		return Segment{}, err
 	}

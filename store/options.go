@@ -70,7 +70,8 @@ type Options struct {
 	// empty means "as stored", and [NoArchive] ends that. Open refuses another store's archive.
 	Archive string
 	// Retain is how far back the archive must be able to restore. What is older is pruned.
-	// It is stored too, and until it is set nothing is pruned.
+	// It is stored too, and until it is set nothing is pruned. Zero means "as stored", and
+	// [RetainAll] goes back to keeping everything.
 	Retain time.Duration
 	// Memory is the budget in bytes for pending writes, moves, scans and the
 	// engines together: 256 MiB by default, and at least 64 KiB.
@@ -103,6 +104,13 @@ type Options struct {
 	// goroutine of its own, and may block or call the store; past 1,024 waiting
 	// lines, further ones are dropped.
 	Logger *slog.Logger
+
+	// KeepExpired makes [Restore] and [RestoreArchive] bring back the keys that were alive at the
+	// restored instant and have expired since. Those then never expire. All others keep their expiry.
+	KeepExpired bool
+	// Occurrence tells [RestoreArchive] which time is meant, counting from 1, if the store's
+	// clock was set back and came to the instant more than once.
+	Occurrence int
 
 	owner     disk.Owner       // of the store that this one is made from
 	sortAfter int64            // tests lower the size from which a load is sorted

@@ -51,7 +51,7 @@ const maxName = 100
 // Count reads the keys and sizes in some slots of m's layout, beside writes. Without
 // hurry, it spares latency.
 func (m *Mover) Count(ctx context.Context, of *manifest.Manifest, slots []int, hurry bool) (*Census, error) {
-	span := dealSpan(of, len(of.Layout.Buckets))
+	span := of.DealSpan(len(of.Layout.Buckets))
 	c := &Census{manifest: of, span: span, Sizes: make([]int64, span.End-span.First), parts: make([]part, span.End-span.First)}
 	open := m.set.View().Buckets
 	var mu sync.Mutex

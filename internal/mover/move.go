@@ -30,6 +30,9 @@ type Writes interface {
 
 // A Mover runs the moves of one store. It is safe for concurrent use.
 type Mover struct {
+	// Began, if set before the first move, is told of each manifest that begins a move or an abort. It must not block.
+	Began func(*manifest.Manifest)
+
 	set       *buckets.Set
 	writes    Writes
 	preparing ctxmutex.Mutex // held while buckets are made for a move

@@ -161,6 +161,9 @@ func (m *Mover) begin(ctx context.Context, w *buckets.Writer, next *manifest.Man
 		return nil, err
 	}
 	w.Publish(nil)
+	if m.Began != nil {
+		m.Began(w.Manifest())
+	}
 	job := newJob(begun.Move)
 	if was != nil {
 		job.pace.grace = abortGrace

@@ -267,20 +267,9 @@ func (d *designer) resize(n int, weights []float64) (changed bool, err error) {
 	if d.m.Shape.Records && from.Rule == layout.Window && from.Period(ring) > manifest.MaxTokens {
 		return false, fmt.Errorf("records in a window of %d of %d buckets must be spread before a %s", ring.Window, ring.Buckets, d.Kind)
 	}
-	span := dealSpan(d.m, n)
+	span := d.m.DealSpan(n)
 	d.to.Layout = from.Resize(span, d.to.Buckets, weights)
 	return len(from.Sources(span, &d.to.Layout)) > 0 || !slices.Equal(from.Buckets, d.to.Buckets) || !slices.Equal(from.Weights, weights), nil
-}
-
-// dealSpan returns the labels that a table for n slots deals. Those of records never end,
-// so there it is a whole number of the present periods.
-func dealSpan(m *manifest.Manifest, n int) layout.Span {
-	span := m.Shape.Span(m.Shape.Base)
-	if m.Shape.Records {
-		period := m.Layout.Period(span.Ring)
-		span.End = span.First + shard.Label((max(4096, 64*n)+period-1)/period*period)
-	}
-	return span
 }
 
 // named reports whether the request means the bucket in a slot. No IDs means all.

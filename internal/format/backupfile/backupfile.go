@@ -51,6 +51,11 @@ type Header struct {
 	Expanded int               `json:"expanded,omitempty"`
 	Drained  []int             `json:"drained,omitempty"`
 	Ordered  bool              `json:"ordered,omitempty"`
+
+	// Window and First are set if the store was not spread, and Weights if its buckets had unequal shares.
+	Window  int       `json:"window,omitempty"`
+	First   int       `json:"first,omitempty"`
+	Weights []float64 `json:"weights,omitempty"`
 }
 
 func chain(previous uint64, frame []byte) uint64 {

@@ -145,9 +145,9 @@ func verb(use, short, long, example string, run func(ctx context.Context, args [
 	return &cobra.Command{
 		Use: use, Short: short, Long: strings.TrimSpace(short + ".\n\n" + long),
 		Example: "  " + strings.ReplaceAll(example, "\n", "\n  "),
-		Args: func(_ *cobra.Command, args []string) error {
+		Args: func(c *cobra.Command, args []string) error {
 			if len(args) < least || (len(args) > len(words) && !strings.Contains(use, "...")) {
-				return fmt.Errorf("%s: use 'ringshard %s'", termfmt.Count(int64(len(args)), "argument"), use)
+				return fmt.Errorf("%s: use '%s %s'", termfmt.Count(int64(len(args)), "argument"), c.Parent().CommandPath(), use)
 			}
 			return nil
 		},

@@ -5,13 +5,12 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
-	"os"
-	"slices"
 	"time"
 
 	bolt "go.etcd.io/bbolt"
 
 	"github.com/ringshard/ringshard/internal/bridge"
+	"github.com/ringshard/ringshard/internal/format/boltfile"
 	"github.com/ringshard/ringshard/internal/platform/closeguard"
 	"github.com/ringshard/ringshard/store"
 )
@@ -40,23 +39,17 @@ func (f *original) close() {
 
 // read runs fn on the root bucket. bbolt panics or faults on a bad page, which becomes an error.
 func (f *original) read(fn func(root *bolt.Bucket) error) error {
-	info, err := os.Stat(f.db.Path())
-	if err != nil {
-		return err
-	}
 	return closeguard.Faults(func() error {
-		return f.db.View(func(tx *bolt.Tx) error {
-			if tx.Size() > info.Size() {
-				return fmt.Errorf("%w: the file is cut short, at %d of %d bytes", store.ErrCorrupt, info.Size(), tx.Size())
-			}
-			return fn(tx.Cursor().Bucket())
-		})
+		return f.db.View(func(tx *bolt.Tx) error { return fn(tx.Cursor().Bucket()) })
 	})
 }
 
 // fill makes a store that holds all of an original, or an empty database if that is nil, and leaves it closed.
 func fill(folder string, options store.Options, from *original) error {
 	if from != nil { // a dry run, so that a file that cannot be converted costs no room
+		if err := from.read(boltfile.CheckAll); err != nil {
+			return err
+		}
 		if err := from.records(func([]byte, []byte) bool { return true }); err != nil {
 			return err
 		}
@@ -87,9 +80,7 @@ type conversion struct {
 	emit       func(key, value []byte) bool
 	lastBucket bucketID
 	key, value []byte
-	// The names of the buckets above the one in hand, and their root pages.
-	path  [][]byte
-	pages []uint64
+	path       [][]byte // the names of the buckets above the one in hand
 }
 
 var errStopped = errors.New("the conversion was stopped")
@@ -123,12 +114,7 @@ func (c *conversion) put(id bucketID, key []byte, value payload) error {
 }
 
 func (c *conversion) convert(from *bolt.Bucket, id bucketID) error {
-	// bbolt has no checksums, but a page that is out of place shows as a cycle or in the order.
-	page := uint64(from.Root())
-	if page != 0 && slices.Contains(c.pages, page) {
-		return fmt.Errorf("%w: the bucket %.40q is nested in itself", store.ErrCorrupt, c.path)
-	}
-	c.pages = append(c.pages, page)
+	// bbolt has no checksums, but a page that is out of place shows in the order.
 	h, last := head{sequence: from.Sequence(), flat: true}, []byte(nil)
 	err := from.ForEach(func(key, value []byte) error {
 		switch {
@@ -154,7 +140,7 @@ func (c *conversion) convert(from *bolt.Bucket, id bucketID) error {
 		}
 		return c.convert(nested, c.lastBucket)
 	})
-	if c.pages = c.pages[:len(c.pages)-1]; err != nil {
+	if err != nil {
 		return err
 	}
 	return c.put(id, nil, h)

@@ -1,4 +1,5 @@
-// Package boltfile writes a file in bbolt's format as a stream, from keys in order.
+// Package boltfile writes a file in bbolt's format as a stream, from keys in order. It also
+// checks a file before bbolt is trusted to read it (check.go).
 //
 // bbolt itself can only build a file in place, which takes a disk with room for all of a
 // sharded database. Here each page is written once it is full, children before parents,

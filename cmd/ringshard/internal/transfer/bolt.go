@@ -7,13 +7,13 @@ import (
 	"errors"
 	"fmt"
 	"hash/fnv"
-	"os"
 	"slices"
 	"strings"
 
 	"go.etcd.io/bbolt"
 	bolterrors "go.etcd.io/bbolt/errors"
 
+	"github.com/ringshard/ringshard/internal/format/boltfile"
 	"github.com/ringshard/ringshard/internal/platform/closeguard"
 	"github.com/ringshard/ringshard/internal/platform/disk"
 	"github.com/ringshard/ringshard/store"
@@ -28,10 +28,6 @@ type boltFile struct {
 var errInUse = errors.New("the source is open in another process: stop that, or import a copy")
 
 func (b *boltFile) each(n *notes, visit visitor) error {
-	info, err := os.Stat(b.path)
-	if err != nil {
-		return err
-	}
 	return closeguard.Faults(func() (err error) {
 		db, err := bbolt.Open(b.path, 0, &bbolt.Options{ReadOnly: true, Timeout: disk.LockPatience})
 		if errors.Is(err, bolterrors.ErrTimeout) {
@@ -43,11 +39,11 @@ func (b *boltFile) each(n *notes, visit visitor) error {
 		}
 		defer func() { err = errors.Join(err, db.Close()) }()
 		return db.View(func(tx *bbolt.Tx) error {
-			if tx.Size() > info.Size() {
-				return fmt.Errorf("%w: the file is cut short, at %d of %d bytes", store.ErrCorrupt, info.Size(), tx.Size())
-			}
 			chosen, err := b.choose(tx.Cursor().Bucket())
 			if err != nil {
+				return err
+			}
+			if err := boltfile.CheckAll(chosen); err != nil {
 				return err
 			}
 			if err := b.checkMetaPages(n, db.Info().PageSize); err != nil {
@@ -58,7 +54,11 @@ func (b *boltFile) each(n *notes, visit visitor) error {
 	})
 }
 
+// choose checks only the buckets on its way, so that damage in another does not stop the import.
 func (b *boltFile) choose(at *bbolt.Bucket) (*bbolt.Bucket, error) {
+	if err := boltfile.CheckOwn(at); err != nil {
+		return nil, err
+	}
 	if len(b.bucket) == 0 {
 		names := bucketsIn(at)
 		if len(names) == 0 {
@@ -77,6 +77,9 @@ func (b *boltFile) choose(at *bbolt.Bucket) (*bbolt.Bucket, error) {
 			inner := at.Bucket([]byte(name))
 			if inner == nil {
 				return nil, fmt.Errorf("there is no bucket %q: give --bucket one of %.40q", name, bucketsIn(at))
+			}
+			if err := boltfile.CheckOwn(inner); err != nil {
+				return nil, err
 			}
 			at = inner
 		}

@@ -3,6 +3,7 @@ package bbolt
 import (
 	"slices"
 
+	"github.com/ringshard/ringshard/internal/standin"
 	"github.com/ringshard/ringshard/internal/write"
 )
 
@@ -10,7 +11,9 @@ import (
 // of its top-level buckets. It commits after each txMaxSize bytes, and after each 32 MiB
 // even if that is zero, since a transaction has a limit.
 //
-// To give room back in place, and while the database serves, use the Compact of [DB.Store].
+// If dst is then renamed over src, and src has not been written to since, the next writable
+// [Open] frees the data of src. To give room back in place, and while the database serves,
+// use the Compact of [DB.Store].
 func Compact(dst, src *DB, txMaxSize int64) (err error) {
 	c := &compaction{dst: dst, limit: txMaxSize}
 	if c.tx, err = dst.Begin(true); err != nil {
@@ -21,10 +24,23 @@ func Compact(dst, src *DB, txMaxSize int64) (err error) {
 			_ = c.tx.Rollback() // it has committed, or there is an error already
 		}
 	}()
+	digest := ""
+	if src.place != nil {
+		digest = standin.Digest(src.store)
+	}
 	if err := src.View(func(from *Tx) error { return c.copy(&from.root, nil) }); err != nil {
 		return err
 	}
-	return c.tx.Commit()
+	if err := c.tx.Commit(); err != nil {
+		return err
+	}
+	if err := dst.Sync(); err != nil {
+		return err
+	}
+	if digest != "" && standin.Digest(src.store) == digest { // or else it is not known which writes were copied
+		dst.place.NoteCompactedFrom(src.place, digest)
+	}
+	return nil
 }
 
 type compaction struct {

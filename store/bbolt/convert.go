@@ -9,9 +9,9 @@ import (
 
 	bolt "go.etcd.io/bbolt"
 
-	"github.com/ringshard/ringshard/internal/bridge"
 	"github.com/ringshard/ringshard/internal/format/boltfile"
 	"github.com/ringshard/ringshard/internal/platform/closeguard"
+	"github.com/ringshard/ringshard/internal/standin"
 	"github.com/ringshard/ringshard/store"
 )
 
@@ -19,23 +19,16 @@ import (
 type original struct{ db *bolt.DB }
 
 // openOriginal returns bbolt's own error for a file that bbolt refuses.
-func (o *opener) openOriginal(path string) (*original, error) {
-	options, from := &bolt.Options{ReadOnly: true}, new(original)
-	if !o.deadline.IsZero() {
-		options.Timeout = max(time.Until(o.deadline), 1)
-	}
+func openOriginal(path string, timeout time.Duration) (*original, error) {
+	options, from := &bolt.Options{ReadOnly: true, Timeout: timeout}, new(original)
 	return from, closeguard.Faults(func() (err error) {
 		from.db, err = bolt.Open(path, 0, options)
 		return err
 	})
 }
 
-// close may be called twice, and on nil.
-func (f *original) close() {
-	if f != nil {
-		_ = f.db.Close() // it was only read
-	}
-}
+// Release closes the file. It may be called twice.
+func (f *original) Release() { _ = f.db.Close() }
 
 // read runs fn on the root bucket. bbolt panics or faults on a bad page, which becomes an error.
 func (f *original) read(fn func(root *bolt.Bucket) error) error {
@@ -44,35 +37,40 @@ func (f *original) read(fn func(root *bolt.Bucket) error) error {
 	})
 }
 
-// fill makes a store that holds all of an original, or an empty database if that is nil, and leaves it closed.
-func fill(folder string, options store.Options, from *original) error {
-	if from != nil { // a dry run, so that a file that cannot be converted costs no room
-		if err := from.read(boltfile.CheckAll); err != nil {
-			return err
-		}
-		if err := from.records(func([]byte, []byte) bool { return true }); err != nil {
-			return err
-		}
-	}
-	s, err := store.Open(background, folder, &options)
-	if err != nil {
+// check is a dry run, so that a file that cannot be converted costs no room. It comes before any other read.
+func (f *original) check() error {
+	if err := f.read(boltfile.CheckAll); err != nil {
 		return err
 	}
+	return f.records(func([]byte, []byte) bool { return true })
+}
+
+// Fill puts all of the file into an empty store, and compares the two.
+func (f *original) Fill(s *store.Store) error {
+	if err := load(s, f); err != nil {
+		return err
+	}
+	// The comparison is to read what is in the shards, not what is still in memory.
+	if err := s.Checkpoint(background); err != nil {
+		return err
+	}
+	return f.compare(newDB(f.db.Path(), Options{}, s, nil))
+}
+
+// An emptyFile is the content of a new database.
+type emptyFile struct{ file *standin.File }
+
+func (emptyFile) Fill(s *store.Store) error { return load(s, nil) }
+
+func (e emptyFile) Release() { _ = e.file.Close() }
+
+// load stores the records of an original, or of an empty database if that is nil.
+func load(s *store.Store, from *original) error {
 	var unread error
-	_, err = s.Load(background, func(yield func(store.Entry, error) bool) {
+	_, err := s.Load(background, func(yield func(store.Entry, error) bool) {
 		unread = from.records(func(key, value []byte) bool { return yield(store.Entry{Key: key, Value: value}, nil) })
 	})
-	if err = cmp.Or(err, unread); err == nil && from != nil {
-		// The comparison is to read what is in the shards, not what is still in memory.
-		if err = s.Checkpoint(background); err == nil {
-			err = from.compare(newDB(folder, Options{}, s, nil))
-		}
-	}
-	if err != nil {
-		_ = bridge.PartsOf(s).Destroy(background) // the caller removes the folder
-		return err
-	}
-	return s.Close()
+	return cmp.Or(err, unread)
 }
 
 // A conversion turns buckets into records.

@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
-	"strconv"
 	"testing"
 	"time"
 
@@ -14,13 +13,15 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/ringshard/ringshard/internal/format/manifest"
+	"github.com/ringshard/ringshard/internal/format/marker"
+	"github.com/ringshard/ringshard/internal/standin"
 	"github.com/ringshard/ringshard/internal/testutil/assert"
 	"github.com/ringshard/ringshard/rebalance"
 	"github.com/ringshard/ringshard/store"
 	"github.com/ringshard/ringshard/store/bbolt"
 )
 
-const converted = "app.db app.db.bbolt-original app.db."
+const converted = "app.db app.db."
 
 // realFile makes a bbolt file with an empty bucket and whatever a random program leaves, and returns its dump too.
 func realFile(t *testing.T, pageSize int, more func(*realbolt.Bucket) error) (path, dump string) {
@@ -41,6 +42,10 @@ func realFile(t *testing.T, pageSize int, more func(*realbolt.Bucket) error) (pa
 	return path, dump
 }
 
+func keptOriginal(t *testing.T, path string) string {
+	return filepath.Join(assert.Must(marker.Resolve(path))(t), standin.OriginalName)
+}
+
 func contents(t *testing.T, path string) string { return string(assert.Must(os.ReadFile(path))(t)) }
 
 func TestOpenConvertsABboltFileAndKeepsTheOriginal(t *testing.T) {
@@ -52,7 +57,7 @@ func TestOpenConvertsABboltFileAndKeepsTheOriginal(t *testing.T) {
 	db := open(t, path, small())
 	agree(t, "once converted", onOurs(db).dump(), dump)
 	assert.Equal(t, contents(t, path+".bbolt-original"), "an older one")
-	assert.Equal(t, contents(t, path+".bbolt-original-2") == before, true)
+	assert.Equal(t, contents(t, keptOriginal(t, path)) == before, true)
 	assert.Equal(t, assert.Must(os.Stat(path))(t).Mode(), 0o640)
 	ok(t, db.Close())
 	assert.Is(t, assert.ErrorOf(realbolt.Open(path, 0o600, nil)), bbolt.ErrInvalid)
@@ -74,12 +79,12 @@ func TestReadOnlyChangesNothingBesideABboltFile(t *testing.T) {
 
 // convertUpTo stops after a step of the conversion, and says so.
 func convertUpTo(args []string) error {
-	bbolt.OnStep(func(step int) {
-		if strconv.Itoa(step) == args[1] {
+	standin.Reached = func(step standin.Step) {
+		if string(step) == args[1] {
 			fmt.Println("stopped")
 			time.Sleep(time.Hour)
 		}
-	})
+	}
 	options := small()
 	options.Store.Locations = args[2:]
 	return assert.ErrorOf(bbolt.Open(args[0], 0o600, options))
@@ -87,14 +92,14 @@ func convertUpTo(args []string) error {
 
 func TestAKilledConversionIsDoneAgainAndLeavesNothingOver(t *testing.T) {
 	t.Parallel()
-	for step := 1; step <= 4; step++ {
+	for _, step := range []standin.Step{standin.Drafted, standin.Filled, standin.Kept, standin.Placed} {
 		path, dump := realFile(t, 0, nil)
 		options, otherDisk := small(), t.TempDir()
 		options.Store.Locations = []string{otherDisk}
 		lines, kill := startChild(t, "convert", path, fmt.Sprint(step), otherDisk)
 		lines.Scan()
 		assert.Equal(t, lines.Text(), "stopped")
-		if kill(); step < 4 { // the old program may run once more
+		if kill(); step != standin.Placed { // the old program may run once more
 			db := openReal(t, path, 0)
 			ok(t, db.Update(func(tx *realbolt.Tx) error { return tx.Bucket(name).Put([]byte("late"), []byte("write")) }))
 			dump = onReal(db).dump()
@@ -160,7 +165,7 @@ func TestAKilledConversionLeavesNoShardOnAnotherDisk(t *testing.T) {
 	for _, state := range []manifest.State{manifest.Ready, manifest.Creating} {
 		path, _ := realFile(t, 0, nil)
 		otherDisk := t.TempDir()
-		lines, kill := startChild(t, "convert", path, "2", otherDisk)
+		lines, kill := startChild(t, "convert", path, string(standin.Filled), otherDisk)
 		lines.Scan()
 		kill()
 		file := assert.Must(filepath.Glob(path + ".ringshard-*/MANIFEST"))(t)[0]
@@ -177,5 +182,5 @@ func TestAnOpenThatFailsAfterConvertingSaysHowToUndoThat(t *testing.T) {
 	path, _ := realFile(t, 0, nil)
 	options := small()
 	options.Store.Policy = &rebalance.Policy{MaxBucketBytes: -1}
-	assert.Says(t, refusal(path, *options), "app.db.bbolt-original over it")
+	assert.Says(t, refusal(path, *options), "bbolt-original over it")
 }

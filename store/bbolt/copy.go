@@ -8,6 +8,7 @@ import (
 
 	"github.com/ringshard/ringshard/internal/format/boltfile"
 	"github.com/ringshard/ringshard/internal/platform/disk"
+	"github.com/ringshard/ringshard/internal/standin"
 )
 
 // copyBucket adds a bucket's entries to a file, and leaves it to the caller to end it.
@@ -119,7 +120,7 @@ func (tx *Tx) CopyFile(path string, mode os.FileMode) error {
 	if tx.db == nil {
 		return ErrTxClosed
 	}
-	if leadsTo(path, tx.db.file) {
+	if standin.LeadsTo(path, tx.db.file) {
 		return fmt.Errorf("%s is the open database: copy it to another path, close it, and then rename the copy", path)
 	}
 	file, err := tx.db.options.openFile(path, os.O_RDWR|os.O_CREATE|os.O_TRUNC, mode)

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/ringshard/ringshard/internal/bridge"
+	"github.com/ringshard/ringshard/internal/standin"
 	"github.com/ringshard/ringshard/store"
 )
 
@@ -34,7 +35,8 @@ type DB struct {
 	MmapFlags, AllocSize                               int
 
 	path     string
-	file     os.FileInfo // what was at the path, or nil for a store's own location
+	file     os.FileInfo    // what was at the path, or nil for a store's own location
+	place    *standin.Place // nil without a marker
 	options  Options
 	store    *store.Store
 	parts    bridge.Parts

@@ -5,12 +5,14 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"io/fs"
 	"os"
 	"path/filepath"
 
 	"github.com/ringshard/ringshard/internal/format/marker"
 	"github.com/ringshard/ringshard/internal/platform/disk"
 	"github.com/ringshard/ringshard/internal/platform/locator"
+	"github.com/ringshard/ringshard/internal/standin"
 	"github.com/ringshard/ringshard/store"
 )
 
@@ -18,10 +20,11 @@ import (
 //
 //   - Nothing, or an empty file: it makes a new database. The path gets a marker with the given
 //     mode, and the data goes into a folder beside it that is named after it.
-//   - A bbolt file: it converts it, compares the result, and keeps the original as
-//     path+".bbolt-original". Until all that is done, the file is unchanged. With ReadOnly, it
+//   - A bbolt file: it converts it, compares the result, and keeps the original in
+//     that folder, as "bbolt-original". Until all that is done, the file is unchanged. With ReadOnly, it
 //     converts into a temporary folder, which Close removes.
-//   - A marker: it opens the folder that the marker names.
+//   - A marker: it opens the folder that the marker names. Without ReadOnly, it first brings
+//     that folder along, if the marker has been renamed or moved.
 //   - A store's folder, or a URL: it opens the store, which must have been such a database. That is
 //     how one is opened after a restore or a salvage.
 func Open(path string, mode os.FileMode, options *Options) (*DB, error) {
@@ -30,7 +33,7 @@ func Open(path string, mode os.FileMode, options *Options) (*DB, error) {
 	if o.store, err = o.options.storeOptions(); err != nil {
 		return nil, err
 	}
-	o.options.ReadOnly, o.patience = o.store.ReadOnly, newPatience(o.options.Timeout)
+	o.options.ReadOnly, o.Patience = o.store.ReadOnly, standin.NewPatience(o.options.Timeout, ErrTimeout)
 	for {
 		switch db, err := o.open(); {
 		case err != nil && o.original != "":
@@ -47,11 +50,9 @@ type opener struct {
 	mode    os.FileMode
 	options Options
 	store   store.Options
-	patience
+	standin.Patience
 	// opened is the name of the file that the OpenFile of the options has returned.
 	opened string
-	// renewed means that it has tried to note a new place in the marker.
-	renewed bool
 	// original is the name of the bbolt file in whose place it has put a marker.
 	original string
 }
@@ -61,13 +62,18 @@ func (o *opener) open() (db *DB, err error) {
 	if o.isStore() {
 		return o.openStore(o.path, o.store, func() error { return nil })
 	}
+	if _, err := o.site(o.path); err != nil && o.options.OpenFile == nil { // before a file is made there
+		return nil, err
+	}
+	_, err = os.Stat(o.path)
+	absent := errors.Is(err, fs.ErrNotExist) && o.options.OpenFile == nil
 	flag := os.O_RDWR | os.O_CREATE
 	if o.store.ReadOnly {
 		flag = os.O_RDONLY
 	} else if o.store.MustExist {
 		flag = os.O_RDWR
 	}
-	file, err := o.lock(func() (*os.File, error) { return o.openFile(flag) }, o.store.ReadOnly)
+	file, err := o.Lock(func() (*os.File, error) { return o.openFile(flag) }, o.store.ReadOnly)
 	if err != nil {
 		return nil, err
 	}
@@ -76,25 +82,39 @@ func (o *opener) open() (db *DB, err error) {
 			_ = file.Close() // nothing was written
 		}
 	}()
-	if !file.info.Mode().IsRegular() {
+	if !file.Info.Mode().IsRegular() {
 		return nil, fmt.Errorf("%s is not a regular file: %w", file.Name(), ErrInvalid)
 	}
-	path, err := filepath.Abs(file.Name())
+	site, err := o.site(file.Name())
 	if err != nil {
 		return nil, err
 	}
-	path = disk.RealPath(path)
 	switch m, err := marker.Read(file); {
 	case err == nil:
-		return o.openMarked(file, path, m)
+		return o.openMarked(site, file, m)
 	case !errors.Is(err, marker.ErrNotMarker):
 		return nil, fmt.Errorf("open %s: %w", o.path, err)
-	case file.info.Size() == 0 && (o.store.ReadOnly || o.store.MustExist):
+	case file.Info.Size() == 0 && (o.store.ReadOnly || o.store.MustExist):
 		return nil, fmt.Errorf("%s is empty, and the options forbid creating a database: %w", o.path, ErrInvalid)
+	case file.Info.Size() == 0:
+		if _, err = site.Create(file.Info, emptyFile{file}); err != nil && absent && standin.LeadsTo(site.Path, file.Info) {
+			_ = os.Remove(site.Path) // an empty file does no harm
+		}
+		return nil, err
 	case o.store.ReadOnly:
-		return o.openTemporary(file, path)
+		return o.openTemporary(site, file)
 	}
-	return nil, o.replace(file, path)
+	return nil, o.convert(site, file)
+}
+
+// site returns the site of a path, unless that cannot be a database's.
+func (o *opener) site(path string) (*standin.Site, error) {
+	path, err := filepath.Abs(path)
+	if err != nil {
+		return nil, err
+	}
+	site := &standin.Site{Path: disk.RealPath(path), Options: o.store, Patience: o.Patience}
+	return site, site.CheckOutside()
 }
 
 // openFile calls the OpenFile of the options only once, as bbolt does: it may add O_EXCL,
@@ -111,81 +131,78 @@ func (o *opener) openFile(flag int) (*os.File, error) {
 }
 
 // isStore reports whether the path is a store's own location. Any other folder gets the system's error.
-func (o *opener) isStore() bool { return hasManifest(o.path) || locator.IsURL(o.path) }
+func (o *opener) isStore() bool { return standin.IsStore(o.path) || locator.IsURL(o.path) }
 
-func hasManifest(folder string) bool {
-	_, err := os.Stat(filepath.Join(folder, "MANIFEST"))
-	return err == nil
-}
-
-func (o *opener) openMarked(file *lockedFile, path string, m marker.Marker) (*DB, error) {
-	folder, err := m.Locate(path)
-	if err != nil {
+func (o *opener) openMarked(site *standin.Site, file *standin.File, m marker.Marker) (*DB, error) {
+	place, err := site.Enter(file, m)
+	if errors.Is(err, standin.ErrReplaced) {
+		return nil, nil
+	} else if err != nil {
 		return nil, err
 	}
-	if !o.store.ReadOnly {
-		if folder != m.Beside(path) {
-			folder = bringAlong(folder, m.Beside(path))
-		}
-		// A killed process may have renamed the marker in, which a power loss would take back.
-		if err := disk.SyncDir(filepath.Dir(path)); err != nil {
-			return nil, err
-		}
-		if folder == m.Beside(path) && m.Origin != filepath.Dir(path) && !o.renewed {
-			o.renewed = true
-			_ = renew(file, path, m) // a full disk must not keep the database shut
-			return nil, nil
-		}
-		_ = marker.Claim(folder, path) // a full disk must not keep the database shut
-	}
 	o.path = file.Name()
-	db, err := o.openStore(folder, o.store, file.Close)
+	db, err := o.openStore(place.Folder(), o.store, place.Close)
 	if err == nil {
-		db.file = file.info
+		db.file, db.place = file.Info, place
 	}
 	return db, err
 }
 
-// bringAlong moves a store's folder after its marker, since a program that has renamed
-// its file out of a temporary folder will remove that. It returns where the store is now.
-func bringAlong(from, to string) string {
-	lock, err := disk.Dir(from).Lock(false, false)
-	if err != nil {
-		return from
+// convert replaces a locked bbolt file by a marker. It does nothing if another process does that first.
+func (o *opener) convert(site *standin.Site, file *standin.File) error {
+	// bbolt takes its own lock, which keeps writers out.
+	if err := file.Close(); err != nil {
+		return err
 	}
-	_ = lock.Close() // it only showed that the store is closed
-	if os.Rename(from, to) != nil {
-		return from
+	from, err := openOriginal(site.Path, o.Left())
+	if err == nil {
+		defer from.Release()
+		if err = from.check(); err != nil {
+			err = fmt.Errorf("convert %s, which is unchanged: %w", site.Path, err)
+		}
 	}
-	return to
+	if !standin.LeadsTo(site.Path, file.Info) {
+		return nil
+	}
+	if err == nil {
+		o.original, err = site.Create(file.Info, from)
+	}
+	return err
 }
 
-// renew replaces a marker that has come to a new place with its folder. If it were moved
-// again, it would otherwise look in the old place, and find nothing or an outdated copy.
-func renew(file *lockedFile, path string, m marker.Marker) error {
-	m.Origin = filepath.Dir(path)
-	temp := m.Beside(path) + disk.TempSuffix
-	if err := os.RemoveAll(temp); err != nil {
-		return err
-	}
-	next, err := os.OpenFile(temp, os.O_WRONLY|os.O_CREATE|os.O_EXCL, disk.FileMode)
+// openTemporary opens a bbolt file without changing anything beside it.
+func (o *opener) openTemporary(site *standin.Site, file *standin.File) (db *DB, err error) {
+	from, err := openOriginal(site.Path, o.Left())
 	if err != nil {
-		return err
+		return nil, err
 	}
-	if err = errors.Join(writeMarker(next, m, file.info.Mode(), disk.OwnerOf(path)), next.Close()); err == nil && leadsTo(path, file.info) {
-		if !renamesOpenFiles {
-			_ = file.Close() // nothing was written
+	defer from.Release()
+	folder := ""
+	if err = from.check(); err == nil {
+		folder, err = os.MkdirTemp("", "ringshard-bbolt-")
+	}
+	if err == nil {
+		options := store.Options{Ordered: true, Buckets: 1, Relaxed: true, Memory: o.store.Memory, Logger: o.store.Logger}
+		if err = standin.Fill(folder, options, from); err == nil {
+			options.ReadOnly = true
+			db, err = o.openStore(folder, options, func() error { return errors.Join(os.RemoveAll(folder), file.Close()) })
 		}
-		err = os.Rename(temp, path)
 	}
-	return errors.Join(err, os.RemoveAll(temp))
+	if err != nil {
+		return nil, errors.Join(fmt.Errorf("convert %s into a temporary folder, to read it: %w", site.Path, err), os.RemoveAll(folder))
+	}
+	db.file = file.Info
+	return db, nil
 }
 
 func (o *opener) openStore(location string, options store.Options, release func() error) (*DB, error) {
 	options.MustExist = true
+	if o.options.Timeout != 0 {
+		options.Standby = false // it would wait for ever
+	}
 	s, err := store.Open(background, location, &options)
-	for errors.Is(err, store.ErrLocked) {
-		if err = o.pause(); err == nil {
+	for errors.Is(err, store.ErrLocked) || o.store.Standby && errors.Is(err, store.ErrUnavailable) {
+		if err = o.Pause(); err == nil {
 			s, err = store.Open(background, location, &options)
 		}
 	}

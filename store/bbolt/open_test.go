@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/ringshard/ringshard/internal/format/marker"
+	"github.com/ringshard/ringshard/internal/standin"
 	"github.com/ringshard/ringshard/internal/testutil/assert"
 	"github.com/ringshard/ringshard/store"
 	"github.com/ringshard/ringshard/store/bbolt"
@@ -129,7 +130,7 @@ func TestOpenFileIsCalledOnce(t *testing.T) {
 
 func TestAFileWithoutANameIsRefusedAndNotWaitedFor(t *testing.T) {
 	t.Parallel()
-	if !bbolt.RenamesOpenFiles {
+	if !standin.RenamesOpenFiles {
 		t.Skip("an open file cannot be removed here")
 	}
 	path := newPath(t)
@@ -164,7 +165,7 @@ func TestAMarkerFindsItsFolderAfterEachOfManyMoves(t *testing.T) {
 
 func TestCopyFileNeverOverwritesTheOpenMarker(t *testing.T) {
 	t.Parallel()
-	if !bbolt.RenamesOpenFiles {
+	if !standin.RenamesOpenFiles {
 		t.Skip("an open file cannot be renamed here")
 	}
 	path := newPath(t)

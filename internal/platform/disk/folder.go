@@ -116,6 +116,9 @@ func (d Dir) Open(name string, flag int) (File, error) {
 	if err != nil {
 		return nil, err
 	}
+	if flag&os.O_CREATE != 0 {
+		SharingOf(string(d)).Apply(f.Name())
+	}
 	info, err := f.Stat()
 	if err != nil {
 		return nil, errors.Join(err, f.Close())

@@ -1,6 +1,6 @@
 //go:build (!unix && !windows) || aix
 
-package bbolt
+package standin
 
 import (
 	"errors"
@@ -9,8 +9,8 @@ import (
 	"runtime"
 )
 
-// renamesOpenFiles says whether a file can be renamed, or replaced, while it is open.
-const renamesOpenFiles = true
+// RenamesOpenFiles says whether a file can be renamed, or replaced, while it is open.
+const RenamesOpenFiles = true
 
 func tryLock(*os.File, bool) (bool, error) {
 	return false, fmt.Errorf("%w: this package cannot lock a file on %s", errors.ErrUnsupported, runtime.GOOS)

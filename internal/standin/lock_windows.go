@@ -1,4 +1,4 @@
-package bbolt
+package standin
 
 import (
 	"errors"
@@ -8,8 +8,8 @@ import (
 	"golang.org/x/sys/windows"
 )
 
-// renamesOpenFiles says whether a file can be renamed, or replaced, while it is open.
-const renamesOpenFiles = false
+// RenamesOpenFiles says whether a file can be renamed, or replaced, while it is open.
+const RenamesOpenFiles = false
 
 // lastByte is what gets locked, since a lock on the contents would refuse other handles' reads.
 func lastByte() *windows.Overlapped {

@@ -1,6 +1,6 @@
 //go:build unix && !aix
 
-package bbolt
+package standin
 
 import (
 	"errors"
@@ -9,8 +9,8 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// renamesOpenFiles says whether a file can be renamed, or replaced, while it is open.
-const renamesOpenFiles = true
+// RenamesOpenFiles says whether a file can be renamed, or replaced, while it is open.
+const RenamesOpenFiles = true
 
 func tryLock(file *os.File, shared bool) (bool, error) {
 	how := unix.LOCK_EX

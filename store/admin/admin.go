@@ -33,6 +33,10 @@
 // then {"end": {"items", "more", "failure"}}; without that line it was cut short. Scans and
 // loads may have any length, and are streamed.
 //
+// A backup or a scan that fails after its answer has begun has its connection cut. Behind a
+// middleware that hides the connection, the handler does that as net/http provides, with
+// panic([http.ErrAbortHandler]), which the middleware must let pass.
+//
 // The token gives access to all data, through /backup. Off loopback, serve it over TLS.
 package admin
 

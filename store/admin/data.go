@@ -28,7 +28,7 @@ func (d dataRoutes) route(w http.ResponseWriter, r *http.Request, route string) 
 		return adminwire.ErrDataOff
 	}
 	// A load takes as long as its sender has items.
-	_ = http.NewResponseController(w).SetReadDeadline(time.Time{})
+	_ = control(w).SetReadDeadline(time.Time{})
 	switch route {
 	case "GET data":
 		return answer(w, http.StatusOK, adminwire.DataKind{Records: d.view.Records()})
@@ -110,7 +110,7 @@ func (d dataRoutes) scan(w http.ResponseWriter, r *http.Request) error {
 	}
 	end.Failure, _ = adminwire.Fail(err, http.StatusInternalServerError)
 	if errors.Join(err, adminwire.WriteLine(out, adminwire.ScanLine{End: &end}), out.Flush()) != nil {
-		cutOff(w)
+		cutOff(w, r)
 	}
 	return nil
 }

@@ -21,7 +21,7 @@ const maxRequest = 64 << 10
 
 func (h *Handler) route(w http.ResponseWriter, r *http.Request) error {
 	// These calls take as long as the store is large, whatever the service allows its others.
-	_ = http.NewResponseController(w).SetWriteDeadline(time.Time{})
+	_ = control(w).SetWriteDeadline(time.Time{})
 	path := strings.Trim(r.URL.Path, "/")
 	route := r.Method + " " + path
 	if path == "data" || strings.HasPrefix(path, "data/") {
@@ -183,13 +183,6 @@ func (h *Handler) backup(w http.ResponseWriter, r *http.Request) error {
 		return err
 	}
 	h.options.Logger.Error("ringshard: backup failed", "error", err)
-	cutOff(w)
+	cutOff(w, r)
 	return nil
-}
-
-// cutOff sends what has been written, and keeps the response from ending as a whole one would.
-func cutOff(w http.ResponseWriter) {
-	connection := http.NewResponseController(w)
-	_ = connection.Flush()
-	_ = connection.SetWriteDeadline(time.Unix(1, 0))
 }

@@ -11,8 +11,11 @@ import (
 	"io"
 	"net/http"
 	"net/url"
+	"slices"
 	"strings"
 	"time"
+
+	"github.com/cenkalti/backoff/v5"
 
 	"github.com/ringshard/ringshard/backend"
 	"github.com/ringshard/ringshard/internal/admin/adminwire"
@@ -26,6 +29,10 @@ const (
 	pollEvery = 100 * time.Millisecond
 	// quick bounds the calls that do no work on the store.
 	quick = 30 * time.Second
+	// statsPatience leaves Stats the time for a checkpoint that is under way.
+	statsPatience = 5 * time.Minute
+	// proxyPatience is how long a GET is repeated while a proxy cannot reach the service.
+	proxyPatience = 10 * time.Second
 )
 
 // A Client calls the handler that a service has mounted at URL.
@@ -36,7 +43,24 @@ type Client struct {
 // A redirect could turn a POST into a GET, or take the token elsewhere.
 var web = &http.Client{CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse }}
 
+// errBehindProxy is a proxy's word that the service is down, slow or overloaded.
+var errBehindProxy = fmt.Errorf("%w: a proxy cannot reach the service, or the service is overloaded", store.ErrUnavailable)
+
+var proxyStatuses = []int{http.StatusTooManyRequests, http.StatusBadGateway, http.StatusServiceUnavailable, http.StatusGatewayTimeout}
+
+// send returns the body of a successful answer. It repeats only a GET, since any other request may have taken effect.
 func (c Client) send(ctx context.Context, method, route string, body []byte) (io.ReadCloser, error) {
+	pauses := &backoff.ExponentialBackOff{InitialInterval: pollEvery, Multiplier: 2, MaxInterval: time.Second}
+	return backoff.Retry(ctx, func() (io.ReadCloser, error) {
+		answer, err := c.sendOnce(ctx, method, route, body)
+		if err != nil && (method != http.MethodGet || !errors.Is(err, errBehindProxy)) {
+			return nil, backoff.Permanent(err)
+		}
+		return answer, err
+	}, backoff.WithBackOff(pauses), backoff.WithMaxElapsedTime(proxyPatience))
+}
+
+func (c Client) sendOnce(ctx context.Context, method, route string, body []byte) (io.ReadCloser, error) {
 	request, err := http.NewRequestWithContext(ctx, method, strings.TrimRight(c.URL, "/")+"/"+route, bytes.NewReader(body))
 	if err != nil {
 		return nil, errors.New("the service's URL is not valid: write it as http://host:port/path")
@@ -56,18 +80,27 @@ func (c Client) send(ctx context.Context, method, route string, body []byte) (io
 	}
 	defer func() { _ = response.Body.Close() }()
 	var failure adminwire.Failure
-	if json.NewDecoder(io.LimitReader(response.Body, 1<<20)).Decode(&failure) != nil || failure.Message == "" {
-		return nil, fmt.Errorf("%s answered %s: give the URL at which the service mounts its admin handler", request.URL.Redacted(), response.Status)
+	if json.NewDecoder(io.LimitReader(response.Body, 1<<20)).Decode(&failure) == nil && failure.Message != "" {
+		return nil, &failure
 	}
-	return nil, &failure
+	answered := fmt.Sprintf("%s answered %s", request.URL.Redacted(), response.Status)
+	switch status := response.StatusCode; {
+	case slices.Contains(proxyStatuses, status):
+		return nil, fmt.Errorf("%s: %w", answered, errBehindProxy)
+	case status == http.StatusRequestEntityTooLarge:
+		return nil, fmt.Errorf("%s: a proxy before the service refuses a request of %d bytes: raise its limit", answered, len(body))
+	case status == http.StatusUnauthorized, status == http.StatusForbidden:
+		return nil, fmt.Errorf("%s: something before the admin handler refuses access, or this is not its URL", answered)
+	}
+	return nil, fmt.Errorf("%s: give the URL at which the service mounts its admin handler", answered)
 }
 
 // marks names a member that a route's answer always has. Many services answer any path with
 // some JSON, and without this a mistyped URL would pass for a write that was made, or a store
-// that is sound. The other data routes are called only once "data" has answered.
+// that is sound. The data routes that answer {} are called only once "data" has answered.
 var marks = map[string]string{
 	"status": "digest", "verify": "digest", "plan": "transfers", "start": "progress", "move": "progress",
-	"throttle": "running", "stop": "running", "data": "records",
+	"throttle": "running", "stop": "running", "data": "records", "data/get": "value", "data/append": "id", "data/load": "stored",
 }
 
 // A skipped is a JSON value that is not kept.
@@ -122,6 +155,8 @@ func request(move rebalance.Move, options *rebalance.Options) adminwire.Request 
 
 // Stats is the store's Stats.
 func (c Client) Stats(ctx context.Context) (store.Stats, error) {
+	ctx, cancel := context.WithTimeout(ctx, statsPatience)
+	defer cancel()
 	return call[store.Stats](ctx, c, http.MethodGet, "status", nil)
 }
 
@@ -189,7 +224,7 @@ func (c Client) Backup(ctx context.Context, w io.Writer) error {
 		_, err = in.Each(func(backend.Op) error { return nil })
 	}
 	if errors.Is(err, store.ErrCorrupt) { // of the stream, which need not mean of the store
-		return errors.New("the backup broke off: the service's log has the cause")
+		return errors.New("the backup broke off: the service's log has the cause, unless that lies on the way here")
 	}
 	return err
 }

@@ -48,7 +48,7 @@ func (j *jsonFile) each(n *notes, visit visitor) error {
 					object = compact(object)
 				}
 				expiry := j.noteFields(n, &marks, object, line)
-				if e.key, e.value, e.problem = j.parse(object); e.problem == nil {
+				if e.key, e.value, e.problem = j.parse(n, object, line); e.problem == nil {
 					e.expires, e.problem = parseExpiry(expiry)
 				}
 			}
@@ -89,12 +89,16 @@ func parseExpiry(raw []byte) (expires time.Time, err error) {
 	return expires, nil
 }
 
-func (j *jsonFile) parse(object []byte) (key, value []byte, err error) {
+func (j *jsonFile) parse(n *notes, object []byte, line int) (key, value []byte, err error) {
 	parts := make([][]byte, len(j.options.Key))
 	for i, name := range j.options.Key {
 		f, err := findField(object, name, "--key")
 		if err != nil {
 			return nil, nil, err
+		}
+		if inner, ok := unwrap(f); ok {
+			f = inner
+			n.count("keys that are an object with one field: %s; that field's value is the key", place{line: line})
 		}
 		if strings.ContainsRune("[{n", rune(f.raw[0])) {
 			return nil, nil, fmt.Errorf("the field %q is no key: give --key one with a string or a number, as OUTER.INNER if it is nested", name)
@@ -118,6 +122,26 @@ type field struct {
 	name   string
 	raw    []byte
 	base64 bool
+}
+
+// unwrap returns the one value in an object that only wraps it in its type, as {"$oid": "…"} and
+// {"$date": {"$numberLong": "…"}} do in an export of MongoDB.
+func unwrap(f field) (inner field, ok bool) {
+	const deepest = 2
+	for range deepest {
+		if f.raw[0] != '{' || f.base64 {
+			break
+		}
+		count := 0
+		for name, raw := range members(f.raw) {
+			inner, count = field{name: name, raw: raw}, count+1
+		}
+		if count != 1 {
+			return field{}, false
+		}
+		f, ok = inner, true
+	}
+	return f, ok
 }
 
 // findField looks for name, for name_base64 and, if name has dots, in nested objects.

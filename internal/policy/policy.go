@@ -24,6 +24,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/cenkalti/backoff/v5"
+
 	"github.com/ringshard/ringshard/internal/format/manifest"
 	"github.com/ringshard/ringshard/internal/mover"
 	"github.com/ringshard/ringshard/rebalance"
@@ -60,7 +62,7 @@ type Runner struct {
 	// The rest belongs to the goroutine of Run.
 	status  rebalance.PolicyStatus
 	gauge   gauge
-	backoff time.Duration
+	retries backoff.ExponentialBackOff
 	hold    hold
 }
 
@@ -83,6 +85,7 @@ func epochOf(m *manifest.Manifest) epoch { return epoch{m.Moves, m.Move != nil} 
 // New returns the runner of a policy that Check accepts.
 func New(p rebalance.Policy, store Store, logger *slog.Logger) *Runner {
 	r := &Runner{policy: p, store: store, logger: logger, now: time.Now, gauge: gauge{policy: p, store: store}}
+	r.retries = backoff.ExponentialBackOff{InitialInterval: minBackoff, Multiplier: 2, MaxInterval: maxBackoff}
 	r.status = rebalance.PolicyStatus{Policy: p, State: rebalance.PolicyIdle, Reason: "it has not looked at the store yet"}
 	r.shown.Store(new(r.status))
 	return r
@@ -118,7 +121,7 @@ func (r *Runner) look(ctx context.Context) (moved bool) {
 	}
 	decision, err := r.decide(ctx, state)
 	if err == nil && decision.Move.Kind == "" {
-		r.backoff = 0
+		r.retries.Reset()
 		r.show(rebalance.PolicyIdle, decision.Reason, time.Time{})
 		return false
 	}
@@ -182,7 +185,8 @@ func (r *Runner) move(ctx context.Context, m *manifest.Manifest, d rebalance.Dec
 	if err != nil {
 		return fmt.Errorf("%s: %w", name, err)
 	}
-	if r.backoff = 0; name.Kind == rebalance.Balance {
+	r.retries.Reset()
+	if name.Kind == rebalance.Balance {
 		r.gauge.justBalanced = true
 	}
 	if name.Kind != rebalance.Balance || report.Keys > 0 {
@@ -200,8 +204,8 @@ func (r *Runner) holdAfter(ctx context.Context, cause error) {
 	if errors.Is(cause, rebalance.ErrStopped) {
 		r.hold = hold{epochOf(state.Manifest), r.now().Add(pause), rebalance.PolicyPaused, "an operator has stopped its move"}
 	} else {
-		r.backoff, r.status.Failures = min(max(2*r.backoff, minBackoff), maxBackoff), r.status.Failures+1
-		r.hold = hold{epochOf(state.Manifest), r.now().Add(r.backoff), rebalance.PolicyFailing, cause.Error()}
+		r.status.Failures++
+		r.hold = hold{epochOf(state.Manifest), r.now().Add(r.retries.NextBackOff()), rebalance.PolicyFailing, cause.Error()}
 	}
 	r.show(r.hold.state, r.hold.reason, r.hold.until)
 }

@@ -225,7 +225,8 @@ func checkBalance(w *buckets.Writer, next shard.Label, found func(Finding)) {
 	}
 	shares := layout.Shares(int64(span.End-span.First), len(l.Buckets), weights)
 	for slot, count := range l.Counts(span) {
-		if math.Abs(float64(count)-shares[slot]) >= 1 {
+		// A difference would lose a tiny share to rounding.
+		if float64(count) < math.Floor(shares[slot]) || float64(count) > math.Ceil(shares[slot]) {
 			entry := w.Manifest().Bucket(l.Buckets[slot])
 			location, _ := placement.Locate(w.Places, shape.ID, *entry) // the finding stands without it
 			found(Finding{Unbalanced, entry.ID, location, nil, fmt.Sprintf("has %d labels, but its share is %.1f", count, shares[slot])})

@@ -6,18 +6,21 @@ import (
 	"time"
 
 	"github.com/ringshard/ringshard/backend"
+	"github.com/ringshard/ringshard/internal/platform/pacing"
 	"github.com/ringshard/ringshard/internal/platform/parallel"
 	"github.com/ringshard/ringshard/rebalance"
 )
 
+// stepsPerSecond is how often a move steps under a limit.
+const stepsPerSecond = 50
+
 // A pacer holds the calls that run one move to its rate, and measures their speed.
 type pacer struct {
-	mu    sync.Mutex
-	calls int
-	rate  int64   // 0 for no limit
-	debt  float64 // bytes moved that the rate has not yet allowed
-	grace int64   // bytes that may still move without debt
-	paid  time.Time
+	mu      sync.Mutex
+	calls   int
+	rate    int64 // 0 for no limit
+	account pacing.Account
+	grace   int64 // bytes that may still move free of charge
 	// The recent bytes and seconds, both fading, whose ratio is the speed.
 	bytes, seconds float64
 	stepped        time.Time
@@ -36,8 +39,8 @@ func (p *pacer) join() (leave func()) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if p.calls++; p.calls == 1 {
-		now := time.Now()
-		p.debt, p.paid, p.bytes, p.seconds, p.stepped = 0, now, 0, 0, now
+		p.account, p.bytes, p.seconds, p.stepped = pacing.Account{}, 0, 0, time.Now()
+		p.applyRate()
 	}
 	return func() {
 		p.mu.Lock()
@@ -62,8 +65,12 @@ func (p *pacer) setRate(rate int64) (changed bool) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	changed, p.rate = p.rate != limitOf(rate), limitOf(rate)
+	p.applyRate()
 	return changed
 }
+
+// applyRate lets oversleeping earn the credit for one step. The caller holds the lock.
+func (p *pacer) applyRate() { p.account.SetRate(time.Now(), p.rate, p.rate/stepsPerSecond) }
 
 // speed returns the bytes a second to expect, or 0 if that is not known.
 func (p *pacer) speed() (speed float64) {
@@ -87,7 +94,7 @@ type pace struct {
 // next returns the pace of the next step. Under a limit steps are short and use
 // few processors, so that they delay other work by little.
 func (p *pacer) next(most int) pace {
-	const stepsPerSecond, maxSources, perSource = 50, 8, 256 << 10
+	const maxSources, perSource = 8, 256 << 10
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if p.rate == 0 {
@@ -101,7 +108,8 @@ func (p *pacer) spend(bytes int64) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	now := time.Now()
-	p.debt, p.grace = p.debt+float64(max(bytes-p.grace, 0)), max(p.grace-bytes, 0)
+	p.account.Charge(now, max(bytes-p.grace, 0))
+	p.grace = max(p.grace-bytes, 0)
 	p.bytes, p.seconds, p.stepped = p.bytes*memory+float64(bytes), p.seconds*memory+now.Sub(p.stepped).Seconds(), now
 }
 
@@ -109,7 +117,7 @@ func (p *pacer) spend(bytes int64) {
 // looks at the rate often, since that can change.
 func (p *pacer) wait(ctx context.Context, ended, closing <-chan struct{}) error {
 	for {
-		pause := p.pay()
+		pause := p.pause()
 		if pause <= 0 {
 			return nil
 		}
@@ -125,16 +133,8 @@ func (p *pacer) wait(ctx context.Context, ended, closing <-chan struct{}) error 
 	}
 }
 
-// pay lets the time that has passed pay off debt, and returns how long the rest takes.
-func (p *pacer) pay() time.Duration {
+func (p *pacer) pause() time.Duration {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	now, rate := time.Now(), float64(p.rate)
-	// Oversleeping earns a little credit, but a long stall earns no burst.
-	p.debt, p.paid = max(p.debt-now.Sub(p.paid).Seconds()*rate, -rate/50), now
-	if p.rate == 0 {
-		p.debt = 0
-		return 0
-	}
-	return time.Duration(min(p.debt/rate, 1) * float64(time.Second))
+	return p.account.Pause(time.Now())
 }

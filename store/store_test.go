@@ -287,7 +287,7 @@ func TestLoadKeepsWhatCameBeforeAnError(t *testing.T) {
 func TestStoreLinksOnlySmallModules(t *testing.T) {
 	out := must(exec.Command("go", "list", "-deps", "-f", "{{with .Module}}{{.Path}}{{end}}", ".").Output())(t)
 	for module := range strings.FieldsSeq(string(out)) {
-		if !strings.Contains("github.com/ringshard/ringshard go.etcd.io/bbolt github.com/cespare/xxhash/v2 github.com/tidwall/btree github.com/gofrs/flock golang.org/x/sys golang.org/x/sync", module) {
+		if !strings.Contains("github.com/ringshard/ringshard go.etcd.io/bbolt github.com/cespare/xxhash/v2 github.com/tidwall/btree github.com/gofrs/flock golang.org/x/sys golang.org/x/sync golang.org/x/time", module) {
 			t.Errorf("store links %s", module)
 		}
 	}

@@ -16,40 +16,36 @@ var ledgers sync.Map
 type ledger struct {
 	device uint64
 
-	mu       sync.Mutex
-	booked   int64
-	released chan struct{} // closed and replaced at each release
-	loans    map[*Loan]bool
+	mu     sync.Mutex
+	booked int64
+	loans  map[*Loan]bool
 }
 
 func ledgerOf(device uint64) *ledger {
 	l, found := ledgers.Load(device)
 	if !found {
-		l, _ = ledgers.LoadOrStore(device, &ledger{device: device, released: make(chan struct{}), loans: map[*Loan]bool{}})
+		l, _ = ledgers.LoadOrStore(device, &ledger{device: device, loans: map[*Loan]bool{}})
 	}
 	return l.(*ledger)
 }
 
-// book books n bytes if that leaves kept bytes free, and then returns a nil channel. Otherwise it
-// returns what the disk has free, what others have booked, and a channel that their next release closes.
-func (l *ledger) book(path string, n, kept int64) (free, booked int64, released <-chan struct{}) {
+// book books n bytes if that leaves kept bytes free. It also returns what the disk has free, and what others have booked.
+func (l *ledger) book(path string, n, kept int64) (done bool, free, booked int64) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	// The disk is asked under the lock, or another taker could write and release its room unseen.
 	space, err := spaceAt(path)
 	if err == nil && space.Free-l.booked-kept < n {
-		return space.Free, l.booked, l.released
+		return false, space.Free, l.booked
 	}
 	l.booked += n
-	return 0, 0, nil
+	return true, space.Free, l.booked - n
 }
 
 func (l *ledger) release(n int64) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.booked -= n
-	close(l.released)
-	l.released = make(chan struct{})
 }
 
 // totals returns how many bytes are booked, and how many the loans hold.

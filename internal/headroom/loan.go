@@ -106,7 +106,7 @@ func (b *Ballast) Hold(ctx context.Context, folder string, extra, needed int64) 
 	if _, held := b.held[v.ledger]; held || b.closed || size <= 0 {
 		return
 	}
-	if _, _, refused := v.ledger.book(folder, size, v.kept(Data)); refused != nil {
+	if done, _, _ := v.ledger.book(folder, size, v.kept(Data)); !done {
 		return
 	}
 	defer v.ledger.release(size)

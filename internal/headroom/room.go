@@ -58,32 +58,25 @@ func Take(ctx context.Context, path string, n int64, rank Rank) (release func(),
 	if n <= 0 {
 		return func() {}, nil
 	}
-	var giveUp <-chan time.Time
-	for {
+	for began := time.Now(); ; {
 		v := measure(ctx, path, n, nil)
 		if v == nil {
 			return func() {}, nil
 		}
-		free, booked, released := v.ledger.book(path, n, v.kept(rank))
-		if released == nil {
+		done, free, booked := v.ledger.book(path, n, v.kept(rank))
+		if done {
 			return func() { v.ledger.release(n) }, nil
 		}
 		lacking := n + v.kept(rank) - free
 		if v.ledger.recall(lacking+booked, false) {
 			continue
 		}
-		refusal := fmt.Errorf("%w: the disk of %s has %d KiB free; this needs %d KiB, and %d KiB are kept for writes, deletes and moves; "+
-			"free some, or use another disk", backend.ErrNoSpace, path, max(free-booked, 0)>>10, n>>10+1, v.kept(rank)>>10)
-		if lacking > 0 {
-			return nil, refusal
-		}
-		if giveUp == nil {
-			giveUp = time.After(patience)
+		if lacking > 0 || time.Since(began) > patience {
+			return nil, fmt.Errorf("%w: the disk of %s has %d KiB free; this needs %d KiB, and %d KiB are kept for writes, deletes "+
+				"and moves; free some, or use another disk", backend.ErrNoSpace, path, max(free-booked, 0)>>10, n>>10+1, v.kept(rank)>>10)
 		}
 		select {
-		case <-released:
-		case <-giveUp:
-			return nil, refusal
+		case <-time.After(5 * time.Millisecond):
 		case <-ctx.Done():
 			return nil, ctx.Err()
 		}

@@ -105,7 +105,7 @@ func (w *Writer) writeAll(ctx context.Context, ops []backend.Op, watcher watcher
 		return err
 	}
 	routed := w.route(ops)
-	if err := w.dropMissing(ctx, routed); err != nil {
+	if err := w.Absences.dropMissing(ctx, routed); err != nil {
 		return err
 	}
 	return parallel.Each(slices.Sorted(maps.Keys(routed)), func(serial int) error {

@@ -9,11 +9,9 @@ import (
 	"slices"
 
 	"github.com/ringshard/ringshard/backend"
-	"github.com/ringshard/ringshard/internal/buckets/bucket"
 	"github.com/ringshard/ringshard/internal/format/layout"
 	"github.com/ringshard/ringshard/internal/format/manifest"
 	"github.com/ringshard/ringshard/internal/placement"
-	"github.com/ringshard/ringshard/internal/platform/disk"
 	"github.com/ringshard/ringshard/internal/platform/locator"
 	"github.com/ringshard/ringshard/shard"
 )
@@ -106,7 +104,7 @@ func Create(ctx context.Context, config Config, m *manifest.Manifest, state mani
 		for i := range m.Shape.Window {
 			window = append(window, (m.Shape.First+i)%m.Shape.Buckets)
 		}
-		err = w.Create(ctx, window)
+		err = w.Roster.Create(ctx, window)
 	}
 	if err == nil {
 		err = w.Home.CreateJournal(ctx, m.Shape.ID, m.Epoch)
@@ -122,63 +120,6 @@ func Create(ctx context.Context, config Config, m *manifest.Manifest, state mani
 		return nil, err
 	}
 	return w.manifest, nil
-}
-
-// Create makes those of the manifest's buckets that are not open yet.
-func (w *Writer) Create(ctx context.Context, serials []int) error {
-	for _, serial := range serials {
-		if w.buckets[serial] != nil {
-			continue
-		}
-		if _, err := w.after(serial, created); err != nil {
-			return err
-		}
-		b, err := w.createBucket(ctx, *w.manifest.Bucket(serial))
-		if err != nil {
-			return err
-		}
-		w.buckets[serial] = b
-	}
-	w.manifest = w.manifest.Clone()
-	w.Site().NoteFolders(w.manifest)
-	w.mark(ctx)
-	return nil
-}
-
-// createBucket also adopts what a crash left of an earlier try.
-func (w *Writer) createBucket(ctx context.Context, entry manifest.Bucket) (*bucket.Bucket, error) {
-	driver, location, err := w.Driver(w.manifest, entry)
-	if err != nil {
-		return nil, err
-	}
-	var made backend.Backend
-	if err = w.prepareFolder(ctx, entry.Place); err == nil {
-		made, err = driver.Create(ctx, w.Places.Unlock(location), w.BackendConfig(w.manifest, false))
-	}
-	existed := errors.Is(err, backend.ErrExist)
-	if existed {
-		made, err = driver.Open(ctx, w.Places.Unlock(location), w.BackendConfig(w.manifest, false))
-	}
-	b := w.adopt(made, entry, location, false)
-	if err != nil {
-		return nil, b.Wrap(disk.Classify(err))
-	}
-	if existed { // before the fence, which would shut its owner out
-		var ours bool
-		if ours, err = w.ownsEmpty(ctx, b, entry); err == nil && !ours {
-			err = b.Wrap(fmt.Errorf("%w, and holds data or belongs to a copy of this store: move it away, or choose another location", backend.ErrExist))
-		}
-	}
-	if err == nil {
-		if err = w.fence(ctx, b); err == nil || errors.Is(err, bucket.ErrNoMeta) {
-			shape := &w.manifest.Shape
-			err = b.Init(ctx, bucket.Header{Store: shape.ID, Serial: uint64(entry.Serial), Records: shape.Records, Generation: w.manifest.Generation}, w.manifest.Shape.Ordered, entry.Tag)
-		}
-	}
-	if err != nil {
-		return nil, errors.Join(err, b.Close())
-	}
-	return b, nil
 }
 
 // DestroyRemains is Destroy for an unfinished store that an earlier process left. Its
@@ -217,7 +158,7 @@ func Destroy(ctx context.Context, config Config, m *manifest.Manifest) error {
 	w.Site().DropMarkers(ctx, w.manifest, w.Places.Home())
 	for _, entry := range m.Buckets {
 		// A bucket that could not be made elsewhere cannot be removed either.
-		if err := w.remove(ctx, entry); err != nil && (entry.Place == "" || entry.Commit != 0) {
+		if err := w.Remove(ctx, w.manifest, entry); err != nil && (entry.Place == "" || entry.Commit != 0) {
 			return err
 		}
 	}
@@ -229,7 +170,7 @@ func (s *Set) Ready(ctx context.Context, id shard.Label) error {
 	return s.WithWriteLock(ctx, func(w *Writer) error {
 		next := w.manifest.Clone()
 		next.State, next.Next = manifest.Ready, id
-		defer w.mark(ctx)
+		defer w.Roster.mark(ctx)
 		return w.Save(ctx, next)
 	})
 }

@@ -105,7 +105,7 @@ func (r *rig) reopen() error {
 		return err
 	}
 	r.Set = set
-	return r.write(func(w *buckets.Writer) error { return w.TakeOver(ctx) })
+	return r.write(func(w *buckets.Writer) error { return w.Roster.TakeOver(ctx) })
 }
 
 func (r *rig) write(work func(*buckets.Writer) error) error { return r.WithWriteLock(ctx, work) }
@@ -159,7 +159,7 @@ func (r *rig) addBucket(w *buckets.Writer) int {
 func (r *rig) beginMove() (serial int) {
 	is(r, r.write(func(w *buckets.Writer) error {
 		serial = r.addBucket(w)
-		is(r, w.Create(ctx, []int{serial}), nil)
+		is(r, w.Roster.Create(ctx, []int{serial}), nil)
 		next := w.Manifest().Clone()
 		next.Moves++
 		next.Move = &manifest.Move{Number: next.Moves, To: next.Layout, End: record.EndLabel, Sources: []int{0}}

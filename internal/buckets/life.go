@@ -55,7 +55,7 @@ const (
 	created      Event = "be created"
 	unreachable  Event = "be done without"
 	returned     Event = "come back"
-	missedWrite  Event = "miss a write"
+	MissedWrite  Event = "miss a write"
 	waived       Event = "be waived"
 	foundEmpty   Event = "come back empty"
 	moveEnded    Event = "outlast its move"
@@ -87,8 +87,8 @@ var life = []transition{
 	// A disk goes from under a partial store.
 	{Serving, unreachable, Away},
 	{Away, returned, Serving},
-	{Away, missedWrite, Barred}, // or would be a step behind the copies in a bucket that has been rebuilt
-	{Barred, missedWrite, Barred},
+	{Away, MissedWrite, Barred}, // or would be a step behind the copies in a bucket that has been rebuilt
+	{Barred, MissedWrite, Barred},
 	{Barred, unreachable, Barred}, // at each opening, wherever its disk is
 
 	// A disk goes from under a move that can do without it.
@@ -173,6 +173,12 @@ func (w *Writer) Advance(next *manifest.Manifest, serial int, event Event) error
 		entry.Commit, entry.Empty = 0, false
 	}
 	return nil
+}
+
+// Befall is Advance for the manifest in force, and leaves it to the next save to store that.
+func (w *Writer) Befall(serial int, event Event) error {
+	w.manifest = w.manifest.Clone()
+	return w.Advance(w.manifest, serial, event)
 }
 
 // followLayouts takes a bucket through what the layouts of the next manifest mean for it.

@@ -28,56 +28,37 @@ type unavailableError string
 func (e unavailableError) Error() string      { return string(e) }
 func (unavailableError) Is(target error) bool { return target == backend.ErrUnavailable }
 
-// absence is what a Writer knows of missing buckets, and of those that are to replace them.
-type absence struct {
-	successors    map[int]*bucket.Bucket // the open ones, by serial number
-	archivedBelow uint64                 // the archive is known to have all earlier epochs
-	trouble       chan struct{}
-}
-
-func newAbsence() absence {
-	return absence{successors: map[int]*bucket.Bucket{}, trouble: make(chan struct{}, 1)}
+// Absences lets a store go on without some of its buckets: missing ones here, and waived
+// ones in waived.go. The write lock guards it.
+type Absences struct {
+	w             *Writer
+	archivedBelow uint64        // the archive is known to have all earlier epochs
+	trouble       chan struct{} // ready once a bucket has failed a call
 }
 
 var errBarred = fmt.Errorf("%w: the store has gone on without it, so what its disk holds is out of date", backend.ErrCorrupt)
 
-// openListed opens a bucket, and refuses any other than the one that its entry describes.
-func (w *Writer) openListed(ctx context.Context, entry manifest.Bucket) (*bucket.Bucket, error) {
-	if entry.Barred {
-		location, err := placement.Locate(w.Places, w.manifest.Shape.ID, entry)
-		return nil, cmp.Or(err, bucket.New(nil, entry.ID, location).Wrap(errBarred))
-	}
-	b, err := w.openBucket(ctx, w.manifest, entry, w.ReadOnly)
-	if err != nil {
-		return nil, err
-	}
-	if err := Check(w.manifest, b, entry); err != nil {
-		_ = b.Close() // it is refused in any case
-		return nil, err
-	}
-	return b, nil
-}
-
 // doWithout opens the store without some buckets, given with their causes, if it may.
-func (w *Writer) doWithout(lost map[int]error) error {
-	refusal := w.waive(lost)
+func (a *Absences) doWithout(lost map[int]error) error {
+	refusal := a.waive(lost)
 	switch {
 	case refusal == nil:
 		return nil
-	case w.manifest.Before(2) && w.manifest.Move != nil: // no cursor is mirrored
+	case a.w.manifest.Before(2) && a.w.manifest.Move != nil: // no cursor is mirrored
 		return refusal
-	case !w.Partial:
-		return fmt.Errorf("%w; to serve the other buckets and rebuild this one from the archive, open the store with Options.Partial, or --partial", refusal)
+	case !a.w.Partial:
+		return fmt.Errorf("%w; to serve the other buckets and rebuild this one from the archive, "+
+			"open the store with Options.Partial, or --partial", refusal)
 	}
 	for serial, cause := range lost {
-		if w.State(serial) != Waived {
+		if a.w.State(serial) != Waived {
 			delete(lost, serial)
-			if err := w.goWithout(serial, cause); err != nil {
+			if err := a.goWithout(serial, cause); err != nil {
 				return err
 			}
 		}
 	}
-	return w.waive(lost)
+	return a.waive(lost)
 }
 
 // lastKnown returns what the manifest knows of the meta record of an absent bucket.
@@ -86,13 +67,13 @@ func lastKnown(m *manifest.Manifest, entry *manifest.Bucket) bucket.Meta {
 }
 
 // goWithout gives a missing bucket its stand-in.
-func (w *Writer) goWithout(serial int, cause error) error {
-	if _, err := w.after(serial, unreachable); err != nil {
+func (a *Absences) goWithout(serial int, cause error) error {
+	if _, err := a.w.after(serial, unreachable); err != nil {
 		return err
 	}
-	m := w.manifest
+	m := a.w.manifest
 	entry := m.Bucket(serial)
-	location, err := placement.Locate(w.Places, m.Shape.ID, *entry)
+	location, err := placement.Locate(a.w.Places, m.Shape.ID, *entry)
 	if err != nil {
 		return err
 	}
@@ -105,8 +86,8 @@ func (w *Writer) goWithout(serial int, cause error) error {
 	}
 	cause = cmp.Or(errors.Unwrap(cause), cause) // without the bucket's name
 	b := bucket.ForMissing(meta, entry.ID, location, unavailableError(fmt.Sprintf("unavailable until it is back or rebuilt (%v)", cause)))
-	w.buckets[serial] = b
-	w.Logger.Error("ringshard: a bucket is missing, and the store goes on without it", "error", b.Missing())
+	a.w.buckets[serial] = b
+	a.w.Logger.Error("ringshard: a bucket is missing, and the store goes on without it", "error", b.Missing())
 	return nil
 }
 
@@ -137,11 +118,11 @@ func (v *View) Takes(ops []backend.Op, first shard.Label, appends int) error {
 }
 
 // CheckMovable refuses to change the routing while a bucket is missing or being rebuilt.
-func (w *Writer) CheckMovable() error {
-	for _, b := range w.successors {
+func (a *Absences) CheckMovable() error {
+	for _, b := range a.w.Roster.successors {
 		return unavailableError(fmt.Sprintf("bucket %d is being rebuilt: try again once that is done", b.ID))
 	}
-	return w.View().Whole()
+	return a.w.View().Whole()
 }
 
 // An unarchivedError stops work that would let go of something before the archive is
@@ -153,11 +134,11 @@ type unarchivedError struct {
 
 func (e *unarchivedError) Unwrap() error { return e.error }
 
-func (w *Writer) needArchived(epoch uint64, serial int) error {
-	if epoch < w.archivedBelow {
+func (a *Absences) needArchived(epoch uint64, serial int) error {
+	if epoch < a.archivedBelow {
 		return nil
 	}
-	return &unarchivedError{epoch, w.buckets[serial].Missing()}
+	return &unarchivedError{epoch, a.w.buckets[serial].Missing()}
 }
 
 // WithArchive runs work that writes to the buckets. If that has to wait for the archive,
@@ -172,7 +153,7 @@ func (s *Set) WithArchive(ctx context.Context, await func(context.Context, uint6
 			return fmt.Errorf("%w; its writes must reach the archive first: %w", need, err)
 		}
 		if err := s.WithWriteLock(ctx, func(w *Writer) error {
-			w.archivedBelow = max(w.archivedBelow, need.epoch+1)
+			w.Absences.archivedBelow = max(w.Absences.archivedBelow, need.epoch+1)
 			return nil
 		}); err != nil {
 			return err
@@ -181,39 +162,39 @@ func (s *Set) WithArchive(ctx context.Context, await func(context.Context, uint6
 }
 
 // bar comes before a checkpoint drops a write to some missing buckets.
-func (w *Writer) bar(ctx context.Context, serials ...int) error {
+func (a *Absences) bar(ctx context.Context, serials ...int) error {
 	for _, serial := range serials {
-		if entry := w.manifest.Bucket(serial); entry.Barred && entry.Through == w.manifest.Epoch && w.manifest.Epoch < w.archivedBelow {
+		if entry := a.w.manifest.Bucket(serial); entry.Barred && entry.Through == a.w.manifest.Epoch && a.w.manifest.Epoch < a.archivedBelow {
 			continue
 		}
-		if err := w.needArchived(w.manifest.Epoch, serial); err != nil {
+		if err := a.needArchived(a.w.manifest.Epoch, serial); err != nil {
 			return err
 		}
-		next := w.manifest.Clone()
+		next := a.w.manifest.Clone()
 		next.Bucket(serial).Through = next.Epoch
-		if err := w.Advance(next, serial, missedWrite); err != nil {
+		if err := a.w.Advance(next, serial, MissedWrite); err != nil {
 			return err
 		}
-		if err := w.Save(ctx, next); err != nil {
+		if err := a.w.Save(ctx, next); err != nil {
 			return err
 		}
-		w.Publish(w.View().Routing.Cursors)
+		a.w.Publish(a.w.View().Routing.Cursors)
 	}
 	return nil
 }
 
 // dropMissing takes the missing buckets out of a checkpoint's routed ops.
-func (w *Writer) dropMissing(ctx context.Context, routed map[int][]backend.Op) error {
-	v := w.View()
+func (a *Absences) dropMissing(ctx context.Context, routed map[int][]backend.Op) error {
+	v := a.w.View()
 	for _, serial := range v.Missing {
 		// If it came back with an older cursor, a write to what it has given away would pass for a stray.
 		given := func(op backend.Op) bool { return v.Routing.Origin(op.Key, v.Routing.Keyspace.Label(op.Key)) == serial }
 		missed := len(routed[serial]) > 0
 		for _, ops := range routed {
-			missed = missed || (w.manifest.Bucket(serial).Ahead && slices.ContainsFunc(ops, given))
+			missed = missed || (a.w.manifest.Bucket(serial).Ahead && slices.ContainsFunc(ops, given))
 		}
 		if delete(routed, serial); missed {
-			if err := w.bar(ctx, serial); err != nil {
+			if err := a.bar(ctx, serial); err != nil {
 				return err
 			}
 		}
@@ -224,27 +205,28 @@ func (w *Writer) dropMissing(ctx context.Context, routed map[int][]backend.Op) e
 // isOutage reports whether an error may mean that a bucket no longer works at all.
 func isOutage(err error) bool {
 	return err != nil && !slices.ContainsFunc([]error{
-		context.Canceled, context.DeadlineExceeded, backend.ErrClosed, backend.ErrNoSpace, backend.ErrNotOwner, backend.ErrTooLarge, syscall.ENOMEM, syscall.EMFILE, syscall.ENFILE,
+		context.Canceled, context.DeadlineExceeded, backend.ErrClosed, backend.ErrNoSpace, backend.ErrNotOwner, backend.ErrTooLarge,
+		syscall.ENOMEM, syscall.EMFILE, syscall.ENFILE,
 	}, func(other error) bool { return errors.Is(disk.Unflatten(err), other) })
 }
 
 // watch lists the missing buckets of a view that is about to be published, and has the others report failures.
-func (w *Writer) watch(v *View) {
+func (a *Absences) watch(v *View) {
 	for _, serial := range v.Serials {
 		if b := v.Buckets[serial]; b.Missing() != nil {
 			v.Missing = append(v.Missing, serial)
-		} else if w.Partial && b.Failed == nil && b.Present() {
-			b.Failed = w.suspect
+		} else if a.w.Partial && b.Failed == nil && b.Present() {
+			b.Failed = a.suspect
 		}
 	}
 }
 
 // keepLastCopies holds back the removal of strays whose originals are missing, until the archive has them.
-func (w *Writer) keepLastCopies(strays []bucket.Change) error {
-	v := w.View()
+func (a *Absences) keepLastCopies(strays []bucket.Change) error {
+	v := a.w.View()
 	for _, serial := range v.Missing {
 		if slices.ContainsFunc(strays, func(c bucket.Change) bool { return v.Routing.Bucket(c.Key) == serial }) {
-			if err := w.needArchived(min(w.manifest.Bucket(serial).Through, w.manifest.Epoch-1), serial); err != nil {
+			if err := a.needArchived(min(a.w.manifest.Bucket(serial).Through, a.w.manifest.Epoch-1), serial); err != nil {
 				return err
 			}
 		}
@@ -253,12 +235,12 @@ func (w *Writer) keepLastCopies(strays []bucket.Change) error {
 }
 
 // suspect sees each error of a partial store's buckets.
-func (w *Writer) suspect(err error) error {
+func (a *Absences) suspect(err error) error {
 	if _, known := errors.AsType[unavailableError](err); known || !isOutage(err) {
 		return err
 	}
 	select {
-	case w.trouble <- struct{}{}:
+	case a.trouble <- struct{}{}:
 	default:
 	}
 	if errors.Is(err, backend.ErrCorrupt) || errors.Is(err, backend.ErrUnavailable) {
@@ -268,54 +250,54 @@ func (w *Writer) suspect(err error) error {
 }
 
 // Trouble returns a channel that is ready once a bucket of a partial store has failed a call.
-func (s *Set) Trouble() <-chan struct{} { return s.writer.trouble }
+func (s *Set) Trouble() <-chan struct{} { return s.writer.Absences.trouble }
 
 // Probe goes on without the buckets whose files are gone and, if thorough, those that do
 // not answer. It reports whether there were any.
-func (w *Writer) Probe(ctx context.Context, thorough bool) (found bool) {
-	for _, serial := range w.manifest.InUse() {
-		b := w.buckets[serial]
-		if b == nil || !b.Present() || w.manifest.Bucket(serial).Commit == 0 {
+func (a *Absences) Probe(ctx context.Context, thorough bool) (found bool) {
+	for _, serial := range a.w.manifest.InUse() {
+		b := a.w.buckets[serial]
+		if b == nil || !b.Present() || a.w.manifest.Bucket(serial).Commit == 0 {
 			continue
 		}
 		err := b.CheckFiles(ctx)
 		if err == nil && thorough {
-			err = w.ping(ctx, b)
+			err = a.ping(ctx, b)
 		}
-		found = w.giveUp(ctx, serial, err) || found
+		found = a.giveUp(ctx, serial, err) || found
 	}
 	return found
 }
 
 // ping tries a read, and a write if the last one failed.
-func (w *Writer) ping(ctx context.Context, b *bucket.Bucket) error {
+func (a *Absences) ping(ctx context.Context, b *bucket.Bucket) error {
 	err := b.Ping(ctx)
 	if err == nil && b.LastCommitFailed() {
-		err = b.Commit(ctx, w.manifest.Generation, nil, nil)
+		err = b.Commit(ctx, a.w.manifest.Generation, nil, nil)
 	}
 	return err
 }
 
 // giveUp replaces an open bucket by a stand-in, if cause is an outage.
-func (w *Writer) giveUp(ctx context.Context, serial int, cause error) bool {
-	b := w.buckets[serial]
-	if !isOutage(cause) || ctx.Err() != nil || w.Home.Owned() != nil {
+func (a *Absences) giveUp(ctx context.Context, serial int, cause error) bool {
+	b := a.w.buckets[serial]
+	if !isOutage(cause) || ctx.Err() != nil || a.w.Home.Owned() != nil {
 		return false
 	}
-	w.manifest, w.unsaved = w.manifest.Clone(), !w.ReadOnly
-	entry := w.manifest.Bucket(serial)
+	a.w.manifest, a.w.unsaved = a.w.manifest.Clone(), !a.w.ReadOnly
+	entry := a.w.manifest.Bucket(serial)
 	entry.Commit, entry.Empty = max(entry.Commit, b.Durable()), entry.Empty && b.Meta().Tally.Keys == 0
-	if w.midEpoch { // the checkpoint under way may not come to it again
-		entry.Through = w.manifest.Epoch
+	if a.w.midEpoch { // the checkpoint under way may not come to it again
+		entry.Through = a.w.manifest.Epoch
 	}
-	if w.goWithout(serial, cause) != nil {
+	if a.goWithout(serial, cause) != nil {
 		return false
 	}
 	// After a failed step, only the view's cursors are known to be right for the other sources.
 	cursors := map[int][]byte{}
-	maps.Copy(cursors, w.View().Routing.Cursors)
+	maps.Copy(cursors, a.w.View().Routing.Cursors)
 	cursors[serial] = entry.Cursor
-	w.Publish(cursors)
+	a.w.Publish(cursors)
 	_ = b.Close() // it is known to fail
 	return true
 }
@@ -325,31 +307,60 @@ func (s *Set) Readmit(ctx context.Context) {
 	v := s.View()
 	for _, serial := range v.Missing {
 		// A dead server is slow to refuse, so no lock is held.
-		b, err := newWriter(s.Config(), v.Manifest).openListed(ctx, *v.Manifest.Bucket(serial))
-		if err == nil && s.WithWriteLock(ctx, func(w *Writer) error { return w.readmit(ctx, serial, b) }) != nil {
+		b, err := s.Config().openListed(ctx, v.Manifest, *v.Manifest.Bucket(serial))
+		if err == nil && s.WithWriteLock(ctx, func(w *Writer) error { return w.Absences.readmit(ctx, serial, b) }) != nil {
 			_ = b.Close() // it stays missing
 		}
 	}
 }
 
-func (w *Writer) readmit(ctx context.Context, serial int, b *bucket.Bucket) error {
-	if w.buckets[serial] == nil || len(w.successors) > 0 { // it has been rebuilt, or may be
+func (a *Absences) readmit(ctx context.Context, serial int, b *bucket.Bucket) error {
+	if a.w.buckets[serial] == nil || len(a.w.Roster.successors) > 0 { // it has been rebuilt, or may be
 		return errBarred
 	}
-	_, err := w.after(serial, returned)
+	_, err := a.w.after(serial, returned)
 	if err == nil {
-		err = Check(w.manifest, b, *w.manifest.Bucket(serial))
+		err = Check(a.w.manifest, b, *a.w.manifest.Bucket(serial))
 	}
-	if err == nil && !w.ReadOnly {
-		if err = w.fence(ctx, b); err == nil {
-			err = b.Commit(ctx, w.manifest.Generation, nil, nil)
+	if err == nil && !a.w.ReadOnly {
+		if err = a.w.Roster.fence(ctx, b); err == nil {
+			err = b.Commit(ctx, a.w.manifest.Generation, nil, nil)
 		}
 	}
 	if err != nil {
 		return err
 	}
-	w.buckets[serial], w.stepOpen = b, w.manifest.Move != nil
-	w.Publish(w.Cursors())
-	w.Logger.Info("ringshard: a missing bucket is back", "bucket", b.ID, "location", b.Location)
+	a.w.buckets[serial], a.w.stepOpen = b, a.w.manifest.Move != nil
+	a.w.Publish(a.w.Cursors())
+	a.w.Logger.Info("ringshard: a missing bucket is back", "bucket", b.ID, "location", b.Location)
 	return nil
+}
+
+// ToRebuild returns the serial numbers of the buckets that a rebuild of some IDs
+// means. No IDs means all that are missing. While a move replaces a bucket, two have
+// its ID, and if only one of those is gone, the other is left alone.
+func (a *Absences) ToRebuild(ctx context.Context, ids []int) (serials []int, err error) {
+	var all []int
+	gone := map[int]bool{} // by ID
+	works := func(b *bucket.Bucket) bool { return b.Present() && b.CheckFiles(ctx) == nil }
+	for _, serial := range a.w.manifest.InUse() {
+		id, b := a.w.manifest.Bucket(serial).ID, a.w.buckets[serial]
+		if all = append(all, id); b == nil || (len(ids) > 0 && !slices.Contains(ids, id)) {
+			continue
+		}
+		// One that takes no commit would keep all others from being written.
+		if b.Present() && b.LastCommitFailed() {
+			a.giveUp(ctx, serial, a.ping(ctx, b))
+		}
+		serials, gone[id] = append(serials, serial), gone[id] || !works(a.w.buckets[serial])
+	}
+	for _, id := range ids {
+		if !slices.Contains(all, id) {
+			return nil, fmt.Errorf("there is no bucket %d: use one of %v", id, slices.Compact(slices.Sorted(slices.Values(all))))
+		}
+	}
+	return slices.DeleteFunc(serials, func(serial int) bool {
+		b := a.w.buckets[serial]
+		return (len(ids) == 0 || gone[b.ID]) && works(b)
+	}), ctx.Err()
 }

@@ -22,7 +22,7 @@ func (r *rig) lose() {
 		return do()
 	})
 	is(r, r.write(func(w *buckets.Writer) error {
-		assert.Equal(r, w.Probe(ctx, true), true)
+		assert.Equal(r, w.Absences.Probe(ctx, true), true)
 		return nil
 	}), nil)
 }

@@ -1,16 +1,15 @@
 package buckets
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
-	"slices"
 
 	"github.com/ringshard/ringshard/backend"
 	"github.com/ringshard/ringshard/internal/buckets/bucket"
 	"github.com/ringshard/ringshard/internal/format/manifest"
 	"github.com/ringshard/ringshard/internal/format/record"
-	"github.com/ringshard/ringshard/internal/home"
 	"github.com/ringshard/ringshard/internal/placement"
 	"github.com/ringshard/ringshard/internal/platform/ctxmutex"
 	"github.com/ringshard/ringshard/internal/platform/disk"
@@ -25,7 +24,7 @@ func Open(ctx context.Context, config Config, m *manifest.Manifest) (*Set, error
 	}
 	w := newWriter(config, config.FindMoved(ctx, m))
 	w.unsaved = w.manifest != m && !w.ReadOnly
-	if err := w.openAll(ctx); err != nil {
+	if err := w.Roster.openAll(ctx); err != nil {
 		return nil, errors.Join(err, CloseAll(w.buckets))
 	}
 	w.stepOpen, w.midEpoch = m.Move != nil, true
@@ -33,85 +32,36 @@ func Open(ctx context.Context, config Config, m *manifest.Manifest) (*Set, error
 	return &Set{router: w.router, writeLock: ctxmutex.New(), writer: w, closing: make(chan struct{})}, nil
 }
 
-func (w *Writer) openAll(ctx context.Context) error {
-	m, lost := w.manifest, map[int]error{}
-	w.earlierCopies = map[int]*backend.Range{}
+func (r *Roster) openAll(ctx context.Context) error {
+	m, lost := r.w.manifest, map[int]error{}
+	r.w.earlierCopies = map[int]*backend.Range{}
 	for _, serial := range m.InUse() {
 		entry := *m.Bucket(serial)
 		if entry.Commit == 0 {
 			continue
 		}
-		b, err := w.openListed(ctx, entry)
+		b, err := r.w.openListed(ctx, m, entry)
 		if err != nil {
 			if !isLoss(err) || ctx.Err() != nil || errors.Is(err, errOldManifest) {
 				return err
 			}
 			lost[serial] = err
-			if m.Move == nil && !w.Partial {
+			if m.Move == nil && !r.w.Partial {
 				break
 			}
 			continue
 		}
-		w.earlierCopies[serial] = entry.Copied
-		if w.State(serial) == Serving || w.takesBack(b, serial) {
-			w.buckets[serial] = b
+		r.w.earlierCopies[serial] = entry.Copied
+		if r.w.State(serial) == Serving || r.w.Absences.takesBack(b, serial) {
+			r.w.buckets[serial] = b
 			continue
 		}
 		lost[serial] = b.Wrap(errGivenUp)
 		if b.Close() != nil {
-			w.Logger.Warn("ringshard: could not close a bucket that was given up", "location", b.Location)
+			r.w.Logger.Warn("ringshard: could not close a bucket that was given up", "location", b.Location)
 		}
 	}
-	return w.doWithout(lost)
-}
-
-// TakeOver shuts any former owner out of the buckets on servers, and clears up after it.
-func (w *Writer) TakeOver(ctx context.Context) error {
-	for serial, b := range w.buckets {
-		if err := w.fence(ctx, b); err != nil {
-			return err
-		}
-		if err := Check(w.manifest, b, *w.manifest.Bucket(serial)); err != nil {
-			return err
-		}
-	}
-	w.Publish(w.Cursors())
-	w.notePlaces(ctx)
-	w.RemoveRetired(ctx)
-	w.mark(ctx)
-	return nil
-}
-
-// notePlaces stores where the home and the buckets have been found. A store on a
-// full disk must open, so a failure is left to the next write.
-func (w *Writer) notePlaces(ctx context.Context) {
-	was, next := w.manifest, w.manifest.Clone()
-	w.Site().NoteFolders(next)
-	if was.Home != "" && was.Home != w.Site().HomeFolder() && home.Twin(w.Places.Home(), was.Home, was.Shape.ID) == "" {
-		w.Site().DropMarkers(ctx, w.manifest, was.Home)
-	}
-	if w.unsaved || was.Home != w.Site().HomeFolder() || !slices.Equal(was.Folders, next.Folders) || !slices.Equal(was.Mounts, next.Mounts) {
-		w.manifest = next
-		if err := w.Save(ctx, next); err != nil {
-			w.Logger.Warn("ringshard: could not note where the store's files are", "error", err)
-		}
-	}
-}
-
-// fence takes a new term, once, if b is on a server.
-func (w *Writer) fence(ctx context.Context, b *bucket.Bucket) error {
-	if !b.Shared() {
-		return nil
-	}
-	if w.term == 0 {
-		next := w.manifest.Clone()
-		next.Term++
-		if err := w.Save(ctx, next); err != nil {
-			return err
-		}
-		w.term = next.Term
-	}
-	return b.Fence(ctx, w.term)
+	return r.w.Absences.doWithout(lost)
 }
 
 // Driver returns the driver and the location of one of m's buckets.
@@ -137,7 +87,8 @@ func (config Config) openBucket(ctx context.Context, m *manifest.Manifest, entry
 	opened, err := driver.Open(ctx, config.Places.Unlock(location), config.BackendConfig(m, readOnly))
 	b := config.adopt(opened, entry, location, readOnly)
 	if errors.Is(err, backend.ErrNotExist) {
-		err = fmt.Errorf("%w: it %w; check that its disk is mounted or, if it has moved, give its folder as a location", backend.ErrCorrupt, err)
+		err = fmt.Errorf("%w: it %w; check that its disk is mounted or, if it has moved, give its folder as a location",
+			backend.ErrCorrupt, err)
 	}
 	if err != nil {
 		return nil, b.Wrap(err)
@@ -181,4 +132,21 @@ func (config Config) adopt(opened backend.Backend, entry manifest.Bucket, locati
 		_ = b.Closed() // Close tries again, and reports a failure
 	}
 	return b
+}
+
+// openListed opens a bucket, and refuses any other than the one that its entry describes.
+func (config Config) openListed(ctx context.Context, m *manifest.Manifest, entry manifest.Bucket) (*bucket.Bucket, error) {
+	if entry.Barred {
+		location, err := placement.Locate(config.Places, m.Shape.ID, entry)
+		return nil, cmp.Or(err, bucket.New(nil, entry.ID, location).Wrap(errBarred))
+	}
+	b, err := config.openBucket(ctx, m, entry, config.ReadOnly)
+	if err != nil {
+		return nil, err
+	}
+	if err := Check(m, b, entry); err != nil {
+		_ = b.Close() // it is refused in any case
+		return nil, err
+	}
+	return b, nil
 }

@@ -35,24 +35,3 @@ func (config Config) recognizer(ctx context.Context, m *manifest.Manifest) place
 		return errors.Join(Check(m, b, entry), b.Close()) == nil
 	}
 }
-
-// mark brings the markers beside the buckets up to date.
-func (w *Writer) mark(ctx context.Context) {
-	answers := map[int]bool{}
-	for serial, b := range w.buckets {
-		answers[serial] = b.Missing() == nil
-	}
-	w.markers.Update(ctx, w.manifest, answers)
-}
-
-// prepareFolder makes sure that a new bucket at a place lands on the disk that is meant.
-func (w *Writer) prepareFolder(ctx context.Context, place string) error {
-	if dir, ok := w.Site().Folder(place); ok && place != "" && !placement.Absent(dir) {
-		for serial, b := range w.buckets {
-			if w.manifest.Bucket(serial).Place == place && b.Present() && !w.beingReplaced(serial) {
-				return b.CheckFiles(ctx) // the folder is the right one if it has that bucket
-			}
-		}
-	}
-	return w.Site().PrepareFolder(w.manifest, place)
-}

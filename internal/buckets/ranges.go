@@ -35,7 +35,7 @@ func (s *Set) deleteRanges(ctx context.Context, e Epoch) error {
 			if err := w.noteFrozen(ctx); err != nil {
 				return err
 			}
-			if err := w.bar(ctx, w.View().Missing...); err != nil {
+			if err := w.Absences.bar(ctx, w.View().Missing...); err != nil {
 				return err
 			}
 			if view != w.View() {

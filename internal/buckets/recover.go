@@ -46,7 +46,7 @@ func (w *Writer) Recover(ctx context.Context) error {
 	for serial, b := range w.buckets {
 		deletes, err := w.strays(ctx, serial)
 		if err == nil {
-			err = w.keepLastCopies(deletes)
+			err = w.Absences.keepLastCopies(deletes)
 		}
 		if err == nil && len(deletes) > 0 {
 			err = b.Commit(ctx, w.manifest.Generation, deletes, nil)

@@ -89,6 +89,6 @@ func (s *Set) Close() error {
 		if w.unsaved || (w.manifest.Move != nil && w.amended) {
 			err = errors.Join(err, w.Save(context.Background(), w.manifest))
 		}
-		return errors.Join(err, CloseAll(w.buckets), CloseAll(w.successors))
+		return errors.Join(err, CloseAll(w.buckets), CloseAll(w.Roster.successors))
 	})
 }

@@ -119,7 +119,7 @@ func TestABucketThatACrashLeftIsRemovedOnlyIfItIsOurs(t *testing.T) {
 		var serial int
 		is(t, r.write(func(w *buckets.Writer) error {
 			serial = r.addBucket(w)
-			return w.Create(ctx, []int{serial})
+			return w.Roster.Create(ctx, []int{serial})
 		}), nil)
 		r.crash()
 		m := r.manifest()
@@ -140,8 +140,8 @@ func TestDataWithoutAMetaRecordIsNeitherAdoptedNorRemoved(t *testing.T) {
 		location := r.location(w.Manifest(), serial)
 		b := assert.Must(r.driver.Create(ctx, location, backend.Config{}))(t)
 		is(t, errors.Join(b.Apply(ctx, puts(1, "v")), b.Close()), nil)
-		is(t, w.Create(ctx, []int{serial}), backend.ErrExist)
-		w.RemoveRetired(ctx)
+		is(t, w.Roster.Create(ctx, []int{serial}), backend.ErrExist)
+		w.Roster.RemoveRetired(ctx)
 		assert.Equal(t, r.exists(location), true)
 		return nil
 	}), nil)

@@ -43,9 +43,9 @@ func needs(m *manifest.Manifest, l *manifest.Layout, serial int) bool {
 }
 
 // dispensable reports whether a bucket holds no key of its own, and the move can end without it.
-func (w *Writer) dispensable(serial int) bool {
-	m := w.manifest
-	if _, err := w.after(serial, waived); err != nil || m.Move == nil {
+func (a *Absences) dispensable(serial int) bool {
+	m := a.w.manifest
+	if _, err := a.w.after(serial, waived); err != nil || m.Move == nil {
 		return false
 	}
 	entry, added := m.Bucket(serial), !needs(m, &m.Layout, serial)
@@ -55,24 +55,24 @@ func (w *Writer) dispensable(serial int) bool {
 	// Until a source lets go of a key, a new bucket has only copies, or records appended since.
 	return added && m.Move.Undone == nil && (!m.Shape.Records || m.Next <= m.Move.End) &&
 		!slices.ContainsFunc(m.Move.Sources, func(source int) bool {
-			b := w.buckets[source]
+			b := a.w.buckets[source]
 			return b == nil || b.Waived() != nil || b.LastCommitFailed() || b.Meta().Move == m.Move.Number
 		})
 }
 
 // waive gives stand-ins to lost buckets, which come with their causes. Unless the store can do
 // without all of them, it changes nothing and returns a cause.
-func (w *Writer) waive(lost map[int]error) error {
-	m, serials := w.manifest, slices.Sorted(maps.Keys(lost))
+func (a *Absences) waive(lost map[int]error) error {
+	m, serials := a.w.manifest, slices.Sorted(maps.Keys(lost))
 	for _, serial := range serials {
-		if !w.dispensable(serial) {
+		if !a.dispensable(serial) {
 			return lost[serial]
 		}
 	}
 	for _, serial := range serials {
 		// With a loss at both ends, the move could go neither way.
 		if slices.ContainsFunc(m.InUse(), func(other int) bool {
-			return (lost[other] != nil || w.buckets[other] != nil && w.State(other) == Waived) && leaving(m, other) != leaving(m, serial)
+			return (lost[other] != nil || a.w.buckets[other] != nil && a.w.State(other) == Waived) && leaving(m, other) != leaving(m, serial)
 		}) {
 			return lost[serial]
 		}
@@ -85,7 +85,7 @@ func (w *Writer) waive(lost map[int]error) error {
 		if leaving(m, serial) {
 			meta.Move, meta.Cursor, remedy = m.Move.Number, layout.Done, "resume the move"
 		}
-		location, err := placement.Locate(w.Places, m.Shape.ID, *entry)
+		location, err := placement.Locate(a.w.Places, m.Shape.ID, *entry)
 		if err != nil {
 			return err
 		}
@@ -94,50 +94,50 @@ func (w *Writer) waive(lost map[int]error) error {
 		if err != nil {
 			return err
 		}
-		if err := w.Advance(next, serial, waived); err != nil {
+		if err := a.w.Advance(next, serial, waived); err != nil {
 			return err
 		}
-		if old := w.buckets[serial]; old != nil {
+		if old := a.w.buckets[serial]; old != nil {
 			defer func() { _ = old.Close() }() // once readers are routed away; it holds nothing
 		}
-		w.buckets[serial] = b
-		w.Logger.Warn("ringshard: a bucket of the unfinished move is lost", "error", b.Waived())
+		a.w.buckets[serial] = b
+		a.w.Logger.Warn("ringshard: a bucket of the unfinished move is lost", "error", b.Waived())
 	}
 	if len(serials) > 0 {
-		w.manifest, w.unsaved = next, !w.ReadOnly
-		w.Publish(w.Cursors())
+		a.w.manifest, a.w.unsaved = next, !a.w.ReadOnly
+		a.w.Publish(a.w.Cursors())
 	}
 	return nil
 }
 
 // takesBack reports whether a waived bucket that opens can serve again. The
 // store has gone on without a source's cursor, and without a destination's copies.
-func (w *Writer) takesBack(b *bucket.Bucket, serial int) bool {
-	_, err := w.after(serial, foundEmpty)
-	return err == nil && (w.manifest.Move == nil || !leaving(w.manifest, serial) && b.Meta().Tally.Keys == 0)
+func (a *Absences) takesBack(b *bucket.Bucket, serial int) bool {
+	_, err := a.w.after(serial, foundEmpty)
+	return err == nil && (a.w.manifest.Move == nil || !leaving(a.w.manifest, serial) && b.Meta().Tally.Keys == 0)
 }
 
 // GiveUpLost waives the buckets whose files have gone from under an unfinished move,
 // if the store can do without them.
-func (w *Writer) GiveUpLost(ctx context.Context) {
-	if w.manifest.Move == nil || len(w.successors) > 0 {
+func (a *Absences) GiveUpLost(ctx context.Context) {
+	if a.w.manifest.Move == nil || len(a.w.Roster.successors) > 0 {
 		return
 	}
 	lost := map[int]error{}
-	for serial, b := range w.buckets {
-		if err := cmp.Or(b.Missing(), b.CheckFiles(ctx)); b.Waived() == nil && w.manifest.Uses(serial) && isLoss(err) {
+	for serial, b := range a.w.buckets {
+		if err := cmp.Or(b.Missing(), b.CheckFiles(ctx)); b.Waived() == nil && a.w.manifest.Uses(serial) && isLoss(err) {
 			lost[serial] = err
 		}
 	}
-	_ = w.waive(lost) // the move reports a bucket that it cannot do without
+	_ = a.waive(lost) // the move reports a bucket that it cannot do without
 }
 
 // CheckTarget refuses a move that would end in a waived bucket.
-func (w *Writer) CheckTarget(next *manifest.Manifest) error {
+func (a *Absences) CheckTarget(next *manifest.Manifest) error {
 	for _, serial := range next.Target().Buckets {
-		if w.buckets[serial] != nil && w.State(serial) == Waived && needs(next, next.Target(), serial) {
-			return w.buckets[serial].Waived()
+		if a.w.buckets[serial] != nil && a.w.State(serial) == Waived && needs(next, next.Target(), serial) {
+			return a.w.buckets[serial].Waived()
 		}
 	}
-	return w.CheckMovable()
+	return a.CheckMovable()
 }

@@ -12,29 +12,31 @@ import (
 	"github.com/ringshard/ringshard/internal/buckets/bucket"
 	"github.com/ringshard/ringshard/internal/format/layout"
 	"github.com/ringshard/ringshard/internal/format/manifest"
-	"github.com/ringshard/ringshard/internal/placement"
 )
 
-// A Writer is the state that the write lock guards.
+// A Writer is what the write lock guards: the manifest, the open buckets, and the view of them.
 type Writer struct {
 	Config
 	*router
+	*Roster
+	*Absences
+
 	manifest *manifest.Manifest     // never changed once published
 	buckets  map[int]*bucket.Bucket // the open ones, by serial number
-	markers  *placement.Markers
-	term     uint64 // what buckets on servers are fenced with, once there are any
-	unsaved  bool   // a save failed, so the stored manifest may differ
-	amended  bool   // a move has run since Open
-	stepOpen bool   // a step failed or crashed, so there may be stray copies
-	absence
-	midEpoch bool  // a checkpoint may have written part of an epoch
-	step     *Step // the one that the save under way mirrors
+	unsaved  bool                   // a save failed, so the stored manifest may differ
+	amended  bool                   // a move has run since Open
+	stepOpen bool                   // a step failed or crashed, so there may be stray copies
+	midEpoch bool                   // a checkpoint may have written part of an epoch
+	step     *Step                  // the one that the save under way mirrors
 	// earlierCopies is what the manifest said of each bucket's copies at Open, until Recover.
 	earlierCopies map[int]*backend.Range
 }
 
 func newWriter(config Config, m *manifest.Manifest) *Writer {
-	return &Writer{Config: config, router: &router{}, manifest: m, buckets: map[int]*bucket.Bucket{}, markers: config.Site().Markers(), absence: newAbsence()}
+	w := &Writer{Config: config, router: &router{}, manifest: m, buckets: map[int]*bucket.Bucket{}}
+	w.Roster = &Roster{w: w, markers: config.Site().Markers(), successors: map[int]*bucket.Bucket{}}
+	w.Absences = &Absences{w: w, trouble: make(chan struct{}, 1)}
+	return w
 }
 
 // Manifest returns the manifest in force, which the caller must not change.
@@ -58,14 +60,15 @@ func (w *Writer) Routing() *layout.Routing { return w.manifest.Routing(w.Cursors
 
 // Publish routes readers by the manifest and these cursors.
 func (w *Writer) Publish(cursors map[int][]byte) {
-	v := &View{Manifest: w.manifest, Routing: w.manifest.Routing(cursors), Buckets: maps.Clone(w.buckets), Limits: backend.Limits{Key: 1 << 30, Value: 1 << 30}}
-	for _, open := range []map[int]*bucket.Bucket{w.buckets, w.successors} {
+	v := &View{Manifest: w.manifest, Routing: w.manifest.Routing(cursors), Buckets: maps.Clone(w.buckets)}
+	v.Limits = backend.Limits{Key: 1 << 30, Value: 1 << 30}
+	for _, open := range []map[int]*bucket.Bucket{w.buckets, w.Roster.successors} {
 		for _, b := range open {
 			v.Limits.Key, v.Limits.Value = min(v.Limits.Key, b.Limits().Key), min(v.Limits.Value, b.Limits().Value)
 		}
 	}
 	v.Serials = slices.Sorted(maps.Keys(v.Buckets))
-	w.watch(v)
+	w.Absences.watch(v)
 	w.replace(v)
 }
 
@@ -94,6 +97,23 @@ func (w *Writer) Save(ctx context.Context, next *manifest.Manifest) error {
 	w.midEpoch = w.midEpoch && next.Epoch == w.manifest.Epoch
 	w.manifest, next.Outdated = next, false
 	maps.DeleteFunc(w.buckets, func(serial int, b *bucket.Bucket) bool { return b.Waived() != nil && !next.Bucket(serial).Waived })
+	return nil
+}
+
+// Swap saves next, in which new buckets have taken the places of old ones, and routes readers to them.
+// They come by the serial numbers of the old ones, which the caller closes. After an error, those still serve.
+func (w *Writer) Swap(ctx context.Context, next *manifest.Manifest, incoming map[int]*bucket.Bucket) error {
+	before := maps.Clone(w.buckets)
+	for old, b := range incoming {
+		delete(w.buckets, old)
+		w.buckets[int(b.Meta().Serial)] = b
+	}
+	if err := w.Save(ctx, next); err != nil {
+		w.buckets = before
+		return err
+	}
+	maps.DeleteFunc(w.Roster.successors, func(serial int, _ *bucket.Bucket) bool { return w.buckets[serial] != nil })
+	w.Publish(w.Cursors())
 	return nil
 }
 

@@ -13,13 +13,13 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/ringshard/ringshard/backend"
-	"github.com/ringshard/ringshard/internal/buckets"
 	"github.com/ringshard/ringshard/internal/buckets/bucket"
 	"github.com/ringshard/ringshard/internal/format/layout"
 	"github.com/ringshard/ringshard/internal/format/record"
 	"github.com/ringshard/ringshard/internal/pending"
 	"github.com/ringshard/ringshard/internal/platform/parallel"
 	"github.com/ringshard/ringshard/internal/read"
+	"github.com/ringshard/ringshard/internal/staging"
 	"github.com/ringshard/ringshard/internal/write"
 )
 
@@ -40,7 +40,7 @@ func (l *Loader) rewrite(ctx context.Context, runs []*run) (done bool, err error
 	}
 	err = l.Hold(ctx, func() error {
 		return l.Checkpointer.Hold(ctx, func(wanted func() bool) error {
-			r, err := l.Buckets.Stage(ctx)
+			r, err := staging.Stage(ctx, l.Buckets)
 			if err != nil {
 				return err
 			}
@@ -99,7 +99,7 @@ func (l *Loader) awaitQuiet(ctx context.Context, try func() bool) bool {
 
 // fill writes the store's records and the runs to the new buckets. It merges one round of
 // records while the round before is committed.
-func (l *Loader) fill(ctx context.Context, r *buckets.Replacement, runs []*run, wanted func() bool) error {
+func (l *Loader) fill(ctx context.Context, r *staging.Replacement, runs []*run, wanted func() bool) error {
 	loaded, err := newMerge(runs, l.sorter.readBuffer())
 	if err != nil {
 		return err
@@ -198,7 +198,7 @@ func (r *round) add(serial int, op backend.Op) bool {
 }
 
 // commit leaves the round empty.
-func (r *round) commit(ctx context.Context, to *buckets.Replacement, headroom int64) error {
+func (r *round) commit(ctx context.Context, to *staging.Replacement, headroom int64) error {
 	err := parallel.Each(slices.Sorted(maps.Keys(r.records)), func(serial int) error {
 		if len(r.records[serial]) == 0 {
 			return nil

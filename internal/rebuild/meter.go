@@ -5,8 +5,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/ringshard/ringshard/internal/buckets"
 	"github.com/ringshard/ringshard/internal/format/record"
+	"github.com/ringshard/ringshard/internal/staging"
 	"github.com/ringshard/ringshard/rebalance"
 )
 
@@ -14,16 +14,16 @@ import (
 type meter struct {
 	options rebalance.Options
 	ids     []int
-	all     []*buckets.Successor
+	all     []*staging.Successor
 	// final has the tallies of those that have been handed over, and so may no longer be read.
-	final   map[*buckets.Successor]record.Tally
+	final   map[*staging.Successor]record.Tally
 	began   time.Time
 	written int64
 }
 
 // start reports the first progress, and returns the IDs of the buckets.
-func (m *meter) start(all []*buckets.Successor) []int {
-	*m = meter{options: m.options, all: all, final: map[*buckets.Successor]record.Tally{}, began: time.Now()}
+func (m *meter) start(all []*staging.Successor) []int {
+	*m = meter{options: m.options, all: all, final: map[*staging.Successor]record.Tally{}, began: time.Now()}
 	for _, next := range all {
 		m.ids = append(m.ids, next.ID())
 	}

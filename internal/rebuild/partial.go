@@ -69,7 +69,7 @@ func (r *Rebuilder) Probe(ctx context.Context, thorough bool) (found bool) {
 		return false
 	}
 	_ = r.Set.WithWriteLock(ctx, func(w *buckets.Writer) error { // the caller meets the same error
-		found = w.Probe(ctx, thorough)
+		found = w.Absences.Probe(ctx, thorough)
 		return nil
 	})
 	r.holdArchive()

@@ -28,6 +28,7 @@ import (
 	"github.com/ringshard/ringshard/internal/format/record"
 	"github.com/ringshard/ringshard/internal/pending"
 	"github.com/ringshard/ringshard/internal/read"
+	"github.com/ringshard/ringshard/internal/staging"
 	"github.com/ringshard/ringshard/internal/write"
 	"github.com/ringshard/ringshard/rebalance"
 )
@@ -131,11 +132,11 @@ type job struct {
 }
 
 func (j *job) run(ctx context.Context, ids []int, places []string, engine string) (err error) {
-	var all []*buckets.Successor
+	var all []*staging.Successor
 	defer func() {
 		// This fails only once the store is closed, which closes the successors too.
 		_ = j.Set.WithWriteLock(context.Background(), func(w *buckets.Writer) error {
-			err = errors.Join(err, w.Release(context.WithoutCancel(ctx)))
+			err = errors.Join(err, w.Roster.Release(context.WithoutCancel(ctx)))
 			return nil
 		})
 	}()
@@ -149,7 +150,7 @@ func (j *job) run(ctx context.Context, ids []int, places []string, engine string
 	}
 	log := j.Set.Config().Logger
 	log.Info("ringshard: rebuild started", "buckets", j.meter.start(all))
-	j.continued = slices.ContainsFunc(all, func(next *buckets.Successor) bool { return next.Tally().Keys > 0 })
+	j.continued = slices.ContainsFunc(all, func(next *staging.Successor) bool { return next.Tally().Keys > 0 })
 	for _, group := range groups(all) {
 		if err := j.fill(ctx, group); err != nil {
 			return err
@@ -167,23 +168,23 @@ func (j *job) run(ctx context.Context, ids []int, places []string, engine string
 	return nil
 }
 
-func (j *job) begin(ctx context.Context, w *buckets.Writer, ids []int, places []string, engine string) (all []*buckets.Successor, err error) {
+func (j *job) begin(ctx context.Context, w *buckets.Writer, ids []int, places []string, engine string) (all []*staging.Successor, err error) {
 	if w.Partial {
-		w.Probe(ctx, true)
+		w.Absences.Probe(ctx, true)
 	}
 	if j.Archive == nil && (len(ids) > 0 || w.View().Whole() != nil) {
 		return nil, fmt.Errorf("%w to rebuild from: bring the bucket back, restore a backup, or salvage the store", errNoArchive)
 	} else if j.Archive == nil {
 		return nil, nil
 	}
-	serials, err := w.ToRebuild(ctx, ids)
+	serials, err := w.Absences.ToRebuild(ctx, ids)
 	for i := 0; i < len(serials) && err == nil; i++ {
 		var place *string
 		if len(places) > 0 {
 			place = new(buckets.RoundRobin(places, i))
 		}
-		var next *buckets.Successor
-		next, err = w.OpenSuccessor(ctx, serials[i], place, engine)
+		var next *staging.Successor
+		next, err = staging.OpenSuccessor(ctx, w, serials[i], place, engine)
 		all = append(all, next)
 	}
 	return all, err
@@ -191,12 +192,12 @@ func (j *job) begin(ctx context.Context, w *buckets.Writer, ids []int, places []
 
 // groups returns the successors that are yet to be filled, with those together that
 // need the same part of the archive.
-func groups(all []*buckets.Successor) (groups [][]*buckets.Successor) {
+func groups(all []*staging.Successor) (groups [][]*staging.Successor) {
 	for _, next := range all {
 		if next.Progress.Proved {
 			continue
 		}
-		i := slices.IndexFunc(groups, func(group []*buckets.Successor) bool {
+		i := slices.IndexFunc(groups, func(group []*staging.Successor) bool {
 			first := group[0]
 			return first.MirroredAt == next.MirroredAt && first.Progress.Ops == next.Progress.Ops && first.Progress.Digest == next.Progress.Digest
 		})
@@ -209,7 +210,7 @@ func groups(all []*buckets.Successor) (groups [][]*buckets.Successor) {
 }
 
 // finish takes a successor that has been filled to its installation.
-func (j *job) finish(ctx context.Context, next *buckets.Successor) error {
+func (j *job) finish(ctx context.Context, next *staging.Successor) error {
 	if !next.Progress.Proved {
 		if err := j.prove(ctx, next); err != nil {
 			return err
@@ -232,9 +233,9 @@ func (j *job) finish(ctx context.Context, next *buckets.Successor) error {
 	})
 }
 
-func (j *job) prove(ctx context.Context, next *buckets.Successor) error {
+func (j *job) prove(ctx context.Context, next *staging.Successor) error {
 	err := next.Prove(ctx)
-	if errors.Is(err, buckets.ErrUnproved) {
+	if errors.Is(err, staging.ErrUnproved) {
 		if j.continued {
 			err = errDiverged
 		}
@@ -246,7 +247,7 @@ func (j *job) prove(ctx context.Context, next *buckets.Successor) error {
 	return j.noteProgress(ctx, next)
 }
 
-func (j *job) install(ctx context.Context, next *buckets.Successor) error {
+func (j *job) install(ctx context.Context, next *staging.Successor) error {
 	ops, _ := pending.Merge(j.Pipeline.Tables().Views(pending.Latest))
 	for _, op := range ops {
 		if op.Value != nil && next.Wants(op.Key) {
@@ -263,18 +264,18 @@ func (j *job) install(ctx context.Context, next *buckets.Successor) error {
 	j.Snapshots.End(dropped, errRebuilt)
 	j.meter.final[next] = next.Tally()
 	return j.Set.WithArchive(ctx, j.await, func() error {
-		return j.Set.WithWriteLock(ctx, func(w *buckets.Writer) error { return w.Install(context.WithoutCancel(ctx), next) })
+		return j.Set.WithWriteLock(ctx, func(w *buckets.Writer) error { return next.Install(context.WithoutCancel(ctx), w) })
 	})
 }
 
-func (j *job) noteProgress(ctx context.Context, group ...*buckets.Successor) error {
-	return j.Set.WithWriteLock(ctx, func(w *buckets.Writer) error { return w.NoteProgress(ctx, group...) })
+func (j *job) noteProgress(ctx context.Context, group ...*staging.Successor) error {
+	return j.Set.WithWriteLock(ctx, func(w *buckets.Writer) error { return staging.NoteProgress(ctx, w, group...) })
 }
 
-func (j *job) abandon(ctx context.Context, group ...*buckets.Successor) error {
+func (j *job) abandon(ctx context.Context, group ...*staging.Successor) error {
 	return j.Set.WithWriteLock(ctx, func(w *buckets.Writer) (err error) {
 		for _, next := range group {
-			err = errors.Join(err, w.Abandon(ctx, next))
+			err = errors.Join(err, next.Abandon(ctx, w))
 		}
 		return err
 	})

@@ -11,6 +11,7 @@ import (
 	"github.com/ringshard/ringshard/internal/format/record"
 	"github.com/ringshard/ringshard/internal/pending"
 	"github.com/ringshard/ringshard/internal/platform/parallel"
+	"github.com/ringshard/ringshard/internal/staging"
 )
 
 // errDiverged means that the archive no longer begins with what an earlier try took in, as after a new base.
@@ -18,14 +19,14 @@ var errDiverged = errors.New("the archive has changed since the rebuild began: r
 
 // A batch gathers the ops of a replay for some successors, within a share of the memory budget.
 type batch struct {
-	group  []*buckets.Successor
+	group  []*staging.Successor
 	tables []*pending.Table
 	arena  record.Arena // so that the batch does not pin the other buckets' ops
 	size   int64
 	room   int64
 }
 
-func (j *job) newBatch(group ...*buckets.Successor) *batch {
+func (j *job) newBatch(group ...*staging.Successor) *batch {
 	b := &batch{group: group, tables: make([]*pending.Table, len(group)), room: min(j.Set.Config().Memory/16, 16<<20)}
 	b.reset()
 	return b
@@ -85,7 +86,7 @@ func chain(digest uint64, op backend.Op) uint64 {
 // A crash can leave a batch that the manifest has not heard of. The same replay repeats it,
 // and after any other the proof would fail. So a successor that was filled in several tries
 // and fails its proof is started anew.
-func (j *job) fill(ctx context.Context, group []*buckets.Successor) error {
+func (j *job) fill(ctx context.Context, group []*staging.Successor) error {
 	earlier, b := group[0].Progress, j.newBatch(group...)
 	var ops int64
 	var digest uint64
@@ -122,10 +123,10 @@ func (j *job) fill(ctx context.Context, group []*buckets.Successor) error {
 }
 
 // catchUp gives a successor the epochs that it lacks, and tells advance of each batch.
-func (j *job) catchUp(ctx context.Context, next *buckets.Successor, advance func(context.Context, int64) error) error {
+func (j *job) catchUp(ctx context.Context, next *staging.Successor, advance func(context.Context, int64) error) error {
 	var wanted uint64
 	if err := j.Set.WithWriteLock(ctx, func(w *buckets.Writer) error {
-		wanted = w.Wanted(next)
+		wanted = next.Wanted(w)
 		return nil
 	}); err != nil || wanted <= next.Progress.Epoch {
 		return err

@@ -110,7 +110,7 @@ Exit status: 0 done, 1 failed, 2 wrong usage, 3 damage found.`,
 	group("Try it:", a.demo(), a.simulate())
 	group("Data:", a.init(), a.put(), a.append(), a.get(), a.delete(), a.scan(), a.importFrom(), a.export())
 	group("Moves:", append(a.moves(), a.wait(), a.throttle(), a.stop())...)
-	group("Care:", a.status(), a.verify(), a.backup(), a.restore(), a.archive(), a.rebuild(), a.repair(), a.salvage(), a.rehome())
+	group("Care:", a.status(), a.verify(), a.backup(), a.restore(), a.archive(), a.rebuild(), a.repair(), a.salvage(), a.rehome(), a.leftovers(), a.free())
 	refuseUnknownTopics(root)
 	return root
 }

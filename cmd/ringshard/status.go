@@ -2,6 +2,7 @@ package main
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"path/filepath"
 	"slices"
@@ -20,7 +21,9 @@ func (a *app) status() *cobra.Command {
 		"Only the service that runs a policy knows of it, so give its admin URL to see that.",
 		"ringshard status data\nRINGSHARD_TOKEN=… ringshard status http://localhost:8080/admin --json",
 		func(ctx context.Context, args []string) error {
-			return a.manage(ctx, args[0], reading, func(s managed) error { return a.printStatus(ctx, s) })
+			return a.manage(ctx, args[0], reading, func(s managed) error {
+				return errors.Join(a.printStatus(ctx, s), a.printLeftoversBeside(args[0]))
+			})
 		})
 }
 

@@ -11,7 +11,6 @@ package standin
 import (
 	"bytes"
 	"errors"
-	"fmt"
 	"io"
 	"io/fs"
 	"os"
@@ -19,6 +18,7 @@ import (
 	"strings"
 
 	"github.com/ringshard/ringshard/internal/format/marker"
+	"github.com/ringshard/ringshard/internal/headroom"
 	"github.com/ringshard/ringshard/internal/platform/disk"
 )
 
@@ -33,7 +33,7 @@ func (s *Site) carry(from, to marker.Folder) error {
 		return err
 	}
 	return disk.Create(string(to), func(temp string) error {
-		if err := needRoom(filepath.Dir(temp), size); err != nil {
+		if err := headroom.Check(background, filepath.Dir(temp), size, headroom.Data); err != nil {
 			return err
 		}
 		if err := copyFolder(source, temp); err != nil {
@@ -119,11 +119,7 @@ func copyFile(from, to string, like fs.FileInfo) (err error) {
 		return err
 	}
 	imitate(out, like)
-	copied, err := io.Copy(out, in)
-	if err == nil && copied < like.Size() {
-		err = fmt.Errorf("%s has shrunk during its copy", from)
-	}
+	granted := headroom.NewWriter(background, out, to, headroom.Data)
+	_, err = io.CopyBuffer(granted, io.LimitReader(in, like.Size()), make([]byte, min(like.Size()+1, 1<<20)))
 	return errors.Join(err, out.Sync(), out.Close())
 }
-
-func needRoom(dir string, size int64) error { return disk.Need(dir, size) }

@@ -22,6 +22,7 @@ import (
 
 	"github.com/ringshard/ringshard/internal/bridge"
 	"github.com/ringshard/ringshard/internal/format/marker"
+	"github.com/ringshard/ringshard/internal/headroom"
 	"github.com/ringshard/ringshard/internal/platform/disk"
 	"github.com/ringshard/ringshard/internal/platform/locator"
 	"github.com/ringshard/ringshard/store"
@@ -195,7 +196,11 @@ func placesOf(given store.Options) store.Options {
 
 // checkSoleName refuses a file that has a second name beside it. That would stay behind, as a database of its own.
 func (s *Site) checkSoleName() error {
-	if s.releaseLinks("") < 2 {
+	count, linked := s.names()
+	for _, folder := range linked { // the file was that folder's marker, until it was overwritten
+		_ = folder.Unlink() // or else the folder only keeps the file's room
+	}
+	if count < 2 {
 		return nil
 	}
 	dir := filepath.Dir(s.Path)
@@ -211,25 +216,14 @@ func (s *Site) checkSoleName() error {
 	return nil
 }
 
-// releaseLinks takes the file at the path from the folders of the markers that it held before it was
-// overwritten. It leaves one folder alone, and returns how many names the file has then.
-func (s *Site) releaseLinks(own marker.Folder) uint64 {
-	count := func() uint64 {
-		info, err := os.Stat(s.Path)
-		if err != nil {
-			return 0
-		}
-		return disk.Links(info)
+// names returns how many names a program has given to the file at the path, and the data folders beside it that have a link to it.
+func (s *Site) names() (count int, linked []marker.Folder) {
+	info, err := os.Stat(s.Path)
+	if err != nil || disk.Links(info) < 2 {
+		return 1, nil
 	}
-	if count() < 2 {
-		return count()
-	}
-	for _, folder := range marker.FoldersIn(filepath.Dir(s.Path)) {
-		if folder != own && folder.IsLinkedTo(s.Path) && !folder.HasLiveLink() {
-			_ = folder.Unlink() // or else it counts as a name
-		}
-	}
-	return count()
+	linked = slices.DeleteFunc(marker.FoldersIn(filepath.Dir(s.Path)), func(f marker.Folder) bool { return !f.IsLinkedTo(s.Path) })
+	return int(disk.Links(info)) - len(linked), linked
 }
 
 // build takes the first three steps, and returns the original's second name.
@@ -322,7 +316,7 @@ func imitate(file *os.File, like fs.FileInfo) {
 func (s *Site) keepOriginal(folder marker.Folder, file fs.FileInfo) (string, error) {
 	kept := folder.Path(OriginalName)
 	if os.Link(s.Path, kept) != nil {
-		if err := needRoom(string(folder), file.Size()); err != nil {
+		if err := headroom.Check(background, string(folder), file.Size(), headroom.Data); err != nil {
 			return "", err
 		}
 		if err := copyFile(s.Path, kept, file); err != nil {

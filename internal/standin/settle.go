@@ -4,7 +4,7 @@ package standin
 // will remove the temporary name or folder that it came from:
 //
 //  1. Rename the folder to the marker's place and name, or copy it there (carry.go).
-//  2. Write a marker that names this place into the folder, and link the folder to that.
+//  2. Write a marker that names this place into the folder, and link the folder to that too.
 //  3. Rename it over the old marker.
 //  4. Note its path in the folder.
 //
@@ -26,6 +26,9 @@ import (
 
 const nextMarkerName = "MARKER-NEXT"
 
+// renameFolder is replaced by tests, which have only one disk.
+var renameFolder = os.Rename
+
 // ErrReplaced means that the path has another file by now, which is to be locked and read in its turn.
 var ErrReplaced = errors.New("the marker has been replaced")
 
@@ -38,6 +41,15 @@ type Place struct {
 
 // Folder returns the location of the store.
 func (p *Place) Folder() string { return string(p.folder) }
+
+// Tidy frees what the database has replaced, and reports leftovers. It is called once the
+// store has opened, so that a database which cannot be opened costs no other its data.
+func (p *Place) Tidy() {
+	if !p.site.Options.ReadOnly {
+		p.site.freeReplaced(p.folder, p.folder)
+		p.site.reportLeftovers(p.folder)
+	}
+}
 
 // Close follows that of the store. It unlocks the marker, whose mode may have changed meanwhile.
 func (p *Place) Close() error {
@@ -73,25 +85,25 @@ func (s *Site) settle(file *File, m marker.Marker, folder marker.Folder) (_ mark
 	if folder, err = s.bringAlong(folder, marker.Folder(m.At(s.Path).Beside(s.Path))); err != nil {
 		return "", err
 	}
-	// A killed process may have renamed the marker or the folder in, which a power loss would take back.
-	if err := disk.SyncDir(filepath.Dir(s.Path)); err != nil {
+	// The marker may have been written or renamed without a sync, and a power loss would then bring back
+	// one whose folder has been freed, or lose the only way to what is written next.
+	if err := errors.Join(file.Sync(), disk.SyncDir(filepath.Dir(s.Path))); err != nil {
 		return "", err
 	}
 	s.dropSource(folder)
 	_ = os.Remove(folder.Path(nextMarkerName)) // a killed process may have left one
+	_ = folder.Link(s.Path)                    // some file systems have no links
 	if wanted := (marker.Marker{Folder: filepath.Base(string(folder)), Origin: filepath.Dir(s.Path)}); m != wanted {
 		if err := s.renew(file, wanted, folder); errors.Is(err, ErrReplaced) {
 			return "", err
 		}
 	}
 	// A full disk must not keep the database shut. A claim beside a marker that still names a twin would make the two look alike.
-	if _ = folder.Link(s.Path); !m.HasTwinAtOrigin(folder) {
+	if !m.HasTwinAtOrigin(folder) {
 		_ = folder.Claim(s.Path)
 	}
 	s.share(folder, file.Info)
 	s.dropDrafts()
-	s.freeReplaced(folder, folder)
-	s.reportLeftovers(folder)
 	return folder, nil
 }
 
@@ -117,7 +129,7 @@ func (s *Site) bringAlong(from, to marker.Folder) (marker.Folder, error) {
 	if !RenamesOpenFiles {
 		_ = lock.Close()
 	}
-	err = os.Rename(string(from), string(to))
+	err = renameFolder(string(from), string(to))
 	switch {
 	case err == nil:
 		_ = disk.SyncDir(filepath.Dir(string(from))) // if the old name came back, it would not be looked at
@@ -150,11 +162,7 @@ func (s *Site) lockStore(folder marker.Folder) (io.Closer, error) {
 
 // renew replaces the marker, and returns ErrReplaced if it has. One that has other names stays, so that those remain one file.
 func (s *Site) renew(file *File, m marker.Marker, folder marker.Folder) error {
-	own := uint64(1)
-	if folder.IsLinkedTo(s.Path) {
-		own++
-	}
-	if s.releaseLinks(folder) > own || disk.MountPoint(s.Path) == s.Path {
+	if names, _ := s.names(); names > 1 || disk.MountPoint(s.Path) == s.Path {
 		return nil
 	}
 	next, err := os.OpenFile(folder.Path(nextMarkerName), os.O_WRONLY|os.O_CREATE|os.O_EXCL, disk.FileMode)
@@ -165,7 +173,7 @@ func (s *Site) renew(file *File, m marker.Marker, folder marker.Folder) error {
 	if err := errors.Join(s.writeMarker(next, m, file.Info), next.Close()); err != nil {
 		return err
 	}
-	_ = folder.Link(next.Name()) // some file systems have no links
+	_ = folder.LinkNext(next.Name()) // some file systems have no links
 	Reached(Linked)
 	if !LeadsTo(s.Path, file.Info) {
 		return ErrReplaced

@@ -7,8 +7,8 @@
 // values. docs/bbolt.md lists every difference.
 //
 // The path of a database holds a small marker, which names a folder beside it. [Open]
-// converts a bbolt file that it finds there, and keeps the original. [Tx.CopyFile] and
-// [Tx.WriteTo] write a real bbolt file again.
+// converts a bbolt file that it finds there, and keeps the original in that folder. It also brings
+// the folder after a marker that has been renamed. [Tx.CopyFile] and [Tx.WriteTo] write a real bbolt file again.
 //
 // In this package, "bucket" means bbolt's: a named set of keys. What package store
 // calls a bucket, and [DB.Store] resizes, is a shard here.

@@ -144,6 +144,7 @@ func (o *opener) openMarked(site *standin.Site, file *standin.File, m marker.Mar
 	db, err := o.openStore(place.Folder(), o.store, place.Close)
 	if err == nil {
 		db.file, db.place = file.Info, place
+		place.Tidy()
 	}
 	return db, err
 }

@@ -17,6 +17,8 @@ const (
 	// linkName is a hard link to the marker, where the file system has them. It stays with the
 	// marker through every rename, and its count of names shows when the marker has been removed.
 	linkName = "MARKER-LINK"
+	// nextLinkName is a second link, while one marker is being replaced by another.
+	nextLinkName = linkName + disk.TempSuffix
 )
 
 // A Folder is the absolute path of a data folder.
@@ -56,27 +58,41 @@ func (f Folder) Claimant() string {
 	return string(path)
 }
 
-// Link makes the folder's link lead to the marker at path. If it cannot, the folder has none.
+// Link makes the folder's link lead to the marker at path, and to no other. If it cannot, the folder has none.
 func (f Folder) Link(path string) error {
-	if f.IsLinkedTo(path) {
-		return nil
+	switch {
+	case SameFile(f.Path(linkName), path):
+		return f.remove(nextLinkName)
+	case !SameFile(f.Path(nextLinkName), path):
+		if err := f.LinkNext(path); err != nil {
+			return errors.Join(err, f.Unlink())
+		}
 	}
-	if err := f.Unlink(); err != nil {
+	return os.Rename(f.Path(nextLinkName), f.Path(linkName))
+}
+
+// LinkNext also links the folder to the marker at path, which is about to replace its present one.
+func (f Folder) LinkNext(path string) error {
+	if err := f.remove(nextLinkName); err != nil {
 		return err
 	}
-	return errors.Join(os.Link(path, f.Path(linkName)), disk.SyncDir(string(f)))
+	return errors.Join(os.Link(path, f.Path(nextLinkName)), disk.SyncDir(string(f)))
 }
 
 // Unlink removes the folder's link.
-func (f Folder) Unlink() error {
-	if err := os.Remove(f.Path(linkName)); !errors.Is(err, fs.ErrNotExist) {
+func (f Folder) Unlink() error { return errors.Join(f.remove(linkName), f.remove(nextLinkName)) }
+
+func (f Folder) remove(name string) error {
+	if err := os.Remove(f.Path(name)); !errors.Is(err, fs.ErrNotExist) {
 		return err
 	}
 	return nil
 }
 
 // IsLinkedTo reports whether the file at path is the very one that last opened the folder for writing.
-func (f Folder) IsLinkedTo(path string) bool { return SameFile(f.Path(linkName), path) }
+func (f Folder) IsLinkedTo(path string) bool {
+	return SameFile(f.Path(linkName), path) || SameFile(f.Path(nextLinkName), path)
+}
 
 // LinkInode returns the number of the file that the folder's link is, or 0.
 func (f Folder) LinkInode() uint64 {
@@ -88,12 +104,14 @@ func (f Folder) LinkInode() uint64 {
 }
 
 // HasLiveLink reports whether the folder's marker is certain to have a name somewhere on its disk.
-func (f Folder) HasLiveLink() bool {
-	info, err := os.Lstat(f.Path(linkName))
+func (f Folder) HasLiveLink() bool { return f.isLive(linkName) || f.isLive(nextLinkName) }
+
+func (f Folder) isLive(link string) bool {
+	info, err := os.Lstat(f.Path(link))
 	if err != nil || disk.Links(info) < 2 {
 		return false
 	}
-	m, err := readFile(f.Path(linkName))
+	m, err := readFile(f.Path(link))
 	if errors.Is(err, ErrNotMarker) { // it was overwritten where it stood
 		return false
 	}

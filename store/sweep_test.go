@@ -6,12 +6,15 @@ import (
 	"fmt"
 	"maps"
 	"math/rand/v2"
+	"os"
+	"slices"
 	"strconv"
 	"testing"
 	"time"
 
 	"github.com/ringshard/ringshard/backend"
 	"github.com/ringshard/ringshard/internal/format/journal"
+	"github.com/ringshard/ringshard/internal/platform/disk"
 	"github.com/ringshard/ringshard/internal/testutil/faults"
 	"github.com/ringshard/ringshard/rebalance"
 	"github.com/ringshard/ringshard/shard"
@@ -310,8 +313,12 @@ func abortion(l *life) {
 
 // live runs a scenario with a fault at call n, if n is not 0, and returns how many calls it made.
 func live(t *testing.T, s scenario, engine string, mode faults.Mode, n int) (calls int) {
+	return liveOn(t, faults.NewMachine(uint64(n)), s, engine, mode, n)
+}
+
+func liveOn(t *testing.T, machine *faults.Machine, s scenario, engine string, mode faults.Mode, n int) (calls int) {
 	l := &life{
-		T: t, scenario: s, machine: faults.NewMachine(uint64(n)), mode: mode, engine: engine,
+		T: t, scenario: s, machine: machine, mode: mode, engine: engine,
 		random: rand.New(rand.NewPCG(uint64(n), 1)), where: fmt.Sprintf("%s at call %d", mode, n), states: []contents{{}},
 	}
 	if s.records {
@@ -372,4 +379,74 @@ func TestNoFaultAtAnyCallLosesAWrite(t *testing.T) {
 			t.Logf("%d calls, %d lives", calls, lives)
 		})
 	}
+}
+
+// A real engine has capabilities that the simulated one lacks, and the store then takes other
+// paths. Its lives are slow, so only a few calls of each kind fail, or in the soak all of them.
+func TestNoFaultAtAnyKindOfCallToARealEngineLosesAWrite(t *testing.T) {
+	t.Parallel()
+	for name, c := range map[string]struct {
+		scenario
+		each    int      // how many calls of each kind fail
+		reaches []string // the calls that the scenario is there for
+	}{
+		"bolt":   {scenario{ordered: true, script: keyOrderAndGrowth, buckets: 4}, 3, []string{"cursor", "next", "getmany", "checkfiles"}},
+		"pebble": {scenario{script: abortion, buckets: 3}, 1, []string{"getmany", "checkfiles"}},
+		"badger": {scenario{records: true, script: abortion, buckets: 3}, 1, []string{"getmany", "checkfiles"}},
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			engine, lives := fmt.Sprint("simulated", hookedEngines.Add(1)), 0
+			run := func(n int) *faults.Machine {
+				dir := quickFolder(t)
+				defer func() { is(t, os.RemoveAll(dir), nil) }()
+				machine := faults.NewMachineOn(uint64(n), must(backend.Lookup(name))(t), dir)
+				liveOn(t, machine, c.scenario, engine, faults.Modes[lives%len(faults.Modes)], n)
+				lives++
+				return machine
+			}
+			calls := run(0).EngineCalls()
+			for _, kind := range c.reaches {
+				if len(calls[kind]) == 0 {
+					t.Errorf("no call was a %s", kind)
+				}
+			}
+			for _, kind := range slices.Sorted(maps.Keys(calls)) {
+				numbers, each := calls[kind], c.each
+				if *soak {
+					each = len(numbers)
+				}
+				for i := range each {
+					run(numbers[(2*i+1)*len(numbers)/(2*each)])
+				}
+			}
+			t.Logf("%d lives", lives)
+		})
+	}
+}
+
+// quickFolder returns a new folder in memory, where syncs cost nothing, or else one on the disk.
+func quickFolder(t *testing.T) string {
+	if disk.Need("/dev/shm", 1<<30) == nil {
+		if dir, err := os.MkdirTemp("/dev/shm", "ringshard-sweep-"); err == nil {
+			return dir
+		}
+	}
+	return t.TempDir()
+}
+
+// keyOrderAndGrowth reads the buckets in key order, which merges their cursors, around their growth.
+func keyOrderAndGrowth(l *life) {
+	scan := func() error {
+		got, err := collect(l.keys.Scan(ctx, store.Range{Order: store.KeyOrder}))
+		if err == nil {
+			same(l, got, l.now)
+		}
+		return err
+	}
+	l.writeSome(3)
+	l.checkpoint()
+	l.try(scan)
+	growth(l)
+	l.try(scan)
 }

@@ -10,7 +10,7 @@ import (
 )
 
 // Run tests the registered engine. Each call of location must return a new
-// place where nothing exists yet.
+// place where nothing exists yet. Each of the engine's [backend.Capabilities] is tested too.
 func Run(t *testing.T, engine string, location func(*testing.T) string) {
 	driver, err := backend.Lookup(engine)
 	if err != nil {
@@ -27,10 +27,12 @@ func Run(t *testing.T, engine string, location func(*testing.T) string) {
 		"LimitsAreTrue":           limitsAreTrue,
 		"CommitsAreAtomic":        commitsAreAtomic,
 		"CancelledCallsDoNothing": cancelledCallsDoNothing,
+		"TraitsAreTrue":           func(s *subject) { traitsAreTrue(s, backend.TraitsOf(engine)) },
 	}
 	if _, ok := driver.(backend.Server); ok {
 		tests["OneLeaseAtATime"] = oneLeaseAtATime
 	}
+	t.Run("Capabilities", func(t *testing.T) { runCapabilities(t, driver, location) })
 	for name, test := range tests {
 		t.Run(name, func(t *testing.T) {
 			s := &subject{T: t, driver: driver, location: location(t)}

@@ -37,8 +37,8 @@ func behavesAsASortedMap(s *subject) {
 	}
 	for round := range 40 {
 		var ranges []backend.Range
-		deleter, deletesRanges := b.(backend.RangeDeleter)
-		if deletesRanges && round%8 == 7 {
+		deleter := backend.CapabilitiesOf(b).RangeDeleter
+		if deleter != nil && round%8 == 7 {
 			start := key()
 			ranges = []backend.Range{{Start: start, End: append(bytes.Clone(start), 'b')}}
 			maps.DeleteFunc(model, func(k string, _ []byte) bool { return ranges[0].Contains([]byte(k)) })
@@ -77,7 +77,7 @@ func (s *subject) gets(b backend.Backend, model map[string][]byte, keys [][]byte
 	for _, key := range keys {
 		s.holds(b, string(key), model[string(key)])
 	}
-	if many, ok := b.(backend.MultiGetter); ok {
+	if many := backend.CapabilitiesOf(b).MultiGetter; many != nil {
 		got := make([][]byte, len(keys))
 		s.is(many.GetMany(s.Context(), keys, func(i int, v []byte) { got[i] = append([]byte{}, v...) }), nil)
 		for i, key := range keys {

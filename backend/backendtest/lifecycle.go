@@ -47,15 +47,15 @@ func readOnlyRefusesWrites(s *subject) {
 func oneWriterAtATime(s *subject) {
 	first := s.create()
 	second, err := s.driver.Open(s.Context(), s.location, backend.Config{})
-	former, shared := first.(backend.Fencer)
-	if !shared {
+	former := backend.CapabilitiesOf(first).Fencer
+	if former == nil {
 		s.is(err, backend.ErrLocked)
 		return
 	}
 	s.keep(second, err)
 	s.is(former.Fence(s.Context(), 1), nil)
 	s.is(s.put(first, "k", "first"), nil)
-	s.is(second.(backend.Fencer).Fence(s.Context(), 2), nil)
+	s.is(backend.CapabilitiesOf(second).Fencer.Fence(s.Context(), 2), nil)
 	s.is(s.put(first, "k", "late"), backend.ErrNotOwner)
 	s.is(former.Fence(s.Context(), 1), backend.ErrNotOwner)
 	s.is(s.put(second, "other", "second"), nil)

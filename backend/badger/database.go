@@ -24,6 +24,14 @@ const prefix = 'k'
 
 func stored(key []byte) []byte { return append(append(make([]byte, 0, len(key)+1), prefix), key...) }
 
+// What this engine offers beyond a plain backend.
+var _ interface {
+	backend.MultiGetter
+	backend.RoomReporter
+	backend.Reclaimer
+	backend.FileChecker
+} = (*database)(nil)
+
 type database struct {
 	guard       closeguard.Guard
 	db          *badger.DB

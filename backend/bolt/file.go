@@ -22,6 +22,17 @@ import (
 
 var limits = backend.Limits{Key: bbolt.MaxKeySize, Value: 33 << 20, Ops: 1 << 16, Bytes: 16 << 20}
 
+// What this engine offers beyond a plain backend.
+var _ interface {
+	backend.MultiGetter
+	backend.RangeDeleter
+	backend.CursorLender
+	backend.Warmer
+	backend.RoomReporter
+	backend.Fitter
+	backend.FileChecker
+} = (*file)(nil)
+
 type file struct {
 	guard  closeguard.Guard
 	db     *bbolt.DB

@@ -20,6 +20,7 @@ func TestConformance(t *testing.T) {
 	t.Parallel()
 	cluster := servertest.StartEtcd(t, 1, nil)
 	var n atomic.Int64
+	backendtest.RunLister(t, "etcd", cluster.URL("listed"))
 	backendtest.Run(t, "etcd", func(*testing.T) string { return cluster.URL(fmt.Sprint("test?bucket=b", n.Add(1))) })
 }
 

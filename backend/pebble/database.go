@@ -22,6 +22,15 @@ var limits = backend.Limits{Key: 32 << 10, Value: 33 << 20, Ops: 1 << 16, Bytes:
 // maxSublevels is how deep level 0 may get before commits wait for compactions.
 const maxSublevels = 16
 
+// What this engine offers beyond a plain backend.
+var _ interface {
+	backend.MultiGetter
+	backend.RangeDeleter
+	backend.RoomReporter
+	backend.Reclaimer
+	backend.FileChecker
+} = (*database)(nil)
+
 type database struct {
 	guard        closeguard.Guard
 	db           *pebble.DB

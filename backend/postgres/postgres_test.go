@@ -19,6 +19,7 @@ func TestConformance(t *testing.T) {
 	t.Parallel()
 	server := servertest.StartPostgres(t)
 	var n atomic.Int64
+	backendtest.RunLister(t, "postgres", server.URL(""))
 	backendtest.Run(t, "postgres", func(*testing.T) string { return server.URL(fmt.Sprint("bucket=b", n.Add(1))) })
 }
 

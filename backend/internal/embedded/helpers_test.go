@@ -194,5 +194,5 @@ func (b *bucket) names() (log, manifest string) {
 }
 
 func checkFiles(ctx context.Context, db backend.Backend) error {
-	return db.(interface{ CheckFiles(context.Context) error }).CheckFiles(ctx)
+	return backend.CapabilitiesOf(db).FileChecker.CheckFiles(ctx)
 }

@@ -3,7 +3,9 @@ package faults
 import (
 	"context"
 	"errors"
+	"maps"
 	"math/rand/v2"
+	"path/filepath"
 	"slices"
 	"sync"
 
@@ -29,7 +31,7 @@ const (
 // Modes lists them all.
 var Modes = []Mode{Passing, Lasting, TookEffect, Kill, PowerLoss}
 
-// A Machine is a folder and an engine in memory, whose Nth call can be made to fail.
+// A Machine is a folder in memory and an engine, whose Nth call can be made to fail.
 type Machine struct {
 	mu     sync.Mutex // held during each call
 	random *rand.Rand
@@ -37,8 +39,11 @@ type Machine struct {
 	at     int
 	mode   Mode
 	down   bool
+	// engineCalls holds the numbers of the calls to the engine, by name.
+	engineCalls map[string][]int
 
 	engine backend.Driver
+	traits backend.Traits // none for the memory engine, which stands for one on a disk
 	// A commit that is cut off is visible, but not durable until the next one.
 	// undo takes it back, by location.
 	undo    map[string][]backend.Op
@@ -49,8 +54,44 @@ type Machine struct {
 // NewMachine returns a machine whose accidents follow from seed.
 func NewMachine(seed uint64) *Machine {
 	m := &Machine{random: rand.New(rand.NewPCG(seed, 0)), engine: memory.New(), undo: map[string][]backend.Op{}, handles: map[string]backend.Backend{}}
+	m.engineCalls = map[string][]int{}
 	m.folder = folder{machine: m, entries: map[string]*inode{}, synced: map[string]*inode{}}
 	return m
+}
+
+// NewMachineOn is NewMachine with a real engine, which keeps its files in dir. A kill does
+// not reach inside that engine: each of its calls happens whole or not at all.
+func NewMachineOn(seed uint64, engine backend.Driver, dir string) *Machine {
+	m := NewMachine(seed)
+	m.engine, m.traits = inFolder{engine, dir}, traitsOf(engine)
+	return m
+}
+
+// inFolder keeps a driver's backends in one folder, whatever their locations say.
+type inFolder struct {
+	engine backend.Driver
+	dir    string
+}
+
+func (f inFolder) path(location string) string { return filepath.Join(f.dir, filepath.Base(location)) }
+
+func (f inFolder) Create(ctx context.Context, location string, c backend.Config) (backend.Backend, error) {
+	return f.engine.Create(ctx, f.path(location), c)
+}
+
+func (f inFolder) Open(ctx context.Context, location string, c backend.Config) (backend.Backend, error) {
+	return f.engine.Open(ctx, f.path(location), c)
+}
+
+func (f inFolder) Remove(ctx context.Context, location string) error {
+	return f.engine.Remove(ctx, f.path(location))
+}
+
+// EngineCalls returns the numbers of the calls to the engine so far, by name.
+func (m *Machine) EngineCalls() map[string][]int {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	return maps.Clone(m.engineCalls)
 }
 
 // Fail makes the nth call from now fail.
@@ -106,6 +147,10 @@ func (m *Machine) CutPower() error {
 func (m *Machine) call(do func(cut bool) error) error {
 	m.mu.Lock()
 	defer m.mu.Unlock()
+	return m.callLocked(do)
+}
+
+func (m *Machine) callLocked(do func(cut bool) error) error {
 	if m.down {
 		return ErrInjected
 	}
@@ -122,7 +167,14 @@ func (m *Machine) call(do func(cut bool) error) error {
 // Driver returns the machine's engine, with commits of at most maxOps.
 func (m *Machine) Driver(maxOps int) backend.Driver {
 	return Wrap(tracker{m.engine, m}, maxOps, func(call Call, do func() error) error {
-		return m.call(func(cut bool) error {
+		if call.Name != "cursor" && call.Name != "next" {
+			m.mu.Lock()
+		} else if !m.mu.TryLock() { // the call under way may be a commit that waits for the open cursors
+			return do()
+		}
+		defer m.mu.Unlock()
+		return m.callLocked(func(cut bool) error {
+			m.engineCalls[call.Name] = append(m.engineCalls[call.Name], m.calls)
 			if call.Name == "apply" && cut {
 				for _, op := range call.Ops {
 					old, _ := m.handles[call.Location].Get(context.Background(), op.Key) // nil if absent
@@ -141,6 +193,8 @@ type tracker struct {
 	backend.Driver
 	machine *Machine
 }
+
+func (t tracker) Traits() backend.Traits { return t.machine.traits }
 
 func (t tracker) Create(ctx context.Context, location string, c backend.Config) (b backend.Backend, err error) {
 	if b, err = t.Driver.Create(ctx, location, c); err == nil {

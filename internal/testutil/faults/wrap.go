@@ -2,9 +2,8 @@
 package faults
 
 import (
-	"bytes"
 	"context"
-	"errors"
+	"time"
 
 	"github.com/ringshard/ringshard/backend"
 )
@@ -19,15 +18,49 @@ type Call struct {
 type Hook func(call Call, do func() error) error
 
 // Wrap returns a driver whose calls, but for Close, go through hook. If maxOps is
-// not 0 it lowers the size of a commit, so that small tests split theirs.
+// not 0 it lowers the size of a commit, so that small tests split theirs. It keeps the
+// engine's traits and capabilities. A server's own calls, such as for a lease, pass the hook by.
 func Wrap(inner backend.Driver, maxOps int, hook Hook) backend.Driver {
-	return &driver{inner, maxOps, hook}
+	d := &driver{inner, maxOps, hook}
+	s, isServer := inner.(backend.Server)
+	if !isServer {
+		return d
+	}
+	if lister, lists := inner.(backend.Lister); lists {
+		return listingServer{server{d, s}, lister}
+	}
+	return server{d, s}
+}
+
+type server struct {
+	*driver
+	inner backend.Server
+}
+
+func (s server) Locate(place, name string) (string, error) { return s.inner.Locate(place, name) }
+
+func (s server) Acquire(ctx context.Context, location string, ttl time.Duration) (backend.Lease, error) {
+	return s.inner.Acquire(ctx, location, ttl)
+}
+
+type listingServer struct {
+	server
+	backend.Lister
 }
 
 type driver struct {
 	inner  backend.Driver
 	maxOps int
 	hook   Hook
+}
+
+func (d *driver) Traits() backend.Traits { return traitsOf(d.inner) }
+
+func traitsOf(d backend.Driver) backend.Traits {
+	if describer, ok := d.(backend.Describer); ok {
+		return describer.Traits()
+	}
+	return backend.Traits{}
 }
 
 type opener func(context.Context, string, backend.Config) (backend.Backend, error)
@@ -44,7 +77,7 @@ func (d *driver) open(ctx context.Context, name string, open opener, location st
 		}
 		return nil, err
 	}
-	return &hooked{b, d, location}, nil
+	return &hooked{b, backend.CapabilitiesOf(b), d, location}, nil
 }
 
 func (d *driver) Create(ctx context.Context, location string, c backend.Config) (backend.Backend, error) {
@@ -61,6 +94,7 @@ func (d *driver) Remove(ctx context.Context, location string) error {
 
 type hooked struct {
 	backend.Backend
+	inner    backend.Capabilities
 	driver   *driver
 	location string
 }
@@ -73,42 +107,14 @@ func (h *hooked) Get(ctx context.Context, key []byte) (value []byte, err error) 
 	return value, err
 }
 
-func (h *hooked) GetMany(ctx context.Context, keys [][]byte, visit func(int, []byte)) error {
-	return h.driver.hook(Call{Name: "getmany", Location: h.location}, func() error {
-		for i, key := range keys {
-			if value, err := h.Backend.Get(ctx, key); err == nil {
-				visit(i, value)
-			} else if !errors.Is(err, backend.ErrNotFound) {
-				return err
-			}
-		}
-		return nil
-	})
-}
-
 func (h *hooked) Scan(ctx context.Context, r backend.Range, visit func(key, value []byte) bool) error {
-	return h.driver.hook(Call{Name: "scan", Location: h.location}, func() error { return h.Backend.Scan(ctx, r, visit) })
+	return h.call("scan", func() error { return h.Backend.Scan(ctx, r, visit) })
 }
 
 func (h *hooked) Apply(ctx context.Context, ops []backend.Op) error {
 	if err := h.Limits().Check(ops); err != nil {
 		return err
 	}
-	return h.driver.hook(Call{"apply", h.location, ops}, func() error { return h.Backend.Apply(ctx, ops) })
-}
-
-// ApplyRanges shows the hook a delete for each key in the ranges.
-func (h *hooked) ApplyRanges(ctx context.Context, ranges []backend.Range, ops []backend.Op) error {
-	var deletes []backend.Op
-	for _, r := range ranges {
-		if err := h.Backend.Scan(ctx, r, func(key, _ []byte) bool {
-			deletes = append(deletes, backend.Op{Key: bytes.Clone(key)})
-			return true
-		}); err != nil {
-			return err
-		}
-	}
-	ops = append(deletes, ops...)
 	return h.driver.hook(Call{"apply", h.location, ops}, func() error { return h.Backend.Apply(ctx, ops) })
 }
 

@@ -1,9 +1,11 @@
 package store
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
+	"math"
 	"path/filepath"
 	"time"
 
@@ -15,6 +17,9 @@ import (
 
 // NoArchive, as Options.Archive, makes a store forget its archive. The archive is left as it is.
 const NoArchive = "off"
+
+// RetainAll, as Options.Retain, makes an archive keep everything again.
+const RetainAll time.Duration = math.MaxInt64
 
 // ArchiveStats says how far a store's archive is behind it.
 type ArchiveStats struct {
@@ -98,7 +103,11 @@ func (c *core) syncForArchive(ctx context.Context) error {
 
 // RestoreArchive makes a new store at location, as the store that wrote an archive was at an
 // instant, and leaves it closed. The zero time is the latest. It needs only the archive, and
-// changes nothing there. The options work as in [Restore].
+// changes nothing there. The options work as in [Restore], and by default the new store has
+// the shape of that instant, window included. A move that was under way counts as finished.
+//
+// The instant is by the store's clock. If that was set back and came to it more than once,
+// the error is [ErrAmbiguous] until the options give an Occurrence.
 //
 // The new store has no archive, whatever the options say, and cannot go on with this one:
 // open it with a new one.
@@ -120,19 +129,25 @@ func restoreArchive(ctx context.Context, location, from string, at time.Time, op
 	if folder, err := filepath.Abs(from); err == nil && from != "" && sameArchive(folder, s.Places.Home()) {
 		return errors.New("that is the archive's own folder: give a new location")
 	}
+	if n := s.options.Occurrence; n < 0 || (n > 0 && at.IsZero()) {
+		return fmt.Errorf("an Occurrence of %d: it counts from 1, and needs an instant", n)
+	}
 	return readArchive(from, s.Memory, func(r *archive.Reader) error {
-		plan, err := r.At(ctx, at, s.options.now())
+		plan, err := r.At(ctx, archive.Target{At: at, Occurrence: s.options.Occurrence}, s.options.now())
 		if err != nil {
 			return err
 		}
-		next, err := s.fill(ctx, plan.Base.Shape, func(visit func(backend.Op) error) (shard.Label, error) {
+		if o := &s.options; plan.Shape.Window != 0 && o.Window == 0 && o.First == 0 && cmp.Or(o.Buckets, plan.Shape.Buckets) == plan.Shape.Buckets {
+			o.Window, o.First = plan.Shape.Window, plan.Shape.First
+		}
+		next, err := s.fillAsOf(ctx, plan.Instant.UnixNano(), plan.Shape, func(visit func(backend.Op) error) (shard.Label, error) {
 			return plan.Base.Next, plan.Each(ctx, visit)
-		}, &VerifyReport{})
+		})
 		if err != nil {
 			return err
 		}
-		if plan.Reached.Before(at) {
-			s.Logger.Warn("ringshard: the archive ends before the instant asked for, so any writes between the two are missing", "store", s.Places.Home(), "end", plan.Reached)
+		for _, doubt := range plan.Doubts {
+			s.Logger.Warn("ringshard: "+doubt, "store", s.Places.Home())
 		}
 		if plan.Base.Shape.Records {
 			s.Logger.Warn("ringshard: any record IDs given out since that instant will be given out again", "store", s.Places.Home(), "next", uint64(next))
@@ -157,11 +172,14 @@ func readArchive(location string, memory int64, use func(*archive.Reader) error)
 // An ArchiveReport says what an archive can restore.
 type ArchiveReport struct {
 	Records bool `json:"records"`
-	// Spans are the times to any instant of which it can restore, oldest first.
+	// Spans are the times to any instant of which it can restore, in the order of events. They
+	// are by the store's clock, so a new one begins wherever that was set.
 	Spans    []ArchiveSpan `json:"spans"`
 	Bases    []ArchiveBase `json:"bases"`
 	Segments int           `json:"segments"`
-	// Problems name each gap, and each missing or damaged piece, that ends a span or voids a base.
+	// Jumps says from what to what the store's clock was set.
+	Jumps []ArchiveSpan `json:"jumps,omitempty"`
+	// Problems name each gap, and each piece that is missing, damaged or in cold storage, that ends a span or voids a base.
 	Problems []string `json:"problems"`
 }
 
@@ -179,13 +197,13 @@ type ArchiveBase struct {
 }
 
 // ListArchive says what an archive can restore. It reads only a few pieces, so it finds
-// gaps and missing pieces, but not all damage. Those are in the report, and are no error.
+// gaps, and missing or cold pieces, but not all damage. Those are in the report, and are no error.
 func ListArchive(ctx context.Context, archive string) (ArchiveReport, error) {
 	return surveyArchive(ctx, "list", archive, false)
 }
 
 // VerifyArchive is [ListArchive] that reads and checks all that any restore could need. If the
-// report has a problem, the error wraps [ErrCorrupt].
+// report has a problem, that is an error. It wraps [ErrCorrupt], unless the piece is only in cold storage.
 func VerifyArchive(ctx context.Context, archive string) (ArchiveReport, error) {
 	return surveyArchive(ctx, "verify", archive, true)
 }
@@ -201,9 +219,13 @@ func surveyArchive(ctx context.Context, verb, location string, deep bool) (Archi
 		for _, span := range survey.Spans {
 			report.Spans = append(report.Spans, ArchiveSpan(span))
 		}
+		for _, jump := range survey.Jumps {
+			report.Jumps = append(report.Jumps, ArchiveSpan(jump))
+		}
 		for _, base := range survey.Bases {
+			cut := time.Unix(0, survey.Timeline.Reading(base.Time)).UTC()
 			report.Records = base.Shape.Records
-			report.Bases = append(report.Bases, ArchiveBase{time.Unix(0, base.Time).UTC(), base.Tally.Keys, base.Tally.Bytes})
+			report.Bases = append(report.Bases, ArchiveBase{cut, base.Tally.Keys, base.Tally.Bytes})
 		}
 		for _, problem := range survey.Problems {
 			report.Problems = append(report.Problems, problem.Error())

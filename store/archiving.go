@@ -40,7 +40,7 @@ type attachment struct {
 // checkArchive refuses options that cannot name an archive, before anything is created.
 func (s *opener) checkArchive() error {
 	if s.options.Retain < 0 {
-		return fmt.Errorf("a Retain of %v: give a time above zero, or zero to leave it as it is", s.options.Retain)
+		return fmt.Errorf("a Retain of %v: give a time above zero, RetainAll, or zero to leave it as it is", s.options.Retain)
 	}
 	if at := s.options.Archive; at == "" || at == NoArchive {
 		return nil
@@ -109,8 +109,11 @@ func (s *opener) attach(m *manifest.Manifest) (*attachment, error) {
 	s.Site().NoteMount(disks, location)
 	a.mounts = disks.Mounts
 	record.Location, record.Retain, record.Home = location, cmp.Or(int64(o.Retain), record.Retain), ""
+	if o.Retain == RetainAll {
+		record.Retain = 0
+	}
 	config := archive.Config{
-		Storage: storage, Store: m.Shape.ID, Epoch: m.Epoch, Folder: s.spoolFolder(), Memory: s.Memory,
+		Storage: storage, Store: m.Shape.ID, Epoch: m.Epoch, Shape: backup.Header(m), Folder: s.spoolFolder(), Memory: s.Memory,
 		Logger: s.Logger.With("store", s.Places.Home()), Now: o.now, Owned: s.Home.Owned, Free: a.spare,
 		Mounted: func() error { return placement.CheckMounted(disks, location) },
 	}

@@ -83,6 +83,9 @@ func newCore(o *opener, set *buckets.Set, log journal.Journal, replayed *write.R
 	c.transactions = txn.NewManager(c.pipeline, c.reader, c.snapshots)
 	c.sweeper = expiry.New(expiry.Config{Reader: c.reader, Transactions: c.transactions, Sync: c.pipeline.Sync, Logger: logger}, set.View().Manifest.Expiry)
 	c.mover = mover.New(set, writes{c})
+	if shipper != nil {
+		c.mover.Began = shipper.Reshaped
+	}
 	c.verifier = integrity.NewVerifier(set, journaling{c.pipeline, c.checkpointer})
 	c.startRebuilder()
 	if !o.ReadOnly {

@@ -4,6 +4,7 @@ import (
 	"errors"
 
 	"github.com/ringshard/ringshard/backend"
+	"github.com/ringshard/ringshard/internal/archive"
 	"github.com/ringshard/ringshard/internal/home"
 	"github.com/ringshard/ringshard/internal/write"
 )
@@ -33,6 +34,8 @@ var (
 	ErrConflict = write.ErrConflict
 	// ErrNoStore means that there is no store to open, and the options forbid creating one.
 	ErrNoStore = home.ErrNoStore
+	// ErrAmbiguous means that the store's clock came to the instant of a restore more than once; see [Options.Occurrence].
+	ErrAmbiguous = archive.ErrAmbiguous
 	// ErrWrongKind means that Open was called on records, or OpenRecords on keys.
 	ErrWrongKind = errors.New("wrong kind of store")
 )

@@ -18,7 +18,7 @@ import (
 
 // Restore makes a new store at location from a backup, and leaves it closed. The
 // options may give it any shape and engine; by default it has the backed-up
-// store's bucket count, tokens and separator, Badger or Pebble if it had that, and
+// store's bucket count, weights, tokens and separator, Badger or Pebble if it had that, and
 // is spread. The options that opened that store open the new one.
 //
 // Records keep their IDs. Those that were given out after the backup are given out
@@ -42,11 +42,22 @@ func restore(ctx context.Context, location string, r io.Reader, options *Options
 	if err != nil {
 		return err
 	}
-	next, err := s.fill(ctx, in.Header, in.Each, &VerifyReport{})
+	next, err := s.fillAsOf(ctx, 0, in.Header, in.Each)
 	if err == nil && in.Header.Records {
 		s.Logger.Warn("ringshard: any record IDs given out since the backup will be given out again", "store", s.Places.Home(), "next", uint64(next))
 	}
 	return err
+}
+
+// fillAsOf is fill for a source of a past instant, which is as in [backup.Lapse].
+func (s *opener) fillAsOf(ctx context.Context, instant int64, like backupfile.Header, from backup.Source) (shard.Label, error) {
+	lapse := backup.Lapse{Instant: instant, Now: s.options.now, Keep: s.options.KeepExpired}
+	next, err := s.fill(ctx, like, lapse.Over(from), &VerifyReport{})
+	if err == nil && lapse.Met && !lapse.Keep {
+		s.Logger.Warn("ringshard: keys that have expired since the restored instant are hidden; to read them, restore with KeepExpired",
+			"store", s.Places.Home())
+	}
+	return next, err
 }
 
 // fill makes a store from a source, whole or not at all, and counts it in report. It

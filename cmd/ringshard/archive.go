@@ -4,46 +4,24 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"log/slog"
 	"os"
-	"time"
+	"path/filepath"
+	"strings"
 
 	"github.com/spf13/cobra"
 
 	"github.com/ringshard/ringshard/cmd/ringshard/internal/termfmt"
 	"github.com/ringshard/ringshard/internal/archive"
+	"github.com/ringshard/ringshard/internal/format/manifest"
 	"github.com/ringshard/ringshard/internal/format/marker"
+	"github.com/ringshard/ringshard/internal/platform/locator"
 	"github.com/ringshard/ringshard/store"
 	_ "github.com/ringshard/ringshard/store/s3"
 )
 
-// An instant is a flag such as 2026-05-04T13:00:00Z, or 10m for that long ago.
-type instant struct{ time.Time }
-
-func (i *instant) Set(text string) (err error) {
-	var ago timeToLive
-	if ago.Set(text) == nil {
-		i.Time = time.Now().Add(-time.Duration(ago))
-	} else if i.Time, err = time.Parse(time.RFC3339Nano, text); err != nil || i.IsZero() {
-		return errors.New("give a time with its zone, such as 2026-05-04T13:00:00Z, or how long ago, such as 10m")
-	}
-	return nil
-}
-
-func (i *instant) String() string {
-	if i.IsZero() {
-		return ""
-	}
-	return exactly(i.Time)
-}
-
-func (*instant) Type() string { return "time" }
-
-// exactly writes a time as --at reads it.
-func exactly(t time.Time) string { return t.UTC().Format(time.RFC3339Nano) }
-
 func retainFlag(c *cobra.Command, o *store.Options) {
-	c.Flags().Var((*timeToLive)(&o.Retain), "retain", "prune the archive of what no restore this far back needs, such as 7d (default keep all)")
+	c.Flags().Var((*retention)(&o.Retain), "retain",
+		`prune the archive of what no restore this far back needs, such as 7d, or "all" (default as before, at first all)`)
 }
 
 // archiveFlags give a new store an archive.
@@ -65,7 +43,8 @@ func (a *app) archive() *cobra.Command {
 		Long: `An archive has a store's history, and restores it as it was at any instant.
 
 ARCHIVE is a folder, or s3://bucket/prefix with AWS_ACCESS_KEY_ID,
-AWS_SECRET_ACCESS_KEY, and AWS_REGION or AWS_ENDPOINT_URL in the environment.`,
+AWS_SECRET_ACCESS_KEY, and AWS_REGION or AWS_ENDPOINT_URL in the environment.
+To list, verify or restore, it can also be the store that ships there.`,
 		Args: cobra.NoArgs, RunE: func(c *cobra.Command, _ []string) error { return c.Help() },
 	}
 	c.AddCommand(a.archiveSet(), a.archiveList(), a.archiveVerify(), a.archiveRestore())
@@ -74,12 +53,18 @@ AWS_SECRET_ACCESS_KEY, and AWS_REGION or AWS_ENDPOINT_URL in the environment.`,
 
 func (a *app) archiveSet() (c *cobra.Command) {
 	o := store.Options{MustExist: true}
-	c = verb("set STORE ARCHIVE", "Give a closed store an archive, and wait for its first base",
-		`From then on every program that writes to the store ships there. "off" ends that.`,
-		"ringshard archive set data s3://backups/data --retain 7d\nringshard archive set data off",
+	c = verb("set STORE [ARCHIVE]", "Give a closed store an archive, and wait for its first base",
+		`From then on every program that writes to the store ships there. "off" ends that.
+Without ARCHIVE, --retain changes how much the present one keeps.`,
+		"ringshard archive set data s3://backups/data --retain 7d\nringshard archive set data --retain all\nringshard archive set data off",
 		func(ctx context.Context, args []string) error {
-			if o.Archive = args[1]; o.Archive == "" {
+			switch o.Archive = append(args, "")[1]; {
+			case len(args) == 1 && o.Retain == 0:
+				return misuse("give an ARCHIVE, or --retain for the present one")
+			case len(args) == 2 && o.Archive == "":
 				return misuse(`ARCHIVE is empty: give a folder, an s3:// URL or "off"`)
+			case o.Archive == store.NoArchive && o.Retain != 0:
+				return misuse(`an archive that is "off" is left as it is: leave --retain out`)
 			}
 			if err := notService(args[0]); err != nil {
 				return err
@@ -111,6 +96,7 @@ func (a *app) archiveSet() (c *cobra.Command) {
 					p.line("the store has no archive now")
 				} else {
 					p.line("%s are archived in %s", amount(stats.Keys, stats.Bytes), stats.Archive.Location)
+					p.retention(stats.Archive)
 				}
 			})
 		})
@@ -118,9 +104,54 @@ func (a *app) archiveSet() (c *cobra.Command) {
 	return c
 }
 
+func (p *page) retention(s *store.ArchiveStats) {
+	if s.Retain == 0 {
+		p.line("it keeps everything")
+	} else {
+		p.line("it keeps what a restore of the last %s needs", termfmt.Duration(s.Retain))
+	}
+}
+
+// archiveAt returns the archive of the store at a location, or the location itself if no store is there.
+func (a *app) archiveAt(ctx context.Context, location string) (found string, err error) {
+	if locator.IsURL(location) {
+		if strings.EqualFold(locator.Engine(location), "s3") {
+			return location, nil
+		}
+		err = a.manage(ctx, location, reading, func(s managed) error {
+			stats, err := s.Stats(ctx)
+			if stats.Archive != nil {
+				found = stats.Archive.Location
+			}
+			return err
+		})
+	} else {
+		// The manifest is replaced whole, so it can be read while a service has the store open.
+		folder, _ := marker.Resolve(location)
+		data, unread := os.ReadFile(filepath.Join(folder, "MANIFEST"))
+		if folder == "" || unread != nil {
+			return location, nil
+		}
+		var m *manifest.Manifest
+		if m, err = manifest.Decode(data); err == nil && m.Archive != nil {
+			found = m.Archive.Location
+		}
+	}
+	switch {
+	case err != nil:
+		return "", fmt.Errorf("find the archive of the store at %s: %w", locator.Redact(location), err)
+	case found == "":
+		return "", fmt.Errorf("the store at %s has no archive: give it one with 'ringshard archive set'", locator.Redact(location))
+	}
+	return found, nil
+}
+
 func (p *page) archive(report store.ArchiveReport) {
 	for _, span := range report.Spans {
 		p.line("restores any instant from %s to %s", exactly(span.From), exactly(span.To))
+	}
+	for _, jump := range report.Jumps {
+		p.line("the store's clock was set from %s to %s", exactly(jump.From), exactly(jump.To))
 	}
 	for _, base := range report.Bases {
 		p.line("base at %s: %s", exactly(base.Time), amount(base.Keys, base.Bytes))
@@ -134,9 +165,13 @@ func (p *page) archive(report store.ArchiveReport) {
 // surveyWith runs a verb that prints an archive's report, even one with problems.
 func (a *app) surveyWith(what string, survey func(context.Context, string) (store.ArchiveReport, error)) func(context.Context, []string) error {
 	return func(ctx context.Context, args []string) error {
+		location, err := a.archiveAt(ctx, args[0])
+		if err != nil {
+			return err
+		}
 		var report store.ArchiveReport
-		err := withPieces(ctx, what, func(ctx context.Context) (err error) {
-			report, err = survey(ctx, args[0])
+		err = withPieces(ctx, what, func(ctx context.Context) (err error) {
+			report, err = survey(ctx, location)
 			return err
 		})
 		if err != nil && len(report.Problems) == 0 {
@@ -147,17 +182,19 @@ func (a *app) surveyWith(what string, survey func(context.Context, string) (stor
 }
 
 func (a *app) archiveList() *cobra.Command {
-	return verb("list ARCHIVE", "Show the times that an archive can restore", "It finds gaps and missing pieces, but reads too little to find all damage.",
-		"ringshard archive list /mnt/archive/data", a.surveyWith("list", store.ListArchive))
+	return verb("list ARCHIVE", "Show the times that an archive can restore",
+		"ARCHIVE can be the store that ships there. It finds gaps, and pieces that are missing\nor in cold storage, but reads too little to find all damage.",
+		"ringshard archive list /mnt/archive/data\nringshard archive list data", a.surveyWith("list", store.ListArchive))
 }
 
 func (a *app) archiveVerify() *cobra.Command {
-	return verb("verify ARCHIVE", "Read and check all that a restore could need", "A gap, or a missing or damaged piece, gives exit status 3.",
+	return verb("verify ARCHIVE", "Read and check all that a restore could need",
+		"ARCHIVE can be the store that ships there. A gap, or a missing or damaged piece, gives exit status 3.",
 		"ringshard archive verify s3://backups/data", a.surveyWith("verify", store.VerifyArchive))
 }
 
 func (a *app) archiveRestore() (c *cobra.Command) {
-	var o store.Options
+	o := store.Options{Logger: warningLogger()}
 	var at instant
 	c = verb("restore STORE ARCHIVE", "Make a new store, of any shape, as it was at an instant",
 		"The new store has no archive. Give it a new one with 'ringshard archive set'.",
@@ -166,10 +203,19 @@ func (a *app) archiveRestore() (c *cobra.Command) {
 			if err := errors.Join(notService(args[0]), notBoltDatabase(args[0], restoreOverMarker), checkNewShape(c, &o)); err != nil {
 				return err
 			}
-			o.Logger = slog.New(slog.NewTextHandler(os.Stderr, &slog.HandlerOptions{Level: slog.LevelWarn}))
-			if err := withPieces(ctx, "restore", func(ctx context.Context) error {
-				return store.RestoreArchive(ctx, args[0], args[1], at.Time, a.options(o))
-			}); err != nil {
+			if c.Flags().Changed("occurrence") && (o.Occurrence < 1 || at.IsZero()) {
+				return misuse("--occurrence counts from 1, and needs --at")
+			}
+			from, err := a.archiveAt(ctx, args[1])
+			if err != nil {
+				return err
+			}
+			err = withPieces(ctx, "restore", func(ctx context.Context) error {
+				return store.RestoreArchive(ctx, args[0], from, at.Time, a.options(o))
+			})
+			if errors.Is(err, store.ErrAmbiguous) {
+				return fmt.Errorf("%w, with --occurrence", err)
+			} else if err != nil {
 				return err
 			}
 			a.servers = append(a.servers, o.Locations...)
@@ -179,6 +225,8 @@ func (a *app) archiveRestore() (c *cobra.Command) {
 			return nil
 		})
 	c.Flags().Var(&at, "at", "the instant, such as 2026-05-04T13:00:00Z, or 10m for that long ago (default the latest)")
-	newShapeFlags(c, &o, "as archived")
+	c.Flags().IntVar(&o.Occurrence, "occurrence", 0, "if the store's clock was set back and came to --at again, which time is meant, from 1")
+	keepExpiredFlag(c, &o)
+	newShapeFlags(c, &o, "as at that instant")
 	return c
 }

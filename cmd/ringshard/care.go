@@ -102,7 +102,7 @@ func (a *app) backup() *cobra.Command {
 const restoreOverMarker = "to restore in its place, move that file away first"
 
 func (a *app) restore() (c *cobra.Command) {
-	var o store.Options
+	o := store.Options{Logger: warningLogger()}
 	c = verb("restore STORE [FILE]", "Make a new store, of any shape, from a backup",
 		"Without FILE, or with -, the backup comes from standard input. It may be compressed,\nor alone in a zip or tar file. One that is cut short or damaged leaves no store.",
 		"ringshard restore data-new data.backup --buckets 16 --engine pebble",
@@ -118,6 +118,7 @@ func (a *app) restore() (c *cobra.Command) {
 			a.servers = append(a.servers, o.Locations...)
 			return a.manage(ctx, args[0], reading, func(s managed) error { return a.printStatus(ctx, s) })
 		})
+	keepExpiredFlag(c, &o)
 	newShapeFlags(c, &o, "as backed up")
 	return c
 }

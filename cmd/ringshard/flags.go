@@ -6,9 +6,7 @@ import (
 	"fmt"
 	"math"
 	"slices"
-	"strconv"
 	"strings"
-	"time"
 
 	"github.com/dustin/go-humanize"
 	"github.com/spf13/cobra"
@@ -32,27 +30,6 @@ func (s *size) Set(text string) error {
 
 func (s *size) String() string { return fmt.Sprint(int64(*s)) }
 func (*size) Type() string     { return "size" }
-
-// A timeToLive is a flag such as 90s, 1h30m or 30d.
-type timeToLive time.Duration
-
-func (t *timeToLive) Set(text string) error {
-	const day = 24 * time.Hour
-	d, err := time.ParseDuration(text)
-	if number, inDays := strings.CutSuffix(text, "d"); inDays {
-		if days, failure := strconv.ParseFloat(number, 64); failure == nil && days > 0 && days < float64(math.MaxInt64/day) {
-			d, err = time.Duration(days*float64(day)), nil
-		}
-	}
-	if err != nil || d <= 0 {
-		return errors.New("give a time above zero, such as 90s, 12h or 30d")
-	}
-	*t = timeToLive(d)
-	return nil
-}
-
-func (t *timeToLive) String() string { return fmt.Sprint(int64(*t)) }
-func (*timeToLive) Type() string     { return "time" }
 
 // A choice is a flag with a few values.
 type choice struct {
@@ -128,6 +105,10 @@ func orderedFlag(c *cobra.Command, o *store.Options) {
 func newShapeFlags(c *cobra.Command, o *store.Options, asBefore string) {
 	shapeFlags(c, o, asBefore, asBefore)
 	c.Flags().BoolVar(&o.Unordered, "unordered", false, "turn an ordered store into one of the default layout")
+}
+
+func keepExpiredFlag(c *cobra.Command, o *store.Options) {
+	c.Flags().BoolVar(&o.KeepExpired, "keep-expired", false, "bring back, with no expiry, the keys that were alive then and have expired since")
 }
 
 func checkCount(buckets int) error {

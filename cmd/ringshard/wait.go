@@ -19,23 +19,21 @@ type waited struct {
 }
 
 func (a *app) wait() *cobra.Command {
-	var timeout time.Duration
+	var timeout timeLimit
 	c := verb("wait STORE", "Wait until a service's current move ends",
 		`The move may be an operator's, the service's own or its policy's. The exit status is 0 if
 it has finished or there is none, 3 if it has met damage, and 1 if it was stopped or
 aborted, has failed, or outlasts --timeout. Ctrl-C leaves it running.`,
 		"ringshard resize http://localhost:8080/admin 12 --detach\nringshard wait http://localhost:8080/admin --timeout 2h",
 		func(ctx context.Context, args []string) error {
-			if timeout < 0 {
-				return misuse("--timeout is below zero: give a time such as 30m, or 0 for no limit")
-			} else if timeout > 0 {
+			if limit := time.Duration(timeout.timeToLive); limit > 0 {
 				var cancel context.CancelFunc
-				ctx, cancel = context.WithTimeout(ctx, timeout)
+				ctx, cancel = context.WithTimeout(ctx, limit)
 				defer cancel()
 			}
 			return a.manage(ctx, args[0], reading, func(s managed) error { return a.waitFor(ctx, s, args[0]) })
 		})
-	c.Flags().DurationVar(&timeout, "timeout", 0, "give up after this `time`, such as 30m")
+	c.Flags().Var(&timeout, "timeout", "give up after this `time`, such as 30m")
 	return c
 }
 

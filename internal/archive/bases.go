@@ -88,7 +88,7 @@ func (s *Shipper) makeBases(ctx context.Context) {
 // makeBase streams a snapshot to the archive. The state is from before the cut.
 func (s *Shipper) makeBase(ctx context.Context, before state) error {
 	base := &archivefile.Base{BaseID: archivefile.BaseID{Segment: before.head.number + 1}, Store: s.config.Store}
-	at, err := s.source.Cut(ctx, func() { base.Mark, base.Time = s.spool.stamp(s.config.Now()) })
+	at, err := s.source.Cut(ctx, func() { base.Mark, base.Time, base.Clock = s.spool.stamp() })
 	if err != nil {
 		return fmt.Errorf("begin a base: %w", err)
 	}

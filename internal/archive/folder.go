@@ -24,7 +24,7 @@ const (
 	folderPatience = 5 * time.Minute
 )
 
-// A folder is an archive in a file system. Only Prepare makes folders, so a disk that is
+// A folder is an archive in a file system. Only Prepare makes its main folders, so a disk that is
 // unmounted under an open store is an error, and not a new archive on the disk below.
 type folder string
 
@@ -91,6 +91,11 @@ func (f folder) Create(ctx context.Context, name string, data []byte) error {
 			return err
 		}
 		path := f.path(name)
+		if strings.HasPrefix(name, archivefile.ShapeFolder+"/") { // most archives never need that folder
+			if err := disk.OwnerOf(string(f)).MkdirAll(filepath.Dir(path)); err != nil {
+				return err
+			}
+		}
 		err = link(temp.Name(), path)
 		if err != nil && !errors.Is(err, fs.ErrExist) {
 			return err

@@ -60,7 +60,7 @@ func (s *Shipper) tidy(ctx context.Context, full bool) error {
 // tradeLogForBase removes the log after the newest base, if that is the only way out and a safe one.
 func (s *Shipper) tradeLogForBase(ctx context.Context, newest archivefile.BaseID) error {
 	before, retain := s.now(), s.config.Archive.Retain
-	if retain == 0 || before.head.Time > s.config.Now().UnixNano()-retain {
+	if retain == 0 || before.head.Time > s.spool.horizon(retain) {
 		return nil
 	}
 	base, err := s.log.base(ctx, newest)

@@ -10,6 +10,7 @@ import (
 
 	"github.com/ringshard/ringshard/internal/format/archivefile"
 	"github.com/ringshard/ringshard/internal/format/manifest"
+	"github.com/ringshard/ringshard/internal/format/timeline"
 )
 
 const (
@@ -56,7 +57,8 @@ type logWriter struct {
 
 	connected bool
 	head      head
-	bulky     bool // the head is over bulkySegment
+	clock     timeline.Clock // the store's, as the archive had it at the last connect
+	bulky     bool           // the head is over bulkySegment
 	// unsure is a segment that may or may not be stored. Only the same bytes may be sent under
 	// its name: a late first try could replace other ones on a server that ignores conditions.
 	unsure *sealed
@@ -72,8 +74,9 @@ type end struct {
 	head  head
 	bases int
 	base  *archivefile.Base // the newest, or nil if there is none or it is damaged
-	// segments has the numbers of those from the last one that the newest base does without.
-	segments []uint64
+	// log lists the segments from the last one that the newest base does without.
+	log   logListing
+	clock timeline.Clock
 }
 
 // findEnd reads the end of a store's archive, and refuses another store's. It passes
@@ -94,38 +97,41 @@ func (c catalog) findEnd(ctx context.Context, store manifest.ID, from uint64) (e
 			return end{}, err
 		}
 	}
-	if found.segments, err = c.segments(ctx, max(before, from)); err != nil {
+	baseErr := err
+	if found.log, err = c.listLog(ctx, max(before, from)); err != nil {
 		return end{}, err
 	}
-	if found.head, err = c.findHead(ctx, found.segments, found.base); err != nil {
+	if found.head, found.clock, err = c.findHead(ctx, found.log.numbers, found.base); err != nil {
 		return end{}, err
 	}
 	found.head.number = max(found.head.number, before)
 	switch owner := found.head.Store; {
-	case owner == store, len(ids)+len(found.segments) == 0:
+	case owner == store, len(ids)+len(found.log.numbers) == 0:
 		return found, nil
+	case owner == manifest.ID{} && errors.Is(baseErr, ErrCold):
+		return end{}, baseErr
 	case owner == manifest.ID{}:
 		return end{}, foreign("its newest pieces are damaged, so nothing shows whose it is")
 	}
 	return end{}, foreign("another store has written it, and a restored store is a new one")
 }
 
-// findHead reads the newest sound segment.
-func (c catalog) findHead(ctx context.Context, numbers []uint64, base *archivefile.Base) (found head, err error) {
+// findHead reads the newest sound segment, and the store's clock as that or the base has it.
+func (c catalog) findHead(ctx context.Context, numbers []uint64, base *archivefile.Base) (found head, clock timeline.Clock, err error) {
 	if base != nil {
-		found.Store, found.To = base.Store, base.Mark
+		found.Store, found.To, clock = base.Store, base.Mark, timeline.Resume(base.Time, base.Clock)
 	}
 	for i := len(numbers) - 1; i >= max(0, len(numbers)-headSearch); i-- {
 		found.number = numbers[len(numbers)-1]
 		segment, err := c.segment(ctx, numbers[i])
 		if err == nil {
 			found.SegmentHeader, found.sound = segment.SegmentHeader, numbers[i] == found.number
-			break
+			return found, timeline.Newer(clock, timeline.Resume(segment.Time, segment.Clock)), nil
 		} else if !gone(err) {
-			return head{}, err
+			return head{}, clock, err
 		}
 	}
-	return found, nil
+	return found, clock, nil
 }
 
 // connect finds the end of the log, and checks that this store may go on from it. Only then does it
@@ -155,8 +161,7 @@ func (w *logWriter) connect(ctx context.Context, expected expectation) (*archive
 	}
 	base := found.base
 	if base != nil {
-		after, _ := slices.BinarySearch(found.segments, base.Segment)
-		unbroken := found.head.sound && uint64(len(found.segments)-after) == found.head.number+1-base.Segment
+		unbroken := found.head.sound && found.log.readable(base.Segment, found.head.number)
 		if err := w.missingPart(ctx, base); err != nil && !gone(err) {
 			return nil, err
 		} else if err != nil || !unbroken {
@@ -166,7 +171,7 @@ func (w *logWriter) connect(ctx context.Context, expected expectation) (*archive
 	if found.head != w.head {
 		w.unsure, w.bulky = nil, false
 	}
-	w.head, w.connected = found.head, true
+	w.head, w.clock, w.connected = found.head, found.clock, true
 	return base, nil
 }
 
@@ -182,7 +187,7 @@ func (w *logWriter) checkHistory(found head) error {
 
 // intact reports whether the archive still has the log's end and the newest base, if any. Where
 // it was emptied, swapped, or pruned by a successor, the next number is free for the wrong reason.
-// A thorough look also covers the first segment that the base needs.
+// A thorough look also covers the base's parts, and the first segments that it needs.
 func (w *logWriter) intact(ctx context.Context, base *archivefile.Base, thorough bool) (bool, error) {
 	var err error
 	if w.bulky && !thorough {
@@ -196,6 +201,9 @@ func (w *logWriter) intact(ctx context.Context, base *archivefile.Base, thorough
 	if err == nil && base != nil {
 		if _, err = w.base(ctx, base.BaseID); err == nil && thorough && base.Segment < w.head.number {
 			_, err = w.segment(ctx, base.Segment)
+		}
+		if err == nil && thorough {
+			err = w.unusablePiece(ctx, base)
 		}
 	}
 	if gone(err) {
@@ -222,10 +230,10 @@ func (w *logWriter) behind() bool {
 }
 
 // append ships the next run, even an empty one.
-func (w *logWriter) append(ctx context.Context, now time.Time) error {
+func (w *logWriter) append(ctx context.Context) error {
 	name := archivefile.SegmentName(w.head.number + 1)
 	if w.unsure == nil {
-		end, stamp := w.spool.stamp(now)
+		end, stamp, _ := w.spool.stamp()
 		run, err := w.spool.next(w.head.To)
 		if err != nil {
 			return fmt.Errorf("read the spool: %w", err)
@@ -238,6 +246,7 @@ func (w *logWriter) append(ctx context.Context, now time.Time) error {
 		if len(run.Frames) == 0 && s.To == end {
 			s.Time = stamp
 		}
+		_, s.Clock = w.spool.lastTime()
 		data, err := s.Encode(name, archivefile.Compressed)
 		if err != nil {
 			return err

@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"github.com/ringshard/ringshard/internal/format/archivefile"
+	"github.com/ringshard/ringshard/internal/format/timeline"
 )
 
 // removeBatch is the most that S3 deletes in one request.
@@ -26,7 +27,7 @@ func (s *Shipper) prune(ctx context.Context) (err error) {
 	}
 	first := 0
 	if retain := s.config.Archive.Retain; retain > 0 {
-		horizon := s.config.Now().UnixNano() - retain
+		horizon := s.spool.horizon(retain)
 		for first+1 < len(ids) && ids[first+1].Time <= horizon {
 			first++
 		}
@@ -49,6 +50,13 @@ func (s *Shipper) prune(ctx context.Context) (err error) {
 	if err != nil || s.config.Archive.Retain == 0 {
 		return err
 	}
+	err = s.removeWhere(ctx, archivefile.ShapeFolder, func(name string) bool {
+		time, ok := archivefile.ParseShapeName(name)
+		return ok && time < kept[0].Time
+	})
+	if err != nil {
+		return err
+	}
 	// The segment before the base stays, since it may be the log's last.
 	return s.removeWhere(ctx, archivefile.LogFolder, func(name string) bool {
 		number, ok := archivefile.ParseSegmentName(name)
@@ -68,9 +76,13 @@ func (c catalog) unlessPruned(ctx context.Context, id archivefile.BaseID, err er
 		return err
 	}
 	if listed, failure := c.bases(ctx); failure == nil && pruned(id, listed) {
+		var line timeline.Timeline
+		if oldest, err := c.base(ctx, listed[0]); err == nil {
+			line = oldest.Clock
+		}
 		return fmt.Errorf("the base of %s was pruned while it was being read, and the archive now begins at %s: "+
 			"try again with the latest or an instant from then on, or give its store a longer Retain",
-			stamp(timeOf(id.Time)), stamp(timeOf(listed[0].Time)))
+			shown(line, id.Time), shown(line, listed[0].Time))
 	}
 	return err
 }

@@ -8,7 +8,6 @@ import (
 	"math"
 	"slices"
 	"sync"
-	"time"
 
 	"github.com/ringshard/ringshard/backend"
 	"github.com/ringshard/ringshard/internal/format/archivefile"
@@ -232,89 +231,4 @@ func (r *Reader) noBase(ctx context.Context, listed []archivefile.BaseID) error 
 		return err
 	}
 	return fmt.Errorf("%w: the base to start from is missing from the archive's folder %s/, or was never finished", backend.ErrCorrupt, archivefile.BaseFolder)
-}
-
-// A Plan is the way to one instant.
-type Plan struct {
-	Base *archivefile.Base
-	// Reached is, after Each, the last instant up to the one asked for that the archive vouches for.
-	Reached time.Time
-
-	reader *Reader
-	until  int64
-	last   uint64               // the log's last segment
-	later  []archivefile.BaseID // the bases after Base
-}
-
-func stamp(t time.Time) string { return t.UTC().Format(time.RFC3339Nano) }
-
-// At plans the restore of an instant, or of the latest if that is zero.
-func (r *Reader) At(ctx context.Context, at, now time.Time) (*Plan, error) {
-	ids, err := r.bases(ctx)
-	if err != nil {
-		return nil, err
-	}
-	if len(ids) == 0 {
-		return nil, r.noBase(ctx, nil)
-	}
-	p, chosen := &Plan{reader: r, until: math.MaxInt64}, len(ids)-1
-	if !at.IsZero() {
-		for chosen >= 0 && timeOf(ids[chosen].Time).After(at) {
-			chosen--
-		}
-		if chosen < 0 {
-			return nil, fmt.Errorf("the instant %s is before the archive, which begins at %s", stamp(at), stamp(timeOf(ids[0].Time)))
-		}
-	}
-	if p.Base, err = r.base(ctx, ids[chosen]); err != nil {
-		return nil, r.unlessPruned(ctx, ids[chosen], err)
-	}
-	numbers, err := r.segments(ctx, p.Base.Segment)
-	if err != nil {
-		return nil, err
-	}
-	if p.later, p.last = ids[chosen+1:], p.Base.Segment-1; len(numbers) > 0 {
-		p.last = numbers[len(numbers)-1]
-	}
-	if at.After(now) { // unless the store's clock was ahead of this one
-		if end, _ := r.segment(ctx, p.last); at.After(timeOf(max(end.Time, p.Base.Time))) {
-			return nil, fmt.Errorf("the instant %s is in the future, and so after the archive's end: give none for the latest", stamp(at))
-		}
-	}
-	if !at.IsZero() {
-		p.until = at.UnixNano()
-	}
-	r.total = int64(p.Base.Parts) + int64(p.last+1-p.Base.Segment)
-	if len(p.later) > 0 {
-		r.total = int64(p.Base.Parts) + int64(p.later[0].Segment-p.Base.Segment)
-	}
-	return p, nil
-}
-
-// Each visits the base's records, and then every op up to the instant.
-func (p *Plan) Each(ctx context.Context, visit Visitor) error {
-	return p.reader.unlessPruned(ctx, p.Base.BaseID, p.each(ctx, visit))
-}
-
-func (p *Plan) each(ctx context.Context, visit Visitor) error {
-	if err := p.reader.records(ctx, p.Base, visit); err != nil {
-		return err
-	}
-	w := newWalk(p.Base, visit)
-	w.until = p.until
-	err := p.reader.follow(ctx, p.Base, p.last, w)
-	if err == nil && !w.arrived && len(p.later) > 0 {
-		var next *archivefile.Base
-		if next, err = p.reader.base(ctx, p.later[0]); err == nil && next.Mark != w.mark {
-			err = archivefile.Damaged(archivefile.SegmentName(p.last+1), "is missing")
-		}
-		w.arrived = true
-	}
-	if p.Reached = timeOf(w.time); w.arrived {
-		p.Reached = timeOf(p.until)
-	}
-	if errors.Is(err, backend.ErrCorrupt) {
-		return fmt.Errorf("%w; the last instant before it that can be restored is %s", err, stamp(timeOf(w.time)))
-	}
-	return err
 }

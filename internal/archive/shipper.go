@@ -12,7 +12,9 @@ import (
 	"time"
 
 	"github.com/ringshard/ringshard/internal/backup"
+	"github.com/ringshard/ringshard/internal/format/backupfile"
 	"github.com/ringshard/ringshard/internal/format/manifest"
+	"github.com/ringshard/ringshard/internal/format/timeline"
 	"github.com/ringshard/ringshard/internal/platform/disk"
 )
 
@@ -33,6 +35,8 @@ type Config struct {
 	// Archive and Epoch are as in the manifest.
 	Archive manifest.Archive
 	Epoch   uint64
+	// Shape is the store's at the opening.
+	Shape backupfile.Header
 	// Folder takes the spool's files, and Free returns the room that its disk can spare. Folder may be nil.
 	Folder disk.Folder
 	Free   func() int64
@@ -100,10 +104,15 @@ func NewRecord() manifest.Archive {
 // New returns a shipper at the start of the journal's oldest live epoch, with a new term.
 func New(config Config) *Shipper {
 	s := &Shipper{config: config, appended: make(chan struct{}, 1), crowded: make(chan struct{}, 1)}
+	clock := newClock(timeline.Resume(config.Archive.Time, config.Archive.Clock), config.Now, func(from, to time.Time) {
+		config.Logger.Warn("ringshard: the clock was set back, so the instants between these two can be ambiguous in a restore",
+			"archive", config.Archive.Location, "from", from, "to", to)
+	})
 	s.spool = &spool{
-		tail: newTail(config.Epoch, config.Archive.Mark, config.Archive.Time), store: config.Store, folder: config.Folder, free: config.Free,
+		tail: newTail(config.Epoch, config.Archive.Mark, clock), store: config.Store, folder: config.Folder, free: config.Free,
 		piece: min(max(config.Memory/64, 64<<10), 4<<20), inMemory: max(config.Memory/4, 4<<20),
 	}
+	s.spool.shape, s.spool.shapes = config.Shape, notedShapes(&config.Archive)
 	terms := slices.Clone(config.Archive.Terms)
 	if len(terms) >= maxTerms { // the first is the last that is known to have shipped
 		terms = slices.Delete(terms, 1, 2)
@@ -126,7 +135,7 @@ func (s *Shipper) Replayed(epoch uint64, payload []byte, written time.Time) {
 	if epoch > s.spool.epoch {
 		s.spool.rotate()
 	}
-	s.spool.add(payload, written)
+	s.spool.replay(payload, written)
 }
 
 // Connect takes a first look at the archive, and returns ErrForeign if that is another store's.
@@ -159,7 +168,7 @@ func (s *Shipper) Start(ctx context.Context, source Source) {
 
 // Appended takes a frame that the journal has made durable. It never waits for I/O.
 func (s *Shipper) Appended(payload []byte) {
-	if s.spool.add(bytes.Clone(payload), s.config.Now()) > 4*s.spool.piece {
+	if s.spool.add(bytes.Clone(payload)) > 4*s.spool.piece {
 		poke(s.crowded)
 	}
 	poke(s.appended)
@@ -173,7 +182,7 @@ func (s *Shipper) Rotated() { s.spool.rotate() }
 func (s *Shipper) Checkpointed(m *manifest.Manifest) {
 	record := *m.Archive
 	record.Mark = s.spool.endOf(m.Epoch - 1)
-	_, record.Time = s.spool.stamp(time.Unix(0, 0))
+	record.Time, record.Clock = s.spool.lastTime()
 	s.fileThrough(record.Mark.Frames)
 	s.Note(&record)
 	m.Archive = &record
@@ -184,6 +193,7 @@ func (s *Shipper) Note(record *manifest.Archive) {
 	st, terms := s.now(), s.log.terms
 	record.Terms, record.Stale = terms[max(0, slices.Index(terms, st.head.Term)):], st.changes != st.based
 	record.Fresh, record.Reach = st.expected.fresh, st.expected.reach
+	s.noteShapes(record)
 }
 
 func (s *Shipper) fileThrough(frames uint64) {
@@ -215,7 +225,7 @@ func (s *Shipper) file(ctx context.Context) {
 // ship appends to the log: at once after a quiet time, and then every shipEvery.
 func (s *Shipper) ship(ctx context.Context) {
 	for retry := minRetry; ctx.Err() == nil && !s.now().foreign; {
-		if st := s.now(); !s.wanted(&st) && st.logErr == nil && !s.log.behind() {
+		if st := s.now(); !s.wanted(&st) && st.logErr == nil && !s.behind() {
 			select {
 			case <-s.appended:
 			case <-ctx.Done():
@@ -246,7 +256,7 @@ func (s *Shipper) ship(ctx context.Context) {
 
 // wanted reports whether a caller waits for a segment, or for a look at the archive.
 func (s *Shipper) wanted(st *state) bool {
-	return (st.hurried > 0 && s.log.behind()) || st.answered != st.asked
+	return (st.hurried > 0 && s.behind()) || st.answered != st.asked
 }
 
 // gather lets frames collect for a time, unless they fill a segment or someone waits for them.
@@ -260,7 +270,7 @@ func (s *Shipper) gather(ctx context.Context, d time.Duration) {
 	}
 }
 
-// step looks whether the archive is still there, and then appends one segment, if there is anything to append.
+// step looks whether the archive is still there, and then ships one segment and any shapes, as far as they are due.
 func (s *Shipper) step(ctx context.Context) error {
 	asked := s.now().asked
 	if err := s.config.Owned(); err != nil {
@@ -275,10 +285,12 @@ func (s *Shipper) step(ctx context.Context) error {
 		}
 	}
 	s.update(func(st *state) { st.answered = asked })
-	if !s.log.behind() {
-		return nil
+	if s.log.behind() {
+		if err := s.append(ctx); err != nil {
+			return err
+		}
 	}
-	return s.append(ctx)
+	return s.shipShapes(ctx)
 }
 
 // recheck has the writer connect again if the archive has lost what it is believed to hold.
@@ -303,13 +315,14 @@ func (s *Shipper) recheck(ctx context.Context) error {
 
 func (s *Shipper) append(ctx context.Context) error {
 	was := s.log.head
-	if err := s.log.append(ctx, s.config.Now()); err != nil {
+	if err := s.log.append(ctx); err != nil {
 		return err
 	}
 	gap := was.number > 0 && (!was.sound || was.To != s.log.head.From)
 	if gap {
+		_, line := s.spool.lastTime()
 		s.config.Logger.Error("ringshard: the archive has a gap, and cannot restore the time from there to its next base",
-			"archive", s.config.Archive.Location, "after", timeOf(was.Time))
+			"archive", s.config.Archive.Location, "after", timeOf(line.Reading(was.Time)))
 	}
 	s.update(func(st *state) {
 		if st.whole() {
@@ -339,7 +352,11 @@ func (s *Shipper) connect(ctx context.Context) error {
 		s.config.Logger.Warn("ringshard: the archive has no sound base, and gets a new one", "archive", s.config.Archive.Location)
 	}
 	s.spool.shipped(s.log.head.To.Frames)
-	s.spool.stamp(time.Unix(0, s.log.head.Time)) // the clock may have been set back
+	s.spool.meet(s.log.clock, len(s.spool.filed()) > 0)
+	if err := s.checkShape(ctx, base); err != nil {
+		s.log.connected = false
+		return err
+	}
 	s.update(func(st *state) {
 		if !st.connected || st.head != s.log.head { // or an archive that takes no write would seem to advance
 			st.advances++

@@ -126,7 +126,7 @@ func (s *spool) load() error {
 
 // RemoveSpool removes the spool's files from the folder of a store that has no use for them.
 func RemoveSpool(folder disk.Folder) error {
-	s := spool{tail: newTail(0, manifest.Mark{}, 0), folder: folder}
+	s := spool{tail: newTail(0, manifest.Mark{}, clock{}), folder: folder}
 	return s.load() // every file is ahead of this tail
 }
 
@@ -147,9 +147,9 @@ func (s *spool) read(f span) (archivefile.Run, error) {
 	return segment.Run(), err
 }
 
-// gone tells a piece or a file that is lost from one that cannot be read just now.
+// gone tells a piece or a file that is lost, or of no use without help, from one that cannot be read just now.
 func gone(err error) bool {
-	return errors.Is(err, fs.ErrNotExist) || errors.Is(err, backend.ErrCorrupt)
+	return errors.Is(err, fs.ErrNotExist) || errors.Is(err, backend.ErrCorrupt) || errors.Is(err, ErrCold)
 }
 
 // pending describes all that the spool holds.

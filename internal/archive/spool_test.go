@@ -12,10 +12,10 @@ import (
 
 func TestASpoolPastItsCapDropsItsTailAndShowsTheGap(t *testing.T) {
 	folder, start := disk.Dir(t.TempDir()), manifest.Mark{Sum: 1}
-	s := &spool{tail: newTail(1, start, 0), folder: folder, piece: 1000, inMemory: 3000}
+	s := &spool{tail: newTail(1, start, clock{now: time.Now}), folder: folder, piece: 1000, inMemory: 3000}
 	s.free = func() int64 { return 10_000 - (s.pending().size - s.span().size) }
 	for added := 1; ; added++ {
-		s.add(make([]byte, 1000), time.Now())
+		s.add(make([]byte, 1000))
 		gap, err := s.file(s.span().to, false)
 		assert.Equal(t, err != nil, added > 4) // half of the disk holds four
 		if assert.Equal(t, gap, added == 8); gap {

@@ -9,6 +9,7 @@ import (
 
 	"github.com/ringshard/ringshard/backend"
 	"github.com/ringshard/ringshard/internal/format/manifest"
+	"github.com/ringshard/ringshard/internal/format/timeline"
 	"github.com/ringshard/ringshard/internal/platform/disk"
 )
 
@@ -25,17 +26,18 @@ type Status struct {
 }
 
 // status returns what the reach alone tells.
-func (e expectation) status() Status {
-	return Status{Shipped: timeOf(e.reach.Time), Base: timeOf(e.reach.Base)}
+func (e expectation) status(line timeline.Timeline) Status {
+	return Status{Shipped: timeOf(line.Reading(e.reach.Time)), Base: timeOf(line.Reading(e.reach.Base))}
 }
 
 // Status does no I/O.
 func (s *Shipper) Status() Status {
 	st, held := s.now(), s.spool.pending()
-	status := st.expected.status()
+	_, now, line := s.spool.stamp()
+	status := st.expected.status(line)
 	status.Backlog, status.Gaps, status.Err = held.size, st.gaps, cmp.Or(st.logErr, st.baseErr)
 	if st.connected {
-		status.Shipped, status.Base = timeOf(st.head.Time), time.Time{}
+		status.Shipped, status.Base = timeOf(line.Reading(st.head.Time)), time.Time{}
 	}
 	oldest := held.oldest
 	lost := st.has(0) && held.from > st.head.To.Frames
@@ -43,10 +45,10 @@ func (s *Shipper) Status() Status {
 		oldest = st.head.Time
 	}
 	if oldest != 0 {
-		status.Lag = max(0, s.config.Now().Sub(timeOf(oldest)))
+		status.Lag = time.Duration(max(0, now-oldest))
 	}
 	if st.base != nil {
-		status.Base = timeOf(st.base.Time)
+		status.Base = timeOf(line.Reading(st.base.Time))
 	}
 	switch {
 	case status.Err != nil:
@@ -64,13 +66,14 @@ func Inspect(ctx context.Context, m *manifest.Manifest, home disk.Folder, now ti
 	ctx, cancel := context.WithTimeout(ctx, inspectPatience)
 	defer cancel()
 	expected := expectationOf(m.Archive)
-	st, err := inspect(ctx, m, expected)
+	st, clock, err := inspect(ctx, m, expected)
+	line := timeline.Newer(clock, timeline.Resume(m.Archive.Time, m.Archive.Clock)).Timeline
 	if errors.Is(err, context.DeadlineExceeded) {
 		err = fmt.Errorf("%w: the archive does not answer", backend.ErrUnavailable)
 	}
 	st.expected = expected
 	st.learn()
-	status := st.expected.status()
+	status := st.expected.status(line)
 	if err == nil && (!st.whole() || m.Archive.Stale) {
 		err = errNoBase
 	}
@@ -80,17 +83,17 @@ func Inspect(ctx context.Context, m *manifest.Manifest, home disk.Folder, now ti
 	files, unlisted := spoolFiles(home)
 	for _, f := range files {
 		if f.to > st.expected.reach.Frames {
-			status.Backlog, status.Lag = status.Backlog+f.size, max(status.Lag, now.Sub(timeOf(f.oldest)))
+			status.Backlog, status.Lag = status.Backlog+f.size, max(status.Lag, now.Sub(timeOf(line.Reading(f.oldest))))
 		}
 	}
 	status.Err = cmp.Or(err, unlisted)
 	return status
 }
 
-func inspect(ctx context.Context, m *manifest.Manifest, expected expectation) (state, error) {
+func inspect(ctx context.Context, m *manifest.Manifest, expected expectation) (state, timeline.Clock, error) {
 	storage, _, err := Open(m.Archive.Location)
 	if err != nil {
-		return state{}, err
+		return state{}, timeline.Clock{}, err
 	}
 	defer storage.Close()
 	// The segments before the reach are left unlisted, since they can be many.
@@ -101,5 +104,9 @@ func inspect(ctx context.Context, m *manifest.Manifest, expected expectation) (s
 	if err == nil {
 		err = expected.check(end.head, end.bases)
 	}
-	return state{connected: err == nil, head: end.head, base: end.base}, err
+	st := state{connected: err == nil, head: end.head, base: end.base}
+	if err == nil && end.base != nil {
+		err = catalog{storage}.unusablePiece(ctx, end.base)
+	}
+	return st, end.clock, err
 }

@@ -9,17 +9,21 @@ import (
 
 	"github.com/ringshard/ringshard/backend"
 	"github.com/ringshard/ringshard/internal/format/archivefile"
+	"github.com/ringshard/ringshard/internal/format/timeline"
 )
 
-// A Span is a time, with both ends, to any instant of which an archive can restore.
+// A Span is two instants by the store's clock.
 type Span struct{ From, To time.Time }
 
 // A Survey is what an archive holds.
 type Survey struct {
-	Spans    []Span
-	Bases    []*archivefile.Base
+	// Spans are what can be restored, with both ends, and Jumps where the clock was set. Both are in the order of events.
+	Spans, Jumps []Span
+	Bases        []*archivefile.Base
+	// Timeline gives the readings of the bases' times.
+	Timeline timeline.Timeline
 	Segments int
-	// Problems are the missing pieces, damaged pieces and gaps that end a span or void a base.
+	// Problems are the missing, damaged and cold pieces, and the gaps, that end a span or void a base or a shape.
 	Problems []error
 }
 
@@ -45,11 +49,11 @@ func (r *Reader) Survey(ctx context.Context, deep bool) (*Survey, error) {
 		if len(ids) == 0 {
 			return nil, r.noBase(ctx, nil)
 		}
-		numbers, err := r.segments(ctx, 0)
+		log, err := r.listLog(ctx, 0)
 		if err != nil {
 			return nil, err
 		}
-		findings, err := r.examine(ctx, ids, numbers, deep)
+		findings, err := r.examine(ctx, ids, log, deep)
 		if err != nil {
 			return nil, err
 		}
@@ -62,20 +66,25 @@ func (r *Reader) Survey(ctx context.Context, deep bool) (*Survey, error) {
 			continue
 		}
 		if len(kept) < len(findings) {
-			if numbers, err = r.segments(ctx, 0); err != nil {
+			if log, err = r.listLog(ctx, 0); err != nil {
 				return nil, err
 			}
 		}
-		return summarize(kept, len(numbers)), nil
+		end, err := r.lastClock(ctx, kept[len(kept)-1].id, log)
+		if err != nil {
+			return nil, err
+		}
+		survey := summarize(kept, len(log.numbers), end.Timeline)
+		return survey, r.examineShapes(ctx, survey, kept[0].id, deep)
 	}
 	return nil, errors.New("its bases are removed faster than they can be read: try again, or give its store a longer Retain")
 }
 
 // examine returns a finding for each base. Its error is one of the way to the archive.
-func (r *Reader) examine(ctx context.Context, ids []archivefile.BaseID, numbers []uint64, deep bool) ([]finding, error) {
+func (r *Reader) examine(ctx context.Context, ids []archivefile.BaseID, log logListing, deep bool) ([]finding, error) {
 	findings := make([]finding, len(ids))
 	var described []*finding
-	r.total = r.done + int64(len(numbers))
+	r.total = r.done + int64(len(log.numbers))
 	for i, id := range ids {
 		base, err := r.base(ctx, id)
 		switch {
@@ -99,7 +108,7 @@ func (r *Reader) examine(ctx context.Context, ids []archivefile.BaseID, numbers 
 			f.problem = r.missingPart(ctx, f.base)
 		}
 		if f.whole = f.problem == nil; f.whole {
-			f.end, f.problem = r.reach(ctx, f.base, next, numbers, deep)
+			f.end, f.problem = r.reach(ctx, f.base, next, log, deep)
 		}
 		if f.problem != nil && !gone(f.problem) {
 			return nil, f.problem
@@ -110,8 +119,38 @@ func (r *Reader) examine(ctx context.Context, ids []archivefile.BaseID, numbers 
 
 func discard(backend.Op) error { return nil }
 
-func summarize(findings []finding, segments int) *Survey {
-	s := &Survey{Segments: segments}
+// examineShapes adds to a survey the problems of the shapes since its first base.
+func (r *Reader) examineShapes(ctx context.Context, s *Survey, first archivefile.BaseID, deep bool) error {
+	var suspect []int64
+	err := r.shapes(ctx, first.Time, func(time int64, cold bool) {
+		if deep || cold {
+			suspect = append(suspect, time)
+		}
+	})
+	if err != nil {
+		return err
+	}
+	slices.Sort(suspect)
+	for _, time := range suspect {
+		if _, err := r.shape(ctx, time); !gone(err) && err != nil {
+			return err
+		} else if gone(r.unlessPruned(ctx, first, err)) {
+			s.Problems = append(s.Problems, err)
+		}
+	}
+	return nil
+}
+
+func instants(readings []timeline.Span) (spans []Span) {
+	for _, r := range readings {
+		spans = append(spans, Span{timeOf(r.From), timeOf(r.To)})
+	}
+	return spans
+}
+
+func summarize(findings []finding, segments int, l timeline.Timeline) *Survey {
+	s := &Survey{Segments: segments, Timeline: l, Jumps: instants(l.Jumps(findings[0].id.Time))}
+	var reached []struct{ from, to int64 }
 	for i, f := range findings {
 		if f.problem != nil {
 			s.Problems = append(s.Problems, f.problem)
@@ -126,28 +165,27 @@ func summarize(findings []finding, segments int) *Survey {
 		if i+1 < len(findings) {
 			f.end = min(f.end, findings[i+1].id.Time-1)
 		}
-		if n := len(s.Spans); n > 0 && s.Spans[n-1].To.Equal(timeOf(f.id.Time-1)) {
-			s.Spans[n-1].To = timeOf(f.end)
+		if n := len(reached); n > 0 && reached[n-1].to == f.id.Time-1 {
+			reached[n-1].to = f.end
 		} else {
-			s.Spans = append(s.Spans, Span{timeOf(f.id.Time), timeOf(f.end)})
+			reached = append(reached, struct{ from, to int64 }{f.id.Time, f.end})
 		}
+	}
+	for _, times := range reached {
+		s.Spans = append(s.Spans, instants(l.Spans(times.from, max(times.from, times.to)))...)
 	}
 	return s
 }
 
 // reach returns the last instant that the log leads to from a base, which is at most
 // that of the next one, if any. The error says why it ends early.
-func (r *Reader) reach(ctx context.Context, base, next *archivefile.Base, numbers []uint64, deep bool) (int64, error) {
-	last := base.Segment - 1
-	if len(numbers) > 0 {
-		last = max(last, numbers[len(numbers)-1])
-	}
-	w := newWalk(base, discard)
+func (r *Reader) reach(ctx context.Context, base, next *archivefile.Base, log logListing, deep bool) (int64, error) {
+	last, w := log.lastFor(base), newWalk(base, discard)
 	if next != nil {
 		w.until = next.Time
 	}
 	if !deep && last >= base.Segment {
-		if end, ok := r.glance(ctx, base, next, numbers, last); ok {
+		if end, ok := r.glance(ctx, base, next, log, last); ok {
 			return end, nil
 		}
 	}
@@ -161,18 +199,16 @@ func (r *Reader) reach(ctx context.Context, base, next *archivefile.Base, number
 	return w.time, err
 }
 
-// glance is reach for a stretch of the log that has no hole, and whose last segment knows of no gap.
-func (r *Reader) glance(ctx context.Context, base, next *archivefile.Base, numbers []uint64, last uint64) (end int64, ok bool) {
+// glance is reach for a stretch of the log that has no hole and nothing cold, and whose last segment knows of no gap.
+func (r *Reader) glance(ctx context.Context, base, next *archivefile.Base, log logListing, last uint64) (end int64, ok bool) {
 	number, needed := last, uint64(math.MaxUint64)
 	if next != nil {
 		number, needed = min(next.Segment, last), next.Mark.Frames
 	}
 	for ; ; number++ {
-		from, _ := slices.BinarySearch(numbers, base.Segment)
-		to, _ := slices.BinarySearch(numbers, number+1)
 		segment, err := r.segment(ctx, number)
 		switch {
-		case err != nil || uint64(to-from) != number+1-base.Segment || segment.Unbroken > base.Mark.Frames:
+		case err != nil || !log.readable(base.Segment, number) || segment.Unbroken > base.Mark.Frames:
 			return 0, false
 		case next == nil:
 			return max(segment.Time, base.Time), true

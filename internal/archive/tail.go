@@ -7,7 +7,9 @@ import (
 	"time"
 
 	"github.com/ringshard/ringshard/internal/format/archivefile"
+	"github.com/ringshard/ringshard/internal/format/backupfile"
 	"github.com/ringshard/ringshard/internal/format/manifest"
+	"github.com/ringshard/ringshard/internal/format/timeline"
 )
 
 // frameOverhead is what a frame takes in memory beside its payload.
@@ -21,24 +23,34 @@ type tail struct {
 	marks []manifest.Mark // after each frame of the run
 	size  int64
 	end   manifest.Mark
-	clock int64 // the last time that was given out
+	clock clock
+	// shape is the store's, and shapes are those that wait to be shipped.
+	shape  backupfile.Header
+	shapes []archivefile.Shape
 	// epoch is the journal's, and ends has the marks at the end of some before it.
 	epoch uint64
 	ends  map[uint64]manifest.Mark
 }
 
 // newTail returns an empty tail at the start of an epoch.
-func newTail(epoch uint64, at manifest.Mark, clock int64) *tail {
+func newTail(epoch uint64, at manifest.Mark, clock clock) *tail {
 	return &tail{run: archivefile.Run{From: at}, end: at, clock: clock, epoch: epoch, ends: map[uint64]manifest.Mark{epoch - 1: at}}
 }
 
 // add keeps the next frame, and returns the tail's size.
-func (t *tail) add(payload []byte, now time.Time) int64 {
+func (t *tail) add(payload []byte) int64 { return t.addAt(payload, t.clock.tick) }
+
+// replay is add for a frame of an earlier opening.
+func (t *tail) replay(payload []byte, written time.Time) {
+	t.addAt(payload, func() int64 { return t.clock.tickReplayed(written.UnixNano()) })
+}
+
+func (t *tail) addAt(payload []byte, tick func() int64) int64 {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if len(payload) > 0 {
-		t.end, t.clock = t.end.After(payload), max(t.clock+1, now.UnixNano())
-		t.run.Frames = append(t.run.Frames, archivefile.Frame{Epoch: t.epoch, Time: t.clock, Payload: payload})
+		t.end = t.end.After(payload)
+		t.run.Frames = append(t.run.Frames, archivefile.Frame{Epoch: t.epoch, Time: tick(), Payload: payload})
 		t.marks, t.size = append(t.marks, t.end), t.size+int64(len(payload))+frameOverhead
 	}
 	return t.size
@@ -67,12 +79,46 @@ func (t *tail) endOf(epoch uint64) manifest.Mark {
 	return mark
 }
 
-// stamp returns the present mark, and an instant after its frame and before the next.
-func (t *tail) stamp(now time.Time) (manifest.Mark, int64) {
+// stamp returns the present mark, a time after its frame and before the next, and the timeline up to there.
+func (t *tail) stamp() (manifest.Mark, int64, timeline.Timeline) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	t.clock = max(t.clock+1, now.UnixNano())
-	return t.end, t.clock
+	now := t.clock.tick()
+	return t.end, now, t.clock.Timeline
+}
+
+// lastTime returns the last time that was given out, and the timeline up to there.
+func (t *tail) lastTime() (int64, timeline.Timeline) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return t.clock.Last, t.clock.Timeline
+}
+
+// horizon returns the time that is an age ago, or an earlier one if the clock may have been set forward since.
+func (t *tail) horizon(age int64) int64 {
+	_, now, line := t.stamp()
+	return line.Horizon(now, age)
+}
+
+// meet makes the tail's times follow those in the archive, which knows more than the manifest
+// after a crash. If some are fixed, as in the spool's files, only those to come are changed.
+func (t *tail) meet(archived timeline.Clock, fixed bool) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	met := t.clock.met
+	t.clock.met = true
+	if met || fixed || archived.Last <= t.clock.stored {
+		t.clock.Pass(archived.Last)
+		return
+	}
+	var held []*int64
+	for i := range t.run.Frames {
+		held = append(held, &t.run.Frames[i].Time)
+	}
+	for i := range t.shapes {
+		held = append(held, &t.shapes[i].Time)
+	}
+	t.clock.rebase(archived, held)
 }
 
 // A span describes frames that wait to be shipped.

@@ -139,7 +139,7 @@ func (s *Shipper) HasBase() bool { return s.now().base != nil }
 // Sync returns once the archive can restore every frame so far.
 func (s *Shipper) Sync(ctx context.Context) error {
 	frames := s.spool.endOf(math.MaxUint64).Frames
-	err := s.wait(ctx, closeTries, func(st *state) bool { return st.has(frames) && !st.needsBase() })
+	err := s.wait(ctx, closeTries, func(st *state) bool { return st.has(frames) && !st.needsBase() && !s.spool.hasShapes() })
 	if err == nil {
 		s.notary.noteIfDue(ctx)
 	}
@@ -153,7 +153,9 @@ func (s *Shipper) Drain() {
 	ctx, frames := context.Background(), s.spool.span().to
 	defer s.notary.note(ctx)
 	defer s.basing.stop()
-	err := s.waitWhileAlive(ctx, func(st *state) bool { return st.has(frames) && (!st.needsBase() || st.holds > 0) })
+	err := s.waitWhileAlive(ctx, func(st *state) bool {
+		return st.has(frames) && !s.spool.hasShapes() && (!st.needsBase() || st.holds > 0)
+	})
 	if st := s.now(); err != nil {
 		s.gaveUp = st.logErr != nil || !st.has(frames) || st.answered != st.asked
 		return
@@ -186,7 +188,7 @@ func (s *Shipper) Close() (err error) {
 		if err == nil && !s.gaveUp && st.head.From != st.head.To && s.config.Owned() == nil {
 			ctx, cancel := context.WithTimeout(context.Background(), openPatience)
 			defer cancel()
-			_ = s.log.append(ctx, s.config.Now()) // it holds no write
+			_ = s.log.append(ctx) // it holds no write
 		}
 		return nil
 	}

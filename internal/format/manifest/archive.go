@@ -2,8 +2,11 @@ package manifest
 
 import (
 	"encoding/binary"
+	"encoding/json"
 
 	"github.com/cespare/xxhash/v2"
+
+	"github.com/ringshard/ringshard/internal/format/timeline"
 )
 
 // An Archive is where a store's writes are shipped, and the store's place in that history.
@@ -19,6 +22,10 @@ type Archive struct {
 	// Mark is where the manifest's Epoch begins, and no write before it is later than Time.
 	Mark Mark  `json:"mark"`
 	Time int64 `json:"time,omitempty"`
+	// Clock is the store's timeline up to Time.
+	Clock timeline.Timeline `json:"clock,omitempty"`
+	// Shapes lists those that waited to be shipped, in the archive's format.
+	Shapes json.RawMessage `json:"shapes,omitempty"`
 	// Terms name the openings of this store that may have written the archive's newest segment.
 	Terms []uint64 `json:"terms,omitempty"`
 	// Stale says that the buckets were changed without the journal, so a new base is due.

@@ -128,10 +128,7 @@ func Resume(t int64, l Timeline) Clock {
 // Newer returns the one of two states of a clock that knows more.
 func Newer(a, b Clock) Clock {
 	if b.Last > a.Last {
-		a, b = b, a
-	}
-	if len(a.Timeline) == 0 { // its time may be known only from a piece's name
-		a.Timeline = b.Timeline
+		return b
 	}
 	return a
 }

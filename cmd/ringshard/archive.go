@@ -7,6 +7,7 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
+	"time"
 
 	"github.com/spf13/cobra"
 
@@ -105,9 +106,13 @@ Without ARCHIVE, --retain changes how much the present one keeps.`,
 }
 
 func (p *page) retention(s *store.ArchiveStats) {
-	if s.Retain == 0 {
+	const day = 24 * time.Hour
+	switch {
+	case s.Retain == 0:
 		p.line("it keeps everything")
-	} else {
+	case s.Retain%day == 0:
+		p.line("it keeps what a restore of the last %s needs", termfmt.Count(int64(s.Retain/day), "day"))
+	default:
 		p.line("it keeps what a restore of the last %s needs", termfmt.Duration(s.Retain))
 	}
 }

@@ -2,9 +2,11 @@ package archive
 
 import (
 	"cmp"
+	"context"
 	"slices"
 	"time"
 
+	"github.com/ringshard/ringshard/internal/format/manifest"
 	"github.com/ringshard/ringshard/internal/format/timeline"
 )
 
@@ -62,5 +64,19 @@ func (c *clock) rebase(onto timeline.Clock, held []*int64) {
 		default:
 			*t, _ = c.Tick(was.Reading(*t), 0)
 		}
+	}
+}
+
+// noteClock puts the clock in a manifest's Archive.
+func (s *Shipper) noteClock(record *manifest.Archive) {
+	record.Time, record.Clock = s.spool.lastTime()
+	s.clockNoted.Store(record.Time)
+}
+
+// noteIdleTime saves the clock of a store that closes long after its last checkpoint.
+// The next opening would take that time for a pause, which does not count toward Retain.
+func (s *Shipper) noteIdleTime(ctx context.Context) {
+	if _, now, _ := s.spool.stamp(); now-s.clockNoted.Load() >= timeline.MinPause {
+		_ = s.source.Amend(ctx, s.noteClock) // without it, pruning only comes later
 	}
 }

@@ -75,7 +75,7 @@ func (s *Shipper) noteShapes(record *manifest.Archive) {
 	record.Shapes = nil
 	if shapes := s.spool.unshippedShapes(); len(shapes) > 0 {
 		record.Shapes, _ = json.Marshal(shapes) // as in sameShape
-		record.Time, record.Clock = s.spool.lastTime()
+		s.noteClock(record)
 	}
 }
 

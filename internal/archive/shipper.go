@@ -2,6 +2,7 @@ package archive
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -9,6 +10,7 @@ import (
 	"math/rand/v2"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/ringshard/ringshard/internal/backup"
@@ -71,8 +73,9 @@ type Shipper struct {
 
 	appended, crowded chan struct{} // for the shipping loop and the filing loop
 	shipping, basing  loops
-	opened            uint64 // the count of frames at the opening
-	gaveUp            bool   // Drain found the archive dead
+	opened            uint64       // the count of frames at the opening
+	clockNoted        atomic.Int64 // the last time that went to the manifest
+	gaveUp            bool         // Drain found the archive dead
 }
 
 // loops are goroutines that end together.
@@ -112,6 +115,7 @@ func New(config Config) *Shipper {
 		tail: newTail(config.Epoch, config.Archive.Mark, clock), store: config.Store, folder: config.Folder, free: config.Free,
 		piece: min(max(config.Memory/64, 64<<10), 4<<20), inMemory: max(config.Memory/4, 4<<20),
 	}
+	s.clockNoted.Store(cmp.Or(config.Archive.Time, config.Now().UnixNano()))
 	s.spool.shape, s.spool.shapes = config.Shape, notedShapes(&config.Archive)
 	terms := slices.Clone(config.Archive.Terms)
 	if len(terms) >= maxTerms { // the first is the last that is known to have shipped
@@ -182,7 +186,7 @@ func (s *Shipper) Rotated() { s.spool.rotate() }
 func (s *Shipper) Checkpointed(m *manifest.Manifest) {
 	record := *m.Archive
 	record.Mark = s.spool.endOf(m.Epoch - 1)
-	record.Time, record.Clock = s.spool.lastTime()
+	s.noteClock(&record)
 	s.fileThrough(record.Mark.Frames)
 	s.Note(&record)
 	m.Archive = &record

@@ -151,6 +151,7 @@ func (s *Shipper) Sync(ctx context.Context) error {
 // and the manifest notes how far the archive has come.
 func (s *Shipper) Drain() {
 	ctx, frames := context.Background(), s.spool.span().to
+	defer s.noteIdleTime(ctx)
 	defer s.notary.note(ctx)
 	defer s.basing.stop()
 	err := s.waitWhileAlive(ctx, func(st *state) bool {

@@ -18,8 +18,8 @@ import (
 const (
 	// jitter is how far a clock may go back and still count as standing still.
 	jitter = int64(100 * time.Millisecond)
-	// minPause is the least advance of the clock that is noted, if the store did not see it pass.
-	minPause = int64(time.Minute)
+	// MinPause is the least advance of the clock that is noted, if the store did not see it pass.
+	MinPause = int64(time.Minute)
 	// longPause is one that is rare enough to change the offset.
 	longPause = int64(30 * 24 * time.Hour)
 	// A timeline is in every segment's header, so it is kept short.
@@ -143,7 +143,7 @@ func (c *Clock) Tick(reading int64, elapsed time.Duration) (t int64, setBack boo
 	case step < -jitter:
 		c.back(reading, int64(elapsed))
 		return c.Last, true
-	case c.Last != 0 && step-int64(elapsed) >= minPause:
+	case c.Last != 0 && step-int64(elapsed) >= MinPause:
 		c.pause(reading, step)
 	default:
 		c.Last = max(c.Last+1, reading+c.Timeline.offset(len(c.Timeline)))

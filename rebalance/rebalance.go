@@ -102,7 +102,7 @@ type Options struct {
 	// Engine is the engine of new buckets in folders. The default is the store's.
 	Engine string `json:"engine,omitempty"`
 	// Locations are the folders or server URLs that new buckets go to, in turn.
-	// The default is the store's.
+	// The default is the store's. A move that makes no bucket logs that it has no use for them.
 	Locations []string `json:"locations,omitempty"`
 	// Fresh makes Expand move onto a wholly new set of buckets, instead of
 	// keeping the present ones as the first.

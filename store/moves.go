@@ -3,6 +3,7 @@ package store
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 
 	"github.com/ringshard/ringshard/internal/mover"
@@ -36,7 +37,9 @@ func (c *core) startPolicy() {
 // If the unfinished move is the policy's, Rebalance finishes that first, with the
 // options' Rate and Progress.
 func (c *core) Rebalance(ctx context.Context, move rebalance.Move, options *rebalance.Options) (report rebalance.Report, err error) {
-	if move.Kind == rebalance.Rebuild {
+	if move.Kind == rebalance.Rebuild && move.Buckets != 0 {
+		return report, errors.New("a rebuild takes bucket IDs, and no number of buckets")
+	} else if move.Kind == rebalance.Rebuild {
 		return c.Rebuild(ctx, move.IDs, options)
 	}
 	defer c.opener.log.Flush()
@@ -44,6 +47,7 @@ func (c *core) Rebalance(ctx context.Context, move rebalance.Move, options *reba
 		err = c.sweeper.Sweep(ctx)
 	}
 	if err == nil {
+		c.opener.warnOfUnusedInMove(c.buckets.View().Manifest, request(move, options))
 		report, err = c.mover.Move(ctx, request(move, options))
 	}
 	if err != nil {

@@ -55,6 +55,9 @@ func newOpener(location string, options *Options) (*opener, error) {
 	if err == nil {
 		err = places.Honour(slices.Concat(opts.Locations, opts.Servers))
 	}
+	if err == nil {
+		err = places.Offer(opts.Locations)
+	}
 	if err != nil {
 		return nil, err
 	}
@@ -176,6 +179,7 @@ func (s *opener) open(ctx context.Context, records bool) (*core, error) {
 	if err != nil {
 		return nil, s.release(err)
 	}
+	s.warnOfUnused(c.buckets.View().Manifest)
 	c.startPolicy()
 	return c, nil
 }

@@ -28,6 +28,8 @@ const (
 	MaxTokens    = manifest.MaxTokens
 )
 
+const defaultLease = 10 * time.Second
+
 // Options adjust a store. A nil pointer, or a zero field, means the default.
 //
 // The fields up to Unordered apply at creation. On reopening, zero means "as
@@ -58,7 +60,8 @@ type Options struct {
 	// Locations are the folders or server URLs that the buckets go to, in turn;
 	// by default the store's own location. Passwords are never stored, so give
 	// those of servers other than the store's at every opening, here or in Servers.
-	// On reopening, buckets that have moved are looked for in these folders.
+	// On reopening, buckets that have moved are looked for in these folders, and a
+	// location that is new gets the buckets that later moves add, until it has its share.
 	Locations []string
 	// Servers are URLs that take no new buckets. Like those in Locations, they supply
 	// passwords, parameters that replace the stored ones, and the new address of a
@@ -123,7 +126,7 @@ func (o *Options) withDefaults() (Options, error) {
 	if o != nil {
 		opts = *o
 	}
-	opts.Memory, opts.Lease = cmp.Or(opts.Memory, 256<<20), cmp.Or(opts.Lease, 10*time.Second)
+	opts.Memory, opts.Lease = cmp.Or(opts.Memory, 256<<20), cmp.Or(opts.Lease, defaultLease)
 	opts.Logger = cmp.Or(opts.Logger, slog.New(slog.DiscardHandler))
 	if opts.now == nil {
 		opts.now = time.Now

@@ -64,10 +64,7 @@ func leftEarlier(m *manifest.Manifest) []string {
 // avoid takes some places out of the target's defaults. The places that hold buckets
 // and are no defaults yet take over, since that is where the store has gone.
 func (d *designer) avoid(left []string) {
-	defaults := d.to.Places
-	if len(defaults) == 0 {
-		defaults = []string{""}
-	}
+	defaults := d.defaults()
 	if kept := without(defaults, left); len(kept) < len(defaults) {
 		d.to.Places = append(kept, without(placesOf(holders(d.m, &d.to.Layout)), kept)...)
 	}
@@ -79,6 +76,8 @@ func (d *designer) leaveBehind() error {
 	before, after := holders(d.m, &d.m.Layout.Layout), holders(d.m, &d.to.Layout)
 	d.left = without(d.left, placesOf(after)) // the caller has asked to go back there
 	d.avoid(without(placesOf(before), placesOf(after)))
+	left := without(slices.Concat(leftBehind(d.places, d.m), d.left), placesOf(after))
+	d.to.Left = append([]string{}, slices.Compact(slices.Sorted(slices.Values(left)))...)
 
 	isDefault := func(entry manifest.Bucket) bool { return entry.Engine == d.to.Engine }
 	if slices.ContainsFunc(before, isDefault) && !slices.ContainsFunc(after, isDefault) {

@@ -214,19 +214,26 @@ func (d *designer) fill(n int) error {
 	for _, serial := range d.to.Buckets {
 		id = max(id, d.m.Bucket(serial).ID+1)
 	}
+	added := d.added()
 	for slot := range n {
 		var err error
 		if slot == len(d.to.Buckets) {
 			d.to.Buckets = append(d.to.Buckets, -1)
-			err = d.renew(slot, manifest.Bucket{ID: id, Engine: d.to.Engine, Place: buckets.RoundRobin(d.to.Places, slot)}, true)
+			place := d.emptiest(slot, buckets.RoundRobin(d.to.Places, slot), added)
+			err = d.renew(slot, manifest.Bucket{ID: id, Engine: d.to.Engine, Place: place}, true)
 			id++
 		} else if entry := *d.m.Bucket(d.to.Buckets[slot]); d.outsideWindow(entry.Serial) {
-			err = d.renew(slot, entry, false)
+			usual := entry.Place
+			if entry.Place = d.emptiest(slot, usual, added); entry.Place != usual {
+				entry.Commit = 0 // it has nothing at its new place
+			}
+			err = d.renew(slot, entry, entry.Place != usual)
 		}
 		if err != nil {
 			return err
 		}
 	}
+	d.adopt(added)
 	return nil
 }
 

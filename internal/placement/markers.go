@@ -167,6 +167,9 @@ func (s Site) DropMarkers(ctx context.Context, m *manifest.Manifest, former stri
 	}
 }
 
+// maxMarker has room for the names of many more buckets than a store can have.
+const maxMarker = 4 << 20
+
 // A folderMarker is a file with a line for the home, then one for each bucket.
 type folderMarker struct {
 	path, home string
@@ -181,7 +184,7 @@ func (f folderMarker) set(_ context.Context, buckets []string) error {
 		return nil
 	}
 	text := strings.Join(append([]string{f.home}, buckets...), "\n") + "\n"
-	if old, err := os.ReadFile(f.path); err == nil && string(old) == text {
+	if old, err := disk.ReadStart(f.path, maxMarker); err == nil && string(old) == text {
 		return nil
 	}
 	return disk.Replace(f.owner.Dir(filepath.Dir(f.path)), filepath.Base(f.path), strings.NewReader(text))
@@ -199,7 +202,7 @@ func (f folderMarker) find(context.Context) (string, error) {
 
 // readMarker returns nothing for a marker that cannot be read.
 func readMarker(path string) (homeAt string, buckets []string) {
-	text, _ := os.ReadFile(path)
+	text, _ := disk.ReadStart(path, maxMarker)
 	lines := strings.Split(string(text), "\n")
 	return lines[0], slices.DeleteFunc(lines[1:], func(name string) bool { return !home.BucketFile.MatchString(name) })
 }

@@ -140,6 +140,8 @@ type Layout struct {
 	layout.Layout
 	Engine string   `json:"engine"`
 	Places []string `json:"places,omitempty"`
+	// Left are the places that moves have taken all buckets from. It is nil until a move of format 3 sets it.
+	Left []string `json:"left,omitzero"`
 }
 
 // A Bucket is one backend.

@@ -6,13 +6,16 @@ import (
 	"path/filepath"
 	"slices"
 	"sync"
+
+	"github.com/ringshard/ringshard/internal/platform/disk"
 )
 
 // A Resolver turns places into the form that a manifest holds, and back. It
 // remembers the URLs that it is given, since they have the passwords that a
 // manifest lacks and may be more recent than the manifest's.
 type Resolver struct {
-	home string
+	home    string
+	offered []string // in their stored form
 
 	mu    sync.Mutex
 	given []givenURL        // in order: a later one prevails
@@ -51,6 +54,15 @@ func (r *Resolver) Honour(places []string) error {
 	}
 	return nil
 }
+
+// Offer takes those of the honoured places that may have new buckets. It comes before any other use.
+func (r *Resolver) Offer(places []string) (err error) {
+	r.offered, err = r.Stored(places)
+	return err
+}
+
+// Offered returns the stored form of what Offer was given.
+func (r *Resolver) Offered() []string { return r.offered }
 
 // Home returns the store's absolute path, or its URL without a password.
 func (r *Resolver) Home() string { return r.home }
@@ -114,6 +126,17 @@ func (r *Resolver) Resolve(stored string) string {
 		return stored
 	}
 	return filepath.Join(r.home, filepath.FromSlash(stored))
+}
+
+// Same reports whether two stored places are one, whatever links or parameters they differ in.
+func (r *Resolver) Same(a, b string) bool {
+	a, b = r.Resolve(a), r.Resolve(b)
+	if !IsURL(a) || !IsURL(b) {
+		return !IsURL(a) && !IsURL(b) && disk.RealPath(a) == disk.RealPath(b)
+	}
+	first, err := parseServerURL(a)
+	second, other := parseServerURL(b)
+	return err == nil && other == nil && first.closeness(second) > sameServer
 }
 
 // Locate returns the location of a backend at a stored place, without a password.

@@ -2,8 +2,6 @@ package buckets_test
 
 import (
 	"context"
-	"strings"
-	"syscall"
 	"testing"
 
 	"github.com/ringshard/ringshard/backend"
@@ -13,30 +11,16 @@ import (
 	"github.com/ringshard/ringshard/internal/testutil/faults"
 )
 
-// lose kills bucket 0, and lets the set find out.
-func (r *rig) lose() {
-	r.setHook(func(call faults.Call, do func() error) error {
-		if strings.Contains(call.Location, "-0000.") {
-			return syscall.EIO
-		}
-		return do()
-	})
-	is(r, r.write(func(w *buckets.Writer) error {
-		assert.Equal(r, w.Absences.Probe(ctx, true), true)
-		return nil
-	}), nil)
-}
-
 func TestABucketLostAfterItsShareOfACheckpointIsRebuiltWithIt(t *testing.T) {
 	r := newRig(t)
-	epoch, asked := r.manifest().Epoch, 0
+	epoch, asked := r.Manifest().Epoch, 0
 	is(t, r.Checkpoint(ctx, epochOf(puts(32, "v"), func() bool {
 		if asked++; asked == 3 { // between the one commit to each bucket
-			r.lose()
+			r.Lose()
 		}
 		return false
 	})), nil)
-	m := r.manifest()
+	m := r.Manifest()
 	assert.Equal(t, m.Bucket(0).Through, epoch)
 	assert.Equal(t, m.Bucket(0).Barred, false)
 	assert.Equal(t, m.MirrorOf(0).Epoch, epoch-1)
@@ -46,37 +30,37 @@ func TestABucketLostAfterItsShareOfACheckpointIsRebuiltWithIt(t *testing.T) {
 
 func TestABucketIsMarkedAfterTheArchiveAndBeforeTheDrop(t *testing.T) {
 	r := newRig(t)
-	r.lose()
-	epoch := r.manifest().Epoch
-	checkpoint := func() error { return r.checkpoint(puts(4, "v")) }
+	r.Lose()
+	epoch := r.Manifest().Epoch
+	checkpoint := func() error { return r.Apply(puts(4, "v")) }
 	is(t, checkpoint(), backend.ErrUnavailable)
 	is(t, r.WithArchive(ctx, func(context.Context, uint64) error { return faults.ErrInjected }, checkpoint), faults.ErrInjected)
-	assert.Equal(t, r.manifest().Bucket(0).Barred, false)
+	assert.Equal(t, r.Manifest().Bucket(0).Barred, false)
 	is(t, r.WithArchive(ctx, func(_ context.Context, wanted uint64) error {
 		assert.Equal(t, wanted, epoch)
-		r.once("apply", func(do func() error) error {
-			assert.Equal(t, r.manifest().Bucket(0).Barred, true)
+		r.Once("apply", func(do func() error) error {
+			assert.Equal(t, r.Manifest().Bucket(0).Barred, true)
 			return do()
 		})
 		return nil
 	}, checkpoint), nil)
-	r.crash()
-	is(t, r.reopen(), backend.ErrCorrupt, "out of date")
+	r.Crash()
+	is(t, r.Reopen(), backend.ErrCorrupt, "out of date")
 }
 
 func TestHalfAnEpochIsNeverMirrored(t *testing.T) {
 	r := newRig(t)
-	is(t, r.checkpoint(puts(4, "v")), nil)
-	r.once("apply", func(func() error) error { return faults.ErrInjected })
-	is(t, r.checkpoint(puts(8, "v")), faults.ErrInjected)
+	is(t, r.Apply(puts(4, "v")), nil)
+	r.Once("apply", func(func() error) error { return faults.ErrInjected })
+	is(t, r.Apply(puts(8, "v")), faults.ErrInjected)
 	for range 2 { // nor after a crash
-		is(t, r.write(func(w *buckets.Writer) error {
+		is(t, r.Write(func(w *buckets.Writer) error {
 			is(t, w.Recover(ctx), nil)
 			return w.Save(ctx, w.Manifest())
 		}), nil)
-		m := r.manifest()
+		m := r.Manifest()
 		assert.Equal(t, m.MirrorOf(0).Tallies[0].Keys+m.MirrorOf(1).Tallies[1].Keys, 4)
-		r.crash()
-		is(t, r.reopen(), nil)
+		r.Crash()
+		is(t, r.Reopen(), nil)
 	}
 }

@@ -17,9 +17,9 @@ func failBefore(func() error) error   { return faults.ErrInjected }
 
 func TestAReadThatAStepOvertakesFindsItsKey(t *testing.T) {
 	r, ops := newRig(t), puts(4, "v")
-	is(t, r.checkpoint(ops), nil)
+	is(t, r.Apply(ops), nil)
 	to := r.beginMove()
-	r.once("get", func(do func() error) error {
+	r.Once("get", func(do func() error) error {
 		is(t, r.step(to, ops[0]), nil) // after the read has chosen its bucket
 		return do()
 	})
@@ -28,22 +28,22 @@ func TestAReadThatAStepOvertakesFindsItsKey(t *testing.T) {
 
 func TestWritersTakeTurnsAndReadersDoNotWait(t *testing.T) {
 	r, old := newRig(t), puts(2, "old")
-	is(t, r.checkpoint(old), nil)
-	r.once("apply", func(do func() error) error {
+	is(t, r.Apply(old), nil)
+	r.Once("apply", func(do func() error) error {
 		gone, cancel := context.WithCancel(ctx)
 		go cancel()
 		is(t, r.WithWriteLock(gone, func(*buckets.Writer) error { return errors.New("ran beside a checkpoint") }), context.Canceled)
 		assert.Equal(t, string(assert.Must(r.Get(ctx, old[0].Key))(t)), string(old[0].Value))
 		return do()
 	})
-	is(t, r.checkpoint(puts(1, "new")), nil)
+	is(t, r.Apply(puts(1, "new")), nil)
 	is(t, r.Close(), nil)
-	is(t, r.checkpoint(old), backend.ErrClosed)
+	is(t, r.Apply(old), backend.ErrClosed)
 }
 
 func TestAStepBetweenTheCommitsOfACheckpointReroutesTheRest(t *testing.T) {
 	r, old, next := newRig(t), puts(64, "old"), puts(64, "new")
-	is(t, r.checkpoint(old), nil)
+	is(t, r.Apply(old), nil)
 	to, asked := r.beginMove(), 0
 	is(t, r.Checkpoint(ctx, epochOf(next, func() bool {
 		if asked++; asked == 2 { // the batches have been cut by the old routes
@@ -52,7 +52,7 @@ func TestAStepBetweenTheCommitsOfACheckpointReroutesTheRest(t *testing.T) {
 		return false
 	})), nil)
 	assert.Equal(t, asked > 2, true)
-	r.holds(next)
+	r.Holds(next)
 }
 
 func TestACheckpointThatFailsAnywhereCanBeRepeated(t *testing.T) {
@@ -61,23 +61,23 @@ func TestACheckpointThatFailsAnywhereCanBeRepeated(t *testing.T) {
 			for nth, failed := 0, true; failed; nth++ {
 				t.Run(fmt.Sprint(name, crash, nth), func(t *testing.T) {
 					r, next, calls := newRig(t), puts(1, "new"), 0
-					is(t, r.checkpoint(puts(1, "old")), nil)
-					r.setHook(func(_ faults.Call, do func() error) error {
+					is(t, r.Apply(puts(1, "old")), nil)
+					r.SetHook(func(_ faults.Call, do func() error) error {
 						if calls++; calls == nth+1 {
 							return fail(do)
 						}
 						return do()
 					})
-					err := r.checkpoint(next)
+					err := r.Apply(next)
 					if failed = calls > nth; failed {
 						is(t, err, faults.ErrInjected)
 					}
-					if r.setHook(nil); crash {
-						r.crash()
-						is(t, r.reopen(), nil)
+					if r.SetHook(nil); crash {
+						r.Crash()
+						is(t, r.Reopen(), nil)
 					}
-					is(t, r.checkpoint(next), nil)
-					r.holds(next)
+					is(t, r.Apply(next), nil)
+					r.Holds(next)
 				})
 			}
 		}
@@ -86,30 +86,30 @@ func TestACheckpointThatFailsAnywhereCanBeRepeated(t *testing.T) {
 
 func TestNoManifestFromBeforeACheckpointAcceptsItsCommits(t *testing.T) {
 	r := newRig(t)
-	before := r.stored
-	r.once("apply", failAfter)
-	is(t, r.checkpoint(puts(2, "v")), faults.ErrInjected)
-	r.crash()
-	assert.Equal(t, r.manifest().Frozen, r.manifest().Epoch)
-	r.stored = before
-	is(t, r.reopen(), backend.ErrCorrupt, "newer than the manifest")
+	before := r.Stored
+	r.Once("apply", failAfter)
+	is(t, r.Apply(puts(2, "v")), faults.ErrInjected)
+	r.Crash()
+	assert.Equal(t, r.Manifest().Frozen, r.Manifest().Epoch)
+	r.Stored = before
+	is(t, r.Reopen(), backend.ErrCorrupt, "newer than the manifest")
 }
 
 func TestTheCopiesOfAnUnfinishedStepGoBeforeAnyWrite(t *testing.T) {
 	for _, steps := range []int{1, 2} { // a copy of a live store can have a source from two steps back
 		r, ops := newRig(t), puts(4, "v")
-		is(t, r.checkpoint(ops), nil)
+		is(t, r.Apply(ops), nil)
 		to := r.beginMove()
-		is(t, r.write(func(w *buckets.Writer) error {
+		is(t, r.Write(func(w *buckets.Writer) error {
 			if steps == 2 {
 				is(t, errors.Join(copyTo(w, to, ops[0]), w.Save(ctx, w.Manifest())), nil)
 			}
 			return copyTo(w, to, ops[2])
 		}), nil)
-		r.crash()
-		is(t, r.reopen(), nil)
-		is(t, r.checkpoint([]backend.Op{{Key: ops[0].Key}, {Key: ops[2].Key}}), nil)
-		r.holds([]backend.Op{ops[1], ops[3]})
+		r.Crash()
+		is(t, r.Reopen(), nil)
+		is(t, r.Apply([]backend.Op{{Key: ops[0].Key}, {Key: ops[2].Key}}), nil)
+		r.Holds([]backend.Op{ops[1], ops[3]})
 	}
 }
 
@@ -117,32 +117,32 @@ func TestABucketThatACrashLeftIsRemovedOnlyIfItIsOurs(t *testing.T) {
 	for _, ours := range []bool{true, false} {
 		r := newRig(t)
 		var serial int
-		is(t, r.write(func(w *buckets.Writer) error {
+		is(t, r.Write(func(w *buckets.Writer) error {
 			serial = r.addBucket(w)
 			return w.Roster.Create(ctx, []int{serial})
 		}), nil)
-		r.crash()
-		m := r.manifest()
+		r.Crash()
+		m := r.Manifest()
 		if !ours { // the manifest of a copy, which was about to make a bucket of the same name
 			m.Bucket(serial).Tag = "another"
-			r.stored = assert.Must(m.Encode())(t)
+			r.Stored = assert.Must(m.Encode())(t)
 		}
-		is(t, r.reopen(), nil)
-		assert.Equal(t, r.exists(r.location(m, serial)), !ours)
-		assert.Equal(t, len(r.manifest().Buckets), 2)
+		is(t, r.Reopen(), nil)
+		assert.Equal(t, r.Exists(r.Location(m, serial)), !ours)
+		assert.Equal(t, len(r.Manifest().Buckets), 2)
 	}
 }
 
 func TestDataWithoutAMetaRecordIsNeitherAdoptedNorRemoved(t *testing.T) {
 	r := newRig(t)
-	is(t, r.write(func(w *buckets.Writer) error {
+	is(t, r.Write(func(w *buckets.Writer) error {
 		serial := r.addBucket(w)
-		location := r.location(w.Manifest(), serial)
-		b := assert.Must(r.driver.Create(ctx, location, backend.Config{}))(t)
+		location := r.Location(w.Manifest(), serial)
+		b := assert.Must(r.Driver.Create(ctx, location, backend.Config{}))(t)
 		is(t, errors.Join(b.Apply(ctx, puts(1, "v")), b.Close()), nil)
 		is(t, w.Roster.Create(ctx, []int{serial}), backend.ErrExist)
 		w.Roster.RemoveRetired(ctx)
-		assert.Equal(t, r.exists(location), true)
+		assert.Equal(t, r.Exists(location), true)
 		return nil
 	}), nil)
 }
@@ -164,24 +164,24 @@ func TestABucketIsDoneWithoutOnlyIfNoKeyIsOnlyThere(t *testing.T) {
 	} {
 		t.Run(c.name, func(t *testing.T) {
 			r, ops := newRig(t), puts(4, "v")
-			is(t, r.checkpoint(ops), nil)
+			is(t, r.Apply(ops), nil)
 			r.beginMove()
 			for i := range c.steps {
 				is(t, r.step(destination, ops[2*i]), nil)
 			}
-			is(t, r.checkpoint(nil), nil)
-			r.crash()
+			is(t, r.Apply(nil), nil)
+			r.Crash()
 			for _, serial := range c.lost {
-				is(t, r.driver.Remove(ctx, r.location(r.manifest(), serial)), nil)
+				is(t, r.Driver.Remove(ctx, r.Location(r.Manifest(), serial)), nil)
 			}
-			if err := r.reopen(); c.remedy == "" {
+			if err := r.Reopen(); c.remedy == "" {
 				is(t, err, backend.ErrCorrupt)
 				return
 			}
 			says(t, r.View().Buckets[c.lost[0]].Waived(), c.remedy)
 			next := puts(4, "next")
-			is(t, r.checkpoint(next), nil)
-			r.holds(next)
+			is(t, r.Apply(next), nil)
+			r.Holds(next)
 		})
 	}
 }
@@ -189,23 +189,23 @@ func TestABucketIsDoneWithoutOnlyIfNoKeyIsOnlyThere(t *testing.T) {
 func TestADestinationThatComesBackWithOutdatedCopiesStaysLost(t *testing.T) {
 	for _, copies := range []bool{false, true} {
 		r, ops := newRig(t), puts(2, "v")
-		is(t, r.checkpoint(ops), nil)
+		is(t, r.Apply(ops), nil)
 		to := r.beginMove()
 		if copies {
-			is(t, r.write(func(w *buckets.Writer) error { return errors.Join(copyTo(w, to, ops[0]), w.Save(ctx, w.Manifest())) }), nil)
+			is(t, r.Write(func(w *buckets.Writer) error { return errors.Join(copyTo(w, to, ops[0]), w.Save(ctx, w.Manifest())) }), nil)
 		}
-		r.crash()
-		r.setHook(func(call faults.Call, do func() error) error {
-			if call.Location == r.location(r.manifest(), to) {
+		r.Crash()
+		r.SetHook(func(call faults.Call, do func() error) error {
+			if call.Location == r.Location(r.Manifest(), to) {
 				return backend.ErrUnavailable
 			}
 			return do()
 		})
-		is(t, r.reopen(), nil)
-		is(t, r.checkpoint([]backend.Op{{Key: ops[0].Key}}), nil)
-		r.crash()
-		is(t, r.reopen(), nil)
+		is(t, r.Reopen(), nil)
+		is(t, r.Apply([]backend.Op{{Key: ops[0].Key}}), nil)
+		r.Crash()
+		is(t, r.Reopen(), nil)
 		assert.Equal(t, r.View().Buckets[to].Waived() != nil, copies)
-		r.holds(ops[1:])
+		r.Holds(ops[1:])
 	}
 }

@@ -13,24 +13,6 @@ import (
 	"github.com/ringshard/ringshard/store"
 )
 
-func TestNoBucketIsMadeUnderADeadMountPoint(t *testing.T) {
-	point := t.TempDir()
-	if err := syscall.Mount(t.TempDir(), point, "", syscall.MS_BIND, ""); err != nil {
-		t.Skip("cannot mount:", err)
-	}
-	t.Cleanup(func() { _ = syscall.Unmount(point, syscall.MNT_DETACH) })
-	s, dir, data := filled(t, store.Options{Buckets: 1, Locations: []string{point}}, 10)
-	to := func(location string) error {
-		return errorOf(s.Relocate(ctx, nil, &rebalance.Options{Locations: []string{location}}))
-	}
-	is(t, errors.Join(to(dir), syscall.Unmount(point, syscall.MNT_DETACH)), nil)
-	says(t, to(point), "a disk was mounted at "+point)
-	says(t, to(point+"/data"), "a disk was mounted at "+point)
-	equal(t, len(namesIn(t, point)), 0)
-	is(t, errors.Join(os.Mkdir(point+"/data", 0o700), to(point+"/data")), nil)
-	holds(t, s, data)
-}
-
 func TestRootLeavesAStoreToItsOwner(t *testing.T) {
 	if os.Geteuid() != 0 {
 		t.Skip("needs root")

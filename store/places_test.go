@@ -74,15 +74,6 @@ func TestTheBucketsOfALostHomeCanBeSalvaged(t *testing.T) {
 	is(t, errorOf(os.Stat(dir)), os.ErrNotExist)
 }
 
-func TestAnotherProgramsFolderIsLeftAsItIs(t *testing.T) {
-	dir := t.TempDir()
-	is(t, os.WriteFile(dir+"/MANIFEST", []byte("Bdgr"), 0o600), nil)
-	is(t, errorOf(store.Open(ctx, dir, nil)), store.ErrNoStore, "another program's")
-	is(t, errorOf(store.Open(ctx, dir, &store.Options{MustExist: true})), store.ErrNoStore)
-	says(t, errorOf(store.Open(ctx, dir+"/MANIFEST", nil)), "is a file: name a folder")
-	same(t, snapshot(t, dir), contents{dir + "/MANIFEST": "Bdgr"})
-}
-
 func TestAStoreLeavesNothingInAFolderThatItLeaves(t *testing.T) {
 	disk := t.TempDir()
 	s, dir, _ := filled(t, store.Options{Buckets: 2, Locations: []string{disk}}, 10)

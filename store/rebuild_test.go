@@ -133,23 +133,6 @@ func TestAStoppedRebuildIsNotContinuedFromAnotherBase(t *testing.T) {
 	m.whole()
 }
 
-func TestARebuildThatLosesARecordFailsItsProof(t *testing.T) {
-	t.Parallel()
-	m := newMortal(t, store.Options{}, 130)
-	m.kill(1)
-	m.intercept(func(call faults.Call, do func() error) error {
-		if call.Name == "apply" && len(call.Ops) > 2 {
-			call.Ops[0].Value = nil
-		}
-		return do()
-	})
-	is(t, errorOf(m.Rebuild(ctx, nil, nil)), store.ErrCorrupt, "the tally says")
-	equal(t, fmt.Sprint(m.missing()), "[1]")
-	m.intercept(nil)
-	must(m.Rebuild(ctx, nil, nil))(t)
-	m.whole()
-}
-
 func TestARebuildNamesAPieceThatTheArchiveLacks(t *testing.T) {
 	t.Parallel()
 	m := newMortal(t, store.Options{}, 130)

@@ -86,6 +86,7 @@ func (a *Absences) goWithout(serial int, cause error) error {
 	}
 	cause = cmp.Or(errors.Unwrap(cause), cause) // without the bucket's name
 	b := bucket.ForMissing(meta, entry.ID, location, unavailableError(fmt.Sprintf("unavailable until it is back or rebuilt (%v)", cause)))
+	b.Place = entry.Place
 	a.w.buckets[serial] = b
 	a.w.Logger.Error("ringshard: a bucket is missing, and the store goes on without it", "error", b.Missing())
 	return nil

@@ -123,6 +123,7 @@ func Check(m *manifest.Manifest, b *bucket.Bucket, entry manifest.Bucket) error 
 // opening to its closing, so root gives them away at both.
 func (config Config) adopt(opened backend.Backend, entry manifest.Bucket, location string, readOnly bool) *bucket.Bucket {
 	b := bucket.New(opened, entry.ID, location)
+	b.Place = entry.Place
 	if owner := config.Site().OwnerAt(location); !readOnly && !locator.IsURL(location) && owner != (disk.Owner{}) {
 		path := location
 		if target := disk.RealPath(location); disk.OwnerOf(target) == owner { // a link leads to nothing of root's

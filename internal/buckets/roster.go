@@ -86,7 +86,7 @@ func (r *Roster) mark(ctx context.Context) {
 func (r *Roster) prepareFolder(ctx context.Context, place string) error {
 	if dir, ok := r.w.Site().Folder(place); ok && place != "" && !placement.Absent(dir) {
 		for serial, b := range r.w.buckets {
-			if r.w.manifest.Bucket(serial).Place == place && b.Present() && !r.beingReplaced(serial) {
+			if b.Place == place && b.Present() && !r.beingReplaced(serial) {
 				return b.CheckFiles(ctx) // the folder is the right one if it has that bucket
 			}
 		}

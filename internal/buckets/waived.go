@@ -100,6 +100,7 @@ func (a *Absences) waive(lost map[int]error) error {
 		if old := a.w.buckets[serial]; old != nil {
 			defer func() { _ = old.Close() }() // once readers are routed away; it holds nothing
 		}
+		b.Place = entry.Place
 		a.w.buckets[serial] = b
 		a.w.Logger.Warn("ringshard: a bucket of the unfinished move is lost", "error", b.Waived())
 	}

@@ -51,7 +51,7 @@ func finish(ctx context.Context, w *buckets.Writer) error {
 		return err
 	}
 	w.Publish(nil)
-	w.RemoveRetired(ctx)
+	w.Roster.RemoveRetired(ctx)
 	return nil
 }
 

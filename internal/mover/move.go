@@ -131,7 +131,7 @@ func (m *Mover) advance(ctx context.Context, w *buckets.Writer, job *job, space 
 	if job.fate() != unfinished {
 		return moved, false, nil
 	}
-	if err := w.CheckMovable(); err != nil {
+	if err := w.Absences.CheckMovable(); err != nil {
 		return moved, false, err
 	}
 	moved, more, err := step(ctx, w, job.pace.next(stepSize(ctx, w, job.receivers)), space)

@@ -28,7 +28,7 @@ func (m *Mover) prepare(ctx context.Context, r Request) (job *job, begun bool, e
 	defer func() {
 		if job == nil { // take back any bucket that was made for it
 			_ = m.set.WithWriteLock(context.Background(), func(w *buckets.Writer) error { // fails only once closed
-				w.RemoveRetired(context.WithoutCancel(ctx))
+				w.Roster.RemoveRetired(context.WithoutCancel(ctx))
 				return nil
 			})
 		}
@@ -47,15 +47,15 @@ func (m *Mover) prepare(ctx context.Context, r Request) (job *job, begun bool, e
 		if r.Kind == rebalance.Abort {
 			m.ballast.Drop()
 		}
-		w.GiveUpLost(ctx)
-		if r.Kind == rebalance.Abort && w.Manifest().Move != nil && w.CheckMovable() == nil {
+		w.Absences.GiveUpLost(ctx)
+		if r.Kind == rebalance.Abort && w.Manifest().Move != nil && w.Absences.CheckMovable() == nil {
 			if err := w.Recover(ctx); err != nil {
 				return err
 			}
 			m.jobOf(w).amend(w, func(*manifest.Move) {}) // the abort inherits the latest rate
 		}
 		if what, next, err = design(m.set.Config().Places, w.Manifest(), w.Cursors(), m.writes.Next(), r); err == nil && what != nothing {
-			err = w.CheckTarget(next)
+			err = w.Absences.CheckTarget(next)
 		}
 		switch {
 		case err != nil || what == nothing:
@@ -135,14 +135,14 @@ func createTargets(ctx context.Context, w *buckets.Writer, next *manifest.Manife
 	for _, entry := range holders(next, &next.Move.To.Layout) {
 		needed = append(needed, entry.Serial)
 	}
-	err := w.Create(ctx, needed)
+	err := w.Roster.Create(ctx, needed)
 	w.Publish(nil)
 	return err
 }
 
 // begin puts next's move in force, in place of any that it aborts.
 func (m *Mover) begin(ctx context.Context, w *buckets.Writer, next *manifest.Manifest) (*job, error) {
-	if err := w.CheckMovable(); err != nil {
+	if err := w.Absences.CheckMovable(); err != nil {
 		return nil, err
 	}
 	if err := w.Recover(ctx); err != nil {

@@ -107,7 +107,7 @@ func (r *rig) open() {
 	config := r.claim()
 	m := assert.Must(manifest.Decode(assert.Must(config.Home.ReadManifest(ctx))(r)))(r)
 	set := assert.Must(buckets.Open(ctx, config, m))(r)
-	assert.Is(r, set.WithWriteLock(ctx, func(w *buckets.Writer) error { return w.TakeOver(ctx) }), nil)
+	assert.Is(r, set.WithWriteLock(ctx, func(w *buckets.Writer) error { return w.Roster.TakeOver(ctx) }), nil)
 	r.Mover = New(set, r)
 }
 

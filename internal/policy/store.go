@@ -50,7 +50,7 @@ type Parts struct {
 func (p Parts) State(ctx context.Context) (state State, err error) {
 	err = p.Buckets.WithWriteLock(ctx, func(w *buckets.Writer) error {
 		// Under the lock, sizes that show half of a checkpoint always come with its backlog.
-		state.Manifest, state.Backlog, state.Immovable = w.Manifest(), p.Writes.Backlog(), w.CheckMovable()
+		state.Manifest, state.Backlog, state.Immovable = w.Manifest(), p.Writes.Backlog(), w.Absences.CheckMovable()
 		state.Bytes = make([]int64, len(state.Manifest.Layout.Buckets))
 		for slot, serial := range state.Manifest.Layout.Buckets {
 			if b := w.Bucket(serial); b != nil {

@@ -18,6 +18,8 @@ import (
 type Bucket struct {
 	ID       int
 	Location string
+	// Place is the folder or server of a set's bucket, as the manifest stores it. Buckets with the same one share a device.
+	Place string
 	// Closed, if set, runs after the backend is closed.
 	Closed func() error
 	// Failed, if set, sees each error that names the bucket, and may replace it.

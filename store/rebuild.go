@@ -29,7 +29,8 @@ func (c *core) startRebuilder() {
 // new buckets hold.
 //
 // If it fails or is cancelled, or the process dies, it keeps its progress; call it again to
-// go on. It works while a move is unfinished, but no move runs meanwhile: those calls
+// go on. Only if it runs out of room on a disk that the store writes to does it give that room
+// back. It works while a move is unfinished, but no move runs meanwhile: those calls
 // return [ErrUnavailable].
 func (c *core) Rebuild(ctx context.Context, ids []int, options *rebalance.Options) (report rebalance.Report, err error) {
 	defer c.opener.log.Flush()

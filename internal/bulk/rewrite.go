@@ -6,8 +6,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"maps"
-	"slices"
 	"time"
 
 	"golang.org/x/sync/errgroup"
@@ -17,7 +15,6 @@ import (
 	"github.com/ringshard/ringshard/internal/format/layout"
 	"github.com/ringshard/ringshard/internal/format/record"
 	"github.com/ringshard/ringshard/internal/pending"
-	"github.com/ringshard/ringshard/internal/platform/parallel"
 	"github.com/ringshard/ringshard/internal/read"
 	"github.com/ringshard/ringshard/internal/staging"
 	"github.com/ringshard/ringshard/internal/write"
@@ -118,7 +115,7 @@ func (l *Loader) fill(ctx context.Context, r *staging.Replacement, runs []*run, 
 			return errTransacted
 		}
 		full := filling
-		committing.Go(func() error { return full.commit(ctx, r, int64(4*size)+l.Buckets.Config().Memory/2) })
+		committing.Go(func() error { return full.commit(ctx, r) })
 		filling, spare = spare, full
 		return nil
 	}
@@ -198,13 +195,8 @@ func (r *round) add(serial int, op backend.Op) bool {
 }
 
 // commit leaves the round empty.
-func (r *round) commit(ctx context.Context, to *staging.Replacement, headroom int64) error {
-	err := parallel.Each(slices.Sorted(maps.Keys(r.records)), func(serial int) error {
-		if len(r.records[serial]) == 0 {
-			return nil
-		}
-		return to.Append(ctx, serial, r.records[serial], headroom)
-	})
+func (r *round) commit(ctx context.Context, to *staging.Replacement) error {
+	err := to.Append(ctx, r.records)
 	for serial, records := range r.records {
 		// A list is kept only if it was put to use, since rounds can differ in whom they favour.
 		if clear(records); 2*len(records) < cap(records) {

@@ -118,7 +118,7 @@ func (g *Guard) catchUp(ctx context.Context) error {
 	// Even deletes wait behind it, so any loan on a disk that is below its floor must go.
 	recalled := false
 	for _, v := range g.tenant.tight(ctx, 0) {
-		if _, lent := v.ledger.totals(); v.spare() < 0 && v.ledger.recall(lent, true) {
+		if _, lent := v.ledger.totals(); v.spare() < 0 && v.ledger.recall(lent) {
 			recalled = true
 		}
 	}
@@ -201,7 +201,7 @@ func (vs volumes) deleteWindow() int64 {
 // recall recalls the loans that keep a write out, and reports whether there were any.
 func (vs volumes) recall(size int64, routed func(serial int) bool) (recalled bool) {
 	for _, v := range vs {
-		if v.takes(routed) < size && v.ledger.recall(cost*size-v.spare(), true) {
+		if v.takes(routed) < size && v.ledger.recall(cost*size-v.spare()) {
 			recalled = true
 		}
 	}

@@ -158,7 +158,7 @@ func TestAWriterWritesNothingThatHasNoRoom(t *testing.T) {
 	assert.Equal(t, written.Len(), 10)
 }
 
-func TestABallastOutlastsAFullDiskButYieldsToATakerThatItCanHelp(t *testing.T) {
+func TestABallastOutlastsAFullDiskButYieldsToAMoveThatItLetsFinish(t *testing.T) {
 	free := simulate(t, 400*mib)
 	join(t, Contents{Buckets: []Bucket{{Location: "/disk/a", Open: engine{reserve: 64 * mib}}}})
 	var b Ballast
@@ -166,11 +166,12 @@ func TestABallastOutlastsAFullDiskButYieldsToATakerThatItCanHelp(t *testing.T) {
 		b.Hold(ctx, "/disk", 0, 10*mib)
 		assert.Equal(t, free.Load(), (400-64-8)*mib)
 	}
-	assert.Is(t, Check(ctx, "/disk", 300*mib, Moving), nil)
+	b.Hold(ctx, "/disk", 0, 300*mib)
 	assert.Equal(t, free.Load(), 400*mib)
 
 	b.Hold(ctx, "/disk", 0, 10*mib)
 	free.Store(0)
+	b.Hold(ctx, "/disk", 0, mib)
 	assert.Is(t, Check(ctx, "/disk", mib, Moving), backend.ErrNoSpace)
 	assert.Equal(t, free.Load(), 0)
 	b.Close()

@@ -15,7 +15,7 @@ type Loan struct {
 	ledger   *ledger // nil if the disk is not known
 	size     atomic.Int64
 	giveBack func()
-	// painful is set if a user loses something with the room. Only a write is worth that.
+	// painful is set if a user loses something with the room.
 	painful bool
 }
 
@@ -49,14 +49,14 @@ func (l *Loan) End() {
 
 // recall has loans give back so many bytes, the painless ones first, and reports whether they
 // have. If they do not hold that much, it leaves them alone.
-func (l *ledger) recall(lacking int64, painfulToo bool) bool {
+func (l *ledger) recall(lacking int64) bool {
 	var painless, painful, chosen []*Loan
 	l.mu.Lock()
 	for loan := range l.loans {
-		if !loan.painful {
-			painless = append(painless, loan)
-		} else if painfulToo {
+		if loan.painful {
 			painful = append(painful, loan)
+		} else {
+			painless = append(painless, loan)
 		}
 	}
 	l.mu.Unlock()
@@ -94,7 +94,7 @@ type weight struct {
 
 // Hold sets aside, in a folder, what the engines on its disk need for deletes, and extra bytes more.
 // It holds less, or nothing, if that would not leave the room that the move still needs.
-// It does nothing if it has room on that disk already.
+// What it holds there already stays, unless the move needs that room and can finish with it.
 func (b *Ballast) Hold(ctx context.Context, folder string, extra, needed int64) {
 	v := measure(ctx, folder, thorough, nil)
 	if v == nil {
@@ -103,7 +103,13 @@ func (b *Ballast) Hold(ctx context.Context, folder string, extra, needed int64) 
 	size := min(v.reserve+v.lastOfFloor()+extra, v.free-v.kept(Data)-needed)
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	if _, held := b.held[v.ledger]; held || b.closed || size <= 0 {
+	if w, held := b.held[v.ledger]; held {
+		if lacking := needed + v.kept(Moving) - v.free; lacking > 0 && lacking <= w.loan.size.Load() {
+			b.drop(v.ledger)
+		}
+		return
+	}
+	if b.closed || size <= 0 {
 		return
 	}
 	if done, _, _ := v.ledger.book(folder, size, v.kept(Data)); !done {

@@ -67,11 +67,7 @@ func Take(ctx context.Context, path string, n int64, rank Rank) (release func(),
 		if done {
 			return func() { v.ledger.release(n) }, nil
 		}
-		lacking := n + v.kept(rank) - free
-		if v.ledger.recall(lacking+booked, false) {
-			continue
-		}
-		if lacking > 0 || time.Since(began) > patience {
+		if free-v.kept(rank) < n || time.Since(began) > patience {
 			return nil, fmt.Errorf("%w: the disk of %s has %d KiB free; this needs %d KiB, and %d KiB are kept for writes, deletes "+
 				"and moves; free some, or use another disk", backend.ErrNoSpace, path, max(free-booked, 0)>>10, n>>10+1, v.kept(rank)>>10)
 		}

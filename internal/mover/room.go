@@ -127,11 +127,7 @@ func stepSize(ctx context.Context, w *buckets.Writer, receivers []int) int {
 func takeRoom(ctx context.Context, w *buckets.Writer, arrivals map[int][]bucket.Change) (release func(), err error) {
 	var commits []headroom.Commit
 	for _, serial := range slices.Sorted(maps.Keys(arrivals)) {
-		commit := headroom.Commit{Bucket: w.View().Occupant(serial)}
-		for _, change := range arrivals[serial] {
-			commit.Bytes += int64(len(change.Key) + len(change.Value))
-		}
-		commits = append(commits, commit)
+		commits = append(commits, headroom.Commit{Bucket: w.View().Occupant(serial), Bytes: bucket.SizeOf(arrivals[serial])})
 	}
 	return headroom.TakeFor(ctx, rankOf(w.Manifest().Move), commits...)
 }

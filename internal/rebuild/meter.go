@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/ringshard/ringshard/internal/format/record"
+	"github.com/ringshard/ringshard/internal/platform/pacing"
 	"github.com/ringshard/ringshard/internal/staging"
 	"github.com/ringshard/ringshard/rebalance"
 )
@@ -19,11 +20,15 @@ type meter struct {
 	final   map[*staging.Successor]record.Tally
 	began   time.Time
 	written int64
+	account pacing.Account
 }
 
 // start reports the first progress, and returns the IDs of the buckets.
 func (m *meter) start(all []*staging.Successor) []int {
 	*m = meter{options: m.options, all: all, final: map[*staging.Successor]record.Tally{}, began: time.Now()}
+	if m.options.Rate < rebalance.Unlimited {
+		m.account.SetRate(m.began, m.options.Rate, maxBatch) // the time that a batch takes counts towards it
+	}
 	for _, next := range all {
 		m.ids = append(m.ids, next.ID())
 	}
@@ -35,10 +40,11 @@ func (m *meter) start(all []*staging.Successor) []int {
 // advance follows a batch of some size, with no lock held.
 func (m *meter) advance(ctx context.Context, size int64) error {
 	m.written += size
-	if m.report(true); m.options.Rate > 0 && ctx.Err() == nil {
-		due := m.began.Add(time.Duration(float64(m.written) / float64(m.options.Rate) * float64(time.Second)))
+	m.account.Charge(time.Now(), size)
+	m.report(true)
+	if pause := m.account.Pause(time.Now()); pause > 0 {
 		select {
-		case <-time.After(time.Until(due)):
+		case <-time.After(pause):
 		case <-ctx.Done():
 		}
 	}

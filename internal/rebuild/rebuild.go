@@ -26,6 +26,7 @@ import (
 	"github.com/ringshard/ringshard/backend"
 	"github.com/ringshard/ringshard/internal/buckets"
 	"github.com/ringshard/ringshard/internal/format/record"
+	"github.com/ringshard/ringshard/internal/headroom"
 	"github.com/ringshard/ringshard/internal/pending"
 	"github.com/ringshard/ringshard/internal/read"
 	"github.com/ringshard/ringshard/internal/staging"
@@ -148,6 +149,12 @@ func (j *job) run(ctx context.Context, ids []int, places []string, engine string
 	}); err != nil || len(all) == 0 {
 		return err
 	}
+	defer headroom.Join(func() headroom.Contents { return headroom.Contents{Buckets: occupants(all)} }).Leave()
+	defer func() {
+		if errors.Is(err, backend.ErrNoSpace) {
+			err = errors.Join(err, j.giveRoomBack(context.WithoutCancel(ctx), all))
+		}
+	}()
 	log := j.Set.Config().Logger
 	log.Info("ringshard: rebuild started", "buckets", j.meter.start(all))
 	j.continued = slices.ContainsFunc(all, func(next *staging.Successor) bool { return next.Tally().Keys > 0 })

@@ -9,6 +9,7 @@ import (
 	"github.com/ringshard/ringshard/backend"
 	"github.com/ringshard/ringshard/internal/buckets"
 	"github.com/ringshard/ringshard/internal/format/record"
+	"github.com/ringshard/ringshard/internal/headroom"
 	"github.com/ringshard/ringshard/internal/pending"
 	"github.com/ringshard/ringshard/internal/platform/parallel"
 	"github.com/ringshard/ringshard/internal/staging"
@@ -17,26 +18,31 @@ import (
 // errDiverged means that the archive no longer begins with what an earlier try took in, as after a new base.
 var errDiverged = errors.New("the archive has changed since the rebuild began: run it again")
 
+// maxBatch is the most bytes that a batch gathers, however much memory there is.
+const maxBatch = 16 << 20
+
 // A batch gathers the ops of a replay for some successors, within a share of the memory budget.
 type batch struct {
 	group  []*staging.Successor
 	tables []*pending.Table
 	arena  record.Arena // so that the batch does not pin the other buckets' ops
 	size   int64
-	room   int64
+	most   int64 // that the memory allows
+	limit  int64 // that the disks allow too
 }
 
-func (j *job) newBatch(group ...*staging.Successor) *batch {
-	b := &batch{group: group, tables: make([]*pending.Table, len(group)), room: min(j.Set.Config().Memory/16, 16<<20)}
-	b.reset()
+func (j *job) newBatch(ctx context.Context, group ...*staging.Successor) *batch {
+	b := &batch{group: group, tables: make([]*pending.Table, len(group)), most: min(j.Set.Config().Memory/16, maxBatch)}
+	b.reset(ctx)
 	return b
 }
 
-func (b *batch) reset() {
+func (b *batch) reset(ctx context.Context) {
 	for i := range b.tables {
 		b.tables[i] = pending.New(0)
 	}
 	b.arena, b.size = record.Arena{}, 0
+	b.limit = headroom.Batch(ctx, headroom.Data, b.most, occupants(b.group)...)
 }
 
 // add takes an op, and reports whether the batch is full.
@@ -51,29 +57,27 @@ func (b *batch) add(op backend.Op) (full bool) {
 			b.size += pending.Size(kept)
 		}
 	}
-	return b.size >= b.room
+	return b.size >= b.limit
 }
 
 // commit writes the batch out, and returns about how many bytes it had.
 func (b *batch) commit(ctx context.Context) (size int64, err error) {
-	defer b.reset()
-	indexes := make([]int, len(b.group))
-	for i := range indexes {
-		indexes[i] = i
-	}
-	sizes := make([]int64, len(b.group))
-	err = parallel.Each(indexes, func(i int) error {
-		writes := b.tables[i].View(pending.Latest)
-		_ = writes.Scan(ctx, backend.Range{}, func(key, value []byte) bool { // it never fails
-			sizes[i] += record.TallyOf(key, value).Bytes
+	defer b.reset(ctx)
+	indexes, commits := make([]int, len(b.group)), make([]headroom.Commit, len(b.group))
+	for i, next := range b.group {
+		indexes[i], commits[i].Bucket = i, next.Occupant
+		_ = b.tables[i].View(pending.Latest).Scan(ctx, backend.Range{}, func(key, value []byte) bool { // it never fails
+			size += record.TallyOf(key, value).Bytes
+			commits[i].Bytes += int64(len(key) + len(value))
 			return true
 		})
-		return b.group[i].Apply(ctx, writes)
-	})
-	for _, n := range sizes {
-		size += n
 	}
-	return size, err
+	release, err := headroom.TakeFor(ctx, headroom.Data, commits...)
+	if err != nil {
+		return 0, err
+	}
+	defer release()
+	return size, parallel.Each(indexes, func(i int) error { return b.group[i].Apply(ctx, b.tables[i].View(pending.Latest)) })
 }
 
 // chain returns the digest of some ops and one more. A value ends in its checksum.
@@ -87,7 +91,7 @@ func chain(digest uint64, op backend.Op) uint64 {
 // and after any other the proof would fail. So a successor that was filled in several tries
 // and fails its proof is started anew.
 func (j *job) fill(ctx context.Context, group []*staging.Successor) error {
-	earlier, b := group[0].Progress, j.newBatch(group...)
+	earlier, b := group[0].Progress, j.newBatch(ctx, group...)
 	var ops int64
 	var digest uint64
 	flush := func() error {
@@ -131,7 +135,7 @@ func (j *job) catchUp(ctx context.Context, next *staging.Successor, advance func
 	}); err != nil || wanted <= next.Progress.Epoch {
 		return err
 	}
-	b := j.newBatch(next)
+	b := j.newBatch(ctx, next)
 	flush := func() error {
 		size, err := b.commit(ctx)
 		if err != nil {

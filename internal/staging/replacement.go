@@ -12,7 +12,7 @@ import (
 	"github.com/ringshard/ringshard/internal/buckets/bucket"
 	"github.com/ringshard/ringshard/internal/format/manifest"
 	"github.com/ringshard/ringshard/internal/format/record"
-	"github.com/ringshard/ringshard/internal/platform/disk"
+	"github.com/ringshard/ringshard/internal/headroom"
 	"github.com/ringshard/ringshard/internal/platform/parallel"
 )
 
@@ -24,10 +24,10 @@ var ErrNotReplaceable = errors.New("the buckets cannot be replaced now")
 //
 // The new buckets are scrap until then, and the old ones after. So the next Open removes the set that a crash has left over.
 type Replacement struct {
-	set        *buckets.Set
-	generation uint64
-	staged     map[int]staged       // by the serial number of the bucket that each replaces
-	was        map[int]record.Tally // of the old buckets
+	set    *buckets.Set
+	listed *manifest.Manifest   // the first that has the new buckets
+	staged map[int]staged       // by the serial number of the bucket that each replaces
+	was    map[int]record.Tally // of the old buckets
 	// Held is what the old buckets hold, by their tallies.
 	Held record.Tally
 }
@@ -50,7 +50,7 @@ func Stage(ctx context.Context, s *buckets.Set) (*Replacement, error) {
 		if err := w.Save(ctx, next); err != nil {
 			return err
 		}
-		r.generation = w.Manifest().Generation
+		r.listed = w.Manifest()
 		for old, serial := range serials {
 			b, err := create(ctx, w, serial, old)
 			if err != nil {
@@ -68,14 +68,25 @@ func Stage(ctx context.Context, s *buckets.Set) (*Replacement, error) {
 	return r, nil
 }
 
-// Append commits ascending records to the bucket that replaces the one with a serial
-// number. Calls for different buckets may run at the same time.
-func (r *Replacement) Append(ctx context.Context, serial int, records []bucket.Change, headroom int64) error {
-	b := r.staged[serial].bucket
-	if err := disk.Need(b.Location, headroom); err != nil {
-		return b.Wrap(err)
+// Append commits ascending records to the new buckets, each given by the serial number of the one that it
+// replaces. A store can do without a replacement, so it takes no room that writes could need.
+func (r *Replacement) Append(ctx context.Context, records map[int][]bucket.Change) error {
+	var commits []headroom.Commit
+	var serials []int
+	for _, serial := range slices.Sorted(maps.Keys(records)) {
+		if len(records[serial]) > 0 {
+			serials = append(serials, serial)
+			commits = append(commits, headroom.Commit{Bucket: r.staged[serial].occupant(r.listed), Bytes: bucket.SizeOf(records[serial])})
+		}
 	}
-	return b.Commit(ctx, r.generation, records, nil)
+	release, err := headroom.TakeFor(ctx, headroom.Optional, commits...)
+	if err != nil {
+		return err
+	}
+	defer release()
+	return parallel.Each(serials, func(serial int) error {
+		return r.staged[serial].bucket.Commit(ctx, r.listed.Generation, records[serial], nil)
+	})
 }
 
 // ReadBack fails unless every new bucket holds intact records, and all that its tally counts.

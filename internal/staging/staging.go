@@ -15,10 +15,12 @@ import (
 	"context"
 	"errors"
 
+	"github.com/ringshard/ringshard/backend"
 	"github.com/ringshard/ringshard/internal/buckets"
 	"github.com/ringshard/ringshard/internal/buckets/bucket"
 	"github.com/ringshard/ringshard/internal/format/manifest"
 	"github.com/ringshard/ringshard/internal/format/record"
+	"github.com/ringshard/ringshard/internal/headroom"
 )
 
 // A staged bucket is open, and waits to replace another.
@@ -36,6 +38,11 @@ func create(ctx context.Context, w *buckets.Writer, serial, replaces int) (stage
 
 // Tally returns the tally of what it holds so far.
 func (s staged) Tally() record.Tally { return s.bucket.Meta().Tally }
+
+// occupant describes it to package headroom.
+func (s staged) occupant(m *manifest.Manifest) headroom.Bucket {
+	return headroom.Bucket{Serial: s.serial, Location: s.bucket.Location, Engine: backend.TraitsOf(m.Bucket(s.serial).Engine), Open: s.bucket}
+}
 
 // walk visits all records, and calls pause after each piece of about so many bytes.
 func (s staged) walk(ctx context.Context, piece int, visit func(key, value []byte, intact bool), pause func() error) error {

@@ -12,6 +12,7 @@ import (
 	"github.com/ringshard/ringshard/internal/buckets"
 	"github.com/ringshard/ringshard/internal/format/manifest"
 	"github.com/ringshard/ringshard/internal/format/record"
+	"github.com/ringshard/ringshard/internal/headroom"
 	"github.com/ringshard/ringshard/internal/pending"
 )
 
@@ -26,6 +27,8 @@ type Successor struct {
 	// Mirrored is the tally that it must have at the end of the epoch MirroredAt.
 	Mirrored   record.Tally
 	MirroredAt uint64
+	// Occupant is what the caller takes room for, before it calls Apply.
+	Occupant headroom.Bucket
 
 	staged
 	solo  buckets.Solo
@@ -41,6 +44,7 @@ func newSuccessor(w *buckets.Writer, b staged) *Successor {
 		Progress:   *m.Bucket(b.serial).Rebuild,
 		Mirrored:   mirror.Tallies[b.replaces],
 		MirroredAt: mirror.Epoch,
+		Occupant:   b.occupant(m),
 		staged:     b,
 		solo:       buckets.NewSolo(w.Config, m, b.serial, b.bucket),
 		piece:      int(min(w.Memory/64, 1<<20)),

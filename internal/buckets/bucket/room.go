@@ -34,3 +34,11 @@ func (b *Bucket) Reclaim(ctx context.Context) error {
 	}
 	return nil
 }
+
+// SizeOf returns the bytes of the stored keys and values in some changes.
+func SizeOf(changes []Change) (size int64) {
+	for _, c := range changes {
+		size += int64(len(c.Key) + len(c.Value))
+	}
+	return size
+}

@@ -50,7 +50,7 @@ func smallDisk(t *testing.T) (dir string, leave func(free int64)) {
 	return dir, func(free int64) {
 		var now unix.Statfs_t
 		is(t, errors.Join(filler.Truncate(0), unix.Statfs(dir, &now)), nil)
-		if excess := int64(now.Bavail)*now.Bsize - free; excess > 0 {
+		if excess := int64(now.Bavail)*now.Frsize - free; excess > 0 {
 			is(t, unix.Fallocate(int(filler.Fd()), 0, 0, excess), nil)
 		}
 	}

@@ -39,9 +39,7 @@ func stage(r *bucketstest.Rig) *staging.Replacement {
 		serial := r.View().Routing.Bucket(op.Key)
 		records[serial] = append(records[serial], bucket.Change{Op: op, Delta: record.TallyOf(op.Key, op.Value)})
 	}
-	for serial, changes := range records {
-		is(r, replacement.Append(ctx, serial, changes, 0), nil)
-	}
+	is(r, replacement.Append(ctx, records), nil)
 	return replacement
 }
 

@@ -117,7 +117,8 @@ func rangesGoWithTheirCommit(f *filled) {
 }
 
 func aCursorIsAScan(f *filled) {
-	for _, r := range []backend.Range{{}, {Start: numbered(7)}, {End: numbered(7)}, {Start: []byte("01"), End: []byte("03")}, {Start: []byte("z")}} {
+	ranges := []backend.Range{{}, {Start: numbered(7)}, {End: numbered(7)}, {Start: []byte("01"), End: []byte("03")}, {Start: []byte("z")}}
+	for _, r := range ranges {
 		for _, r.Reverse = range []bool{false, true} {
 			var want [][]byte
 			f.is(f.backend.Scan(f.Context(), r, func(key, value []byte) bool {

@@ -67,7 +67,8 @@ func TestEveryCapabilityIsPassedOnAndCanBeFailed(t *testing.T) {
 
 func TestAWrappedEngineOffersWhatItDidAndNoMore(t *testing.T) {
 	ctx := t.Context()
-	backend.Register("wrapped", faults.Wrap(assert.Must(backend.Lookup("bolt"))(t), 0, func(_ faults.Call, do func() error) error { return do() }))
+	pass := func(_ faults.Call, do func() error) error { return do() }
+	backend.Register("wrapped", faults.Wrap(assert.Must(backend.Lookup("bolt"))(t), 0, pass))
 	assert.Equal(t, backend.TraitsOf("wrapped"), backend.TraitsOf("bolt"))
 
 	b := assert.Must(assert.Must(backend.Lookup("wrapped"))(t).Create(ctx, filepath.Join(t.TempDir(), "bucket"), backend.Config{}))(t)

@@ -92,7 +92,10 @@ Exit status: 0 done, 1 failed, 2 wrong usage, 3 damage found.`,
   ringshard import data users.csv --key id
   ringshard spread data
   ringshard resize data 12 --rate 50MB`,
-		PersistentPreRun: func(*cobra.Command, []string) { a.parsed = true },
+		PersistentPreRun: func(c *cobra.Command, args []string) {
+			a.parsed = true
+			noteUnusedFlags(c, args)
+		},
 	}
 	flags := root.PersistentFlags()
 	flags.BoolVar(&a.json, "json", false, "print results as JSON")

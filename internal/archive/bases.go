@@ -6,6 +6,8 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/cenkalti/backoff/v5"
+
 	"github.com/ringshard/ringshard/backend"
 	"github.com/ringshard/ringshard/internal/backup"
 	"github.com/ringshard/ringshard/internal/format/archivefile"
@@ -50,7 +52,8 @@ func (s *Shipper) makeBases(ctx context.Context) {
 		grown := every > 0 && st.head.number != pruned.number && st.head.Time-pruned.Time > every
 		return (grown || st.baseErr != nil) && st.holds == 0 && st.whole()
 	}
-	for retry := minBaseRetry; ; {
+	retries := backoff.ExponentialBackOff{InitialInterval: minBaseRetry, Multiplier: 2, MaxInterval: maxBaseRetry}
+	for {
 		st, err := s.until(ctx, func(st *state) bool { return s.due(st) || prunable(st) })
 		if err != nil {
 			return
@@ -76,12 +79,11 @@ func (s *Shipper) makeBases(ctx context.Context) {
 			s.noteEnd(st, &st.baseErr, err, "the upkeep of the archive's bases")
 		})
 		if err == nil {
-			retry = minBaseRetry
+			retries.Reset()
 			continue
 		}
 		s.pause(ctx, minBaseRetry, func(*state) bool { return false })
-		s.pause(ctx, retry-minBaseRetry, func(st *state) bool { return st.hurried > 0 })
-		retry = min(2*retry, maxBaseRetry)
+		s.pause(ctx, retries.NextBackOff()-minBaseRetry, func(st *state) bool { return st.hurried > 0 })
 	}
 }
 

@@ -100,16 +100,23 @@ func (s *Shipper) waitWhileAlive(ctx context.Context, done func(*state) bool) er
 // if the archive does, or if it needs a base that is not on its way: making one takes a
 // checkpoint, which the caller may be in.
 func (s *Shipper) Await(ctx context.Context, epoch uint64) error {
-	err := s.awaitLog(ctx, epoch)
+	err := s.tryLog(ctx, epoch)
 	if st := s.now(); err == nil && !st.whole() && (st.reach == 0 || st.reach < s.spool.endOf(epoch).Frames) {
 		return fmt.Errorf("%w: the archive %s has a gap, or no sound base", backend.ErrUnavailable, s.config.Archive.Location)
 	}
 	return err
 }
 
-// awaitLog returns once the archive has all that it will get of an epoch. Only
-// a reader can tell whether a gap comes before or after that epoch's end.
+// awaitLog is tryLog for a reader, which waits out a passing fault. A checkpoint must not.
 func (s *Shipper) awaitLog(ctx context.Context, epoch uint64) error {
+	p := newPatient(s.config.Storage)
+	p.answered.Store(s.now().connected)
+	return p.persist(ctx, func() (bool, error) { return true, s.tryLog(ctx, epoch) })
+}
+
+// tryLog returns once the archive has all that it will get of an epoch. Only
+// a reader can tell whether a gap comes before or after that epoch's end.
+func (s *Shipper) tryLog(ctx context.Context, epoch uint64) error {
 	frames := s.spool.endOf(epoch).Frames
 	return s.waitWhileAlive(ctx, func(st *state) bool { return st.has(frames) && (st.whole() || !st.basing) })
 }

@@ -262,3 +262,24 @@ func TestEveryReaderWaitsOutAnOutage(t *testing.T) {
 		assert.Equal(t, len(must(store.VerifyArchive(ctx, p.url))(t).Spans), 1)
 	}
 }
+
+func TestARebuildWaitsOutAnOutage(t *testing.T) {
+	t.Parallel()
+	p := onS3(t)
+	s := p.open(t, t.TempDir(), store.Options{})
+	put(t, s, "a=1", "b=2", "c=3")
+	is(t, s.Checkpoint(ctx), nil)
+	is(t, s.SyncArchive(ctx), nil)
+	// More requests fail than a closing store would try.
+	var requests atomic.Int64
+	p.fault.Store(new(fault(func(w http.ResponseWriter, r *http.Request, pass http.Handler) {
+		if requests.Add(1) <= 24 {
+			refuse(http.StatusServiceUnavailable, "SlowDown")(w, r, pass)
+		} else {
+			pass.ServeHTTP(w, r)
+		}
+	})))
+	must(s.Rebuild(ctx, []int{0, 1}, nil))(t)
+	assert.Equal(t, requests.Load() > 24, true)
+	assert.Equal(t, contents(t, s), "a=1 b=2 c=3")
+}

@@ -120,18 +120,22 @@ func Check(m *manifest.Manifest, b *bucket.Bucket, entry manifest.Bucket) error 
 }
 
 // adopt wraps a backend that was opened at a location. An engine makes files from its
-// opening to its closing, so root gives them away at both.
+// opening to its closing, so at both they get the store's owner and mode.
 func (config Config) adopt(opened backend.Backend, entry manifest.Bucket, location string, readOnly bool) *bucket.Bucket {
 	b := bucket.New(opened, entry.ID, location)
 	b.Place = entry.Place
-	if owner := config.Site().OwnerAt(location); !readOnly && !locator.IsURL(location) && owner != (disk.Owner{}) {
-		path := location
-		if target := disk.RealPath(location); disk.OwnerOf(target) == owner { // a link leads to nothing of root's
-			path = target
-		}
-		b.Closed = func() error { return owner.Give(path) }
-		_ = b.Closed() // Close tries again, and reports a failure
+	if readOnly || locator.IsURL(location) {
+		return b
 	}
+	owner, path := config.Site().OwnerAt(location), location
+	if target := disk.RealPath(location); owner != (disk.Owner{}) && disk.OwnerOf(target) == owner { // a link leads to nothing of root's
+		path = target
+	}
+	b.Closed = func() error {
+		disk.SharingOf(config.Places.Home()).Apply(path)
+		return owner.Give(path)
+	}
+	_ = b.Closed() // Close tries again, and reports a failure
 	return b
 }
 

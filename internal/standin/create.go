@@ -12,6 +12,7 @@ package standin
 // own, so that a program which opens every file beside its databases never meets it.
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -269,9 +270,14 @@ func (s *Site) build(draft *File, like fs.FileInfo, content Content) (kept strin
 // They are only those that shape it: one that may be discarded must not move, or claim an archive.
 func (s *Site) buildOptions() store.Options {
 	given := &s.Options
+	// The journal grows with the memory, so on a tight disk a small budget leaves the room to the data.
+	const roomPerMemory, leastMemory, usualMemory = 8, 1 << 20, 256 << 20
+	memory := cmp.Or(given.Memory, usualMemory)
+	room := headroom.Available(background, filepath.Dir(s.Path), roomPerMemory*min(memory, 1<<40), headroom.Data)
+	memory = min(memory, max(room/roomPerMemory, leastMemory))
 	return store.Options{
 		Buckets: given.Buckets, Window: given.Window, First: given.First, Tokens: given.Tokens, Engine: given.Engine,
-		Locations: given.Locations, Servers: given.Servers, Memory: given.Memory, Logger: given.Logger, Ordered: true, Relaxed: true,
+		Locations: given.Locations, Servers: given.Servers, Memory: memory, Logger: given.Logger, Ordered: true, Relaxed: true,
 	}
 }
 

@@ -2,11 +2,13 @@ package bbolt_test
 
 import (
 	"errors"
+	"fmt"
 	"os"
 	"path/filepath"
 	"syscall"
 	"testing"
 
+	realbolt "go.etcd.io/bbolt"
 	"golang.org/x/sys/unix"
 
 	"github.com/ringshard/ringshard/internal/testutil/assert"
@@ -28,6 +30,39 @@ func TestAFileThatIsMountedAloneIsRefused(t *testing.T) {
 		assert.Equal(t, filesBeside(t, path), "app.db")
 		ok(t, unix.Unmount(path, unix.MNT_DETACH))
 	}
+}
+
+func TestAModeWithoutWritingBindsOnlyLaterOpenings(t *testing.T) {
+	if !alone(t, nil) {
+		return
+	}
+	if os.Geteuid() == 0 && syscall.Setuid(4242) != nil {
+		t.Skip("this test needs a user other than root")
+	}
+	path := newPath(t)
+	db := assert.Must(bbolt.Open(path, 0o444, small()))(t)
+	ok(t, errors.Join(put(db, "k", "v"), db.Close()))
+	assert.Is(t, refusal(path, bbolt.Options{}), os.ErrPermission)
+	assert.Equal(t, get(t, open(t, path, &bbolt.Options{ReadOnly: true}), "k"), "v")
+}
+
+func TestAConversionNeedsLittleMoreRoomThanItsResult(t *testing.T) {
+	if !alone(t, &syscall.SysProcAttr{Unshareflags: syscall.CLONE_NEWNS}) {
+		return
+	}
+	source, path := openReal(t, newPath(t), 0), newPath(t)
+	ok(t, source.Update(func(tx *realbolt.Tx) error {
+		b, err := tx.CreateBucket(name)
+		for i := 0; i < 20_000 && err == nil; i++ { // 12 MiB once converted
+			err = b.Put(numbered(i), make([]byte, 500))
+		}
+		return err
+	}))
+	file := contents(t, source.Path())
+	ok(t, unix.Mount("small", filepath.Dir(path), "tmpfs", 0, fmt.Sprint("size=", len(file)+16<<20)))
+	t.Cleanup(func() { ok(t, unix.Unmount(filepath.Dir(path), unix.MNT_DETACH)) })
+	ok(t, os.WriteFile(path, []byte(file), 0o600))
+	assert.Equal(t, len(get(t, open(t, path, nil), string(numbered(19_999)))), 500)
 }
 
 func TestDataFollowsItsMarkerToAnotherDiskOnceThatHasRoom(t *testing.T) {

@@ -53,6 +53,8 @@ type opener struct {
 	standin.Patience
 	// opened is the name of the file that the OpenFile of the options has returned.
 	opened string
+	// created means that it has made a new database.
+	created bool
 	// original is the name of the bbolt file in whose place it has put a marker.
 	original string
 }
@@ -74,6 +76,9 @@ func (o *opener) open() (db *DB, err error) {
 		flag = os.O_RDWR
 	}
 	file, err := o.Lock(func() (*os.File, error) { return o.openFile(flag) }, o.store.ReadOnly)
+	if errors.Is(err, fs.ErrPermission) && o.created { // a mode such as 0o444 binds only later openings
+		file, err = o.Lock(func() (*os.File, error) { return o.openFile(os.O_RDONLY) }, false)
+	}
 	if err != nil {
 		return nil, err
 	}
@@ -97,7 +102,8 @@ func (o *opener) open() (db *DB, err error) {
 	case file.Info.Size() == 0 && (o.store.ReadOnly || o.store.MustExist):
 		return nil, fmt.Errorf("%s is empty, and the options forbid creating a database: %w", o.path, ErrInvalid)
 	case file.Info.Size() == 0:
-		if _, err = site.Create(file.Info, emptyFile{file}); err != nil && absent && standin.LeadsTo(site.Path, file.Info) {
+		_, err = site.Create(file.Info, emptyFile{file})
+		if o.created = err == nil; !o.created && absent && standin.LeadsTo(site.Path, file.Info) {
 			_ = os.Remove(site.Path) // an empty file does no harm
 		}
 		return nil, err

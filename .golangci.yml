@@ -21,7 +21,7 @@ linters:
       rules:
         platform:
           list-mode: lax
-          files: ["**/internal/platform/**", "!$test"]
+          files: ["**/internal/platform/**", "**/internal/headroom/**", "!$test"]
           deny:
             - pkg: github.com/ringshard/ringshard/
               desc: imports point down only; see docs/architecture.md
@@ -37,38 +37,55 @@ linters:
           allow:
             - github.com/ringshard/ringshard/backend$
             - github.com/ringshard/ringshard/internal/platform
+            - github.com/ringshard/ringshard/internal/headroom
             - github.com/ringshard/ringshard/shard
             - github.com/ringshard/ringshard/rebalance
             - github.com/ringshard/ringshard/internal/format
-        buckets:
+        placement:
           list-mode: lax
-          files: ["**/internal/buckets/**", "**/internal/write/**", "**/internal/mover/**", "**/internal/integrity/**", "!$test"]
+          files: ["**/internal/placement/**", "!$test"]
           deny:
             - pkg: github.com/ringshard/ringshard/
               desc: imports point down only; see docs/architecture.md
           allow:
             - github.com/ringshard/ringshard/backend$
             - github.com/ringshard/ringshard/internal/platform
+            - github.com/ringshard/ringshard/rebalance
+            - github.com/ringshard/ringshard/internal/format
+            - github.com/ringshard/ringshard/internal/home
+        buckets:
+          list-mode: lax
+          files: ["**/internal/buckets/**", "**/internal/staging/**", "**/internal/write/**", "**/internal/mover/**", "**/internal/integrity/**", "!$test"]
+          deny:
+            - pkg: github.com/ringshard/ringshard/
+              desc: imports point down only; see docs/architecture.md
+          allow:
+            - github.com/ringshard/ringshard/backend$
+            - github.com/ringshard/ringshard/internal/platform
+            - github.com/ringshard/ringshard/internal/headroom
             - github.com/ringshard/ringshard/shard
             - github.com/ringshard/ringshard/rebalance
             - github.com/ringshard/ringshard/internal/format
             - github.com/ringshard/ringshard/internal/home
             - github.com/ringshard/ringshard/internal/pending
+            - github.com/ringshard/ringshard/internal/placement
             - github.com/ringshard/ringshard/internal/buckets
         read:
           list-mode: lax
-          files: ["**/internal/read/**", "**/internal/headroom/**", "!$test"]
+          files: ["**/internal/read/**", "!$test"]
           deny:
             - pkg: github.com/ringshard/ringshard/
               desc: imports point down only; see docs/architecture.md
           allow:
             - github.com/ringshard/ringshard/backend$
             - github.com/ringshard/ringshard/internal/platform
+            - github.com/ringshard/ringshard/internal/headroom
             - github.com/ringshard/ringshard/shard
             - github.com/ringshard/ringshard/rebalance
             - github.com/ringshard/ringshard/internal/format
             - github.com/ringshard/ringshard/internal/home
             - github.com/ringshard/ringshard/internal/pending
+            - github.com/ringshard/ringshard/internal/placement
             - github.com/ringshard/ringshard/internal/buckets
             - github.com/ringshard/ringshard/internal/write
         txn:
@@ -80,13 +97,16 @@ linters:
           allow:
             - github.com/ringshard/ringshard/backend$
             - github.com/ringshard/ringshard/internal/platform
+            - github.com/ringshard/ringshard/internal/headroom
             - github.com/ringshard/ringshard/shard
             - github.com/ringshard/ringshard/rebalance
             - github.com/ringshard/ringshard/internal/format
             - github.com/ringshard/ringshard/internal/home
             - github.com/ringshard/ringshard/internal/pending
+            - github.com/ringshard/ringshard/internal/placement
             - github.com/ringshard/ringshard/internal/buckets
             - github.com/ringshard/ringshard/internal/write
+            - github.com/ringshard/ringshard/internal/staging
             - github.com/ringshard/ringshard/internal/read
         services:
           list-mode: lax
@@ -97,18 +117,20 @@ linters:
           allow:
             - github.com/ringshard/ringshard/backend$
             - github.com/ringshard/ringshard/internal/platform
+            - github.com/ringshard/ringshard/internal/headroom
             - github.com/ringshard/ringshard/shard
             - github.com/ringshard/ringshard/rebalance
             - github.com/ringshard/ringshard/internal/format
             - github.com/ringshard/ringshard/internal/home
             - github.com/ringshard/ringshard/internal/pending
+            - github.com/ringshard/ringshard/internal/placement
             - github.com/ringshard/ringshard/internal/buckets
             - github.com/ringshard/ringshard/internal/write
+            - github.com/ringshard/ringshard/internal/staging
             - github.com/ringshard/ringshard/internal/read
             - github.com/ringshard/ringshard/internal/txn
             - github.com/ringshard/ringshard/internal/backup
             - github.com/ringshard/ringshard/internal/mover
-            - github.com/ringshard/ringshard/internal/headroom
             - github.com/ringshard/ringshard/internal/archive
         admin:
           list-mode: lax

@@ -94,14 +94,18 @@ func TestEveryKindOfScanIsObservedOnce(t *testing.T) {
 	hear := func(op string, _ time.Duration, _ error) { heard[op]++ }
 	s.Observe(hear)
 	records.Observe(hear)
-	for range s.ScanItems(ctx, store.Range{}) {
+	for _, err := range s.ScanItems(ctx, store.Range{}) {
+		assert.Is(t, err, nil)
 		break
 	}
-	for range assert.Must(s.Snapshot(ctx))(t).Scan(ctx, store.Range{}) {
+	for _, err := range assert.Must(s.Snapshot(ctx))(t).Scan(ctx, store.Range{}) {
+		assert.Is(t, err, nil)
 	}
-	for range assert.Must(s.Begin(ctx, false))(t).Scan(store.Range{}) {
+	for _, err := range assert.Must(s.Begin(ctx, false))(t).Scan(store.Range{}) {
+		assert.Is(t, err, nil)
 	}
-	for range records.Scan(ctx, 0) {
+	for _, err := range records.Scan(ctx, 0) {
+		assert.Is(t, err, nil)
 	}
 	assert.Equal(t, fmt.Sprint(heard), "map[scan:4]")
 }

@@ -130,10 +130,11 @@ func (s *Site) bringAlong(from, to marker.Folder) (marker.Folder, error) {
 		_ = lock.Close()
 	}
 	err = renameFolder(string(from), string(to))
+	fixed := errors.Is(err, fs.ErrPermission) || disk.MountPoint(string(from)) == string(from)
 	switch {
 	case err == nil:
 		_ = disk.SyncDir(filepath.Dir(string(from))) // if the old name came back, it would not be looked at
-	case filepath.Dir(string(from)) == filepath.Dir(s.Path) && (errors.Is(err, fs.ErrPermission) || disk.MountPoint(string(from)) == string(from)):
+	case filepath.Dir(string(from)) == filepath.Dir(s.Path) && fixed:
 		// What this program cannot rename, it cannot remove either.
 		s.log().Warn("ringshard: the data folder keeps a former name of its database", "path", s.Path, "folder", from, "error", err)
 		return from, nil

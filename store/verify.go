@@ -119,6 +119,7 @@ func (c *core) Repair(ctx context.Context) (report VerifyReport, err error) {
 	if err == nil {
 		// It changes buckets without the journal, so no before-image is kept.
 		err = c.bypassJournal(ctx, func() error {
+			defer c.reader.ForgetGaps()
 			return c.verifier.Repair(ctx, func(f integrity.Finding) {
 				if f.Bucket >= 0 {
 					c.snapshots.End(pending.Latest, errRepaired)

@@ -4,6 +4,8 @@
 // Each op gets the next sequence number, and the table keeps every version of a key. So a
 // [View] of it is only a number: readers take the published one, which is that of the last
 // durable write, a transaction takes the latest, and a snapshot keeps the one that it began with.
+//
+// A table also remembers the gaps that its deletes have left, so that scans can jump them (gaps.go).
 package pending
 
 import (
@@ -25,13 +27,6 @@ func Size(ops ...backend.Op) (size int64) {
 		size += int64(len(op.Key)+len(op.Value)) + overhead
 	}
 	return size
-}
-
-// A version is one op on a key.
-type version struct {
-	backend.Op
-	seq   uint64
-	older *version
 }
 
 // An item is the newest version of a key. It repeats the label and the start of the
@@ -74,8 +69,12 @@ const deletionSize = 2 << 10
 // A Table holds ops on stored keys, and range deletes. One goroutine at a time may
 // change it, while any number read it.
 type Table struct {
-	mu    sync.RWMutex // guards items
+	mu    sync.RWMutex // guards items and gaps
 	items *btree.BTreeG[item]
+	gaps  Gaps
+
+	hasGaps   atomic.Bool   // lets most scans pass the lock by
+	forgotten atomic.Uint64 // how often the gaps have been declared void
 
 	base            uint64 // the sequence number before the first
 	last, published atomic.Uint64
@@ -113,10 +112,11 @@ func (t *Table) Add(ops []backend.Op) uint64 {
 		if op.Value != nil {
 			_, expires := record.Split(op.Key, op.Value)
 			expiry = record.Earlier(expiry, expires)
+			t.gaps.fill(op.Key)
 		}
 		versions[i] = version{Op: op, seq: seq}
 		replaced, _ := t.items.Set(itemOf(&versions[i]))
-		versions[i].older = replaced.version
+		versions[i].follow(replaced.version)
 	}
 	if d != nil {
 		t.deletions.Store(d)
@@ -134,6 +134,7 @@ func (t *Table) Publish(seq uint64) { t.published.Store(seq) }
 func (t *Table) Rollback(ops []backend.Op) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
+	t.forgetGaps()
 	published := t.published.Load()
 	for _, op := range ops {
 		if it, found := t.items.Get(pivot(op.Key)); found && it.seq > published {
@@ -159,24 +160,3 @@ func (t *Table) Expiry() int64 { return t.expiry.Load() }
 
 // Base returns the sequence number before the table's first.
 func (t *Table) Base() uint64 { return t.base }
-
-// Overwrite adds an op to a table that only one goroutine uses, and keeps no older
-// version. It is how a transaction holds its own writes.
-func (t *Table) Overwrite(op backend.Op) {
-	seq := t.last.Add(1)
-	if t.size.Add(Size(op)); record.IsRangeDelete(op) {
-		if t.deletions.Load() == nil {
-			t.deletions.Store(&deletion{ranges: new(Ranges)})
-		}
-		t.deletions.Load().ranges.add(record.DeletedRange(op), seq)
-	} else if replaced, again := t.items.Set(itemOf(&version{Op: op, seq: seq})); again {
-		t.size.Add(-Size(replaced.Op))
-	}
-}
-
-// Detach returns a view that later calls of Overwrite do not change.
-func (t *Table) Detach() View {
-	v := t.View(Latest)
-	v.table, v.Deleted = &Table{items: t.items.Copy()}, v.Deleted.Clone()
-	return v
-}

@@ -3,6 +3,7 @@ package pending
 import (
 	"bytes"
 	"iter"
+	"math"
 
 	"github.com/tidwall/btree"
 
@@ -13,15 +14,23 @@ import (
 // A fragment is a range, and the sequence number of the last range delete to cover it.
 type fragment struct {
 	backend.Range
-	seq uint64
+	seq   uint64
+	since uint64 // in a gap that has been joined from several, the lowest of their numbers
 }
 
-// Ranges is a set of ranges of users' keys. A new range replaces what it overlaps, so
+func (f fragment) between(start, end []byte) fragment {
+	f.Start, f.End = start, end
+	return f
+}
+
+// Ranges is a set of ranges of keys. A new range replaces what it overlaps, so
 // nested ones take no more room than the outermost. The zero value is empty, and a nil
 // one can be read. It may be read by many goroutines, while none changes it.
-type Ranges struct{ tree *btree.BTreeG[*fragment] }
+type Ranges struct{ tree *btree.BTreeG[fragment] }
 
-func startingAt(key []byte) *fragment { return &fragment{Range: backend.Range{Start: key}} }
+func startingAt(key []byte) fragment { return fragment{Range: backend.Range{Start: key}} }
+
+func startsBefore(a, b fragment) bool { return bytes.Compare(a.Start, b.Start) < 0 }
 
 // Empty reports whether the set covers nothing.
 func (s *Ranges) Empty() bool { return s == nil || s.tree == nil }
@@ -37,31 +46,38 @@ func (s *Ranges) Clone() *Ranges {
 // Add adds a range, and keeps its bytes.
 func (s *Ranges) Add(r backend.Range) { s.add(r, 1) }
 
-func (s *Ranges) add(r backend.Range, seq uint64) {
-	if r.Reverse = false; record.Empty(r) {
+func (s *Ranges) add(r backend.Range, seq uint64) { s.set(fragment{r, seq, seq}) }
+
+func (s *Ranges) set(f fragment) {
+	if f.Reverse = false; record.Empty(f.Range) {
 		return
 	}
 	if s.tree == nil {
-		s.tree = btree.NewBTreeGOptions(func(a, b *fragment) bool { return bytes.Compare(a.Start, b.Start) < 0 }, btree.Options{NoLocks: true, Degree: 4})
+		s.tree = btree.NewBTreeGOptions(startsBefore, btree.Options{NoLocks: true, Degree: 4})
 	}
-	for old := s.from(r.Start); old != nil && !record.Empty(record.Intersect(old.Range, r)); old = s.from(r.Start) {
+	s.remove(f.Range)
+	s.tree.Set(f)
+}
+
+// remove takes the keys of r out of the set.
+func (s *Ranges) remove(r backend.Range) {
+	for old := s.from(r.Start); old.seq != 0 && !record.Empty(record.Intersect(old.Range, r)); old = s.from(r.Start) {
 		s.tree.Delete(old)
 		if bytes.Compare(old.Start, r.Start) < 0 {
-			s.tree.Set(&fragment{backend.Range{Start: old.Start, End: r.Start}, old.seq})
+			s.tree.Set(old.between(old.Start, r.Start))
 		}
 		if r.End != nil && old.Contains(r.End) {
-			s.tree.Set(&fragment{backend.Range{Start: r.End, End: old.End}, old.seq})
+			s.tree.Set(old.between(r.End, old.End))
 		}
 	}
-	s.tree.Set(&fragment{r, seq})
 }
 
 // covering returns the fragment that holds key, or the zero one.
 func (s *Ranges) covering(key []byte) (found fragment) {
 	if !s.Empty() {
-		s.tree.Descend(startingAt(key), func(f *fragment) bool {
+		s.tree.Descend(startingAt(key), func(f fragment) bool {
 			if f.Contains(key) {
-				found = *f
+				found = f
 			}
 			return false
 		})
@@ -69,13 +85,28 @@ func (s *Ranges) covering(key []byte) (found fragment) {
 	return found
 }
 
-// from returns the first fragment that ends above key, or nil.
-func (s *Ranges) from(key []byte) (found *fragment) {
-	if f := s.covering(key); f.seq != 0 {
-		return &f
+// reaching returns the fragment that holds the keys just below an end, which may be open, or the zero one.
+func (s *Ranges) reaching(end []byte) (found fragment) {
+	if end == nil {
+		if last, _ := s.tree.Max(); last.End == nil {
+			return last
+		}
+		return found
 	}
-	if !s.Empty() {
-		s.tree.Ascend(startingAt(key), func(f *fragment) bool { found = f; return false })
+	s.tree.Descend(startingAt(end), func(f fragment) bool {
+		if bytes.Compare(f.Start, end) < 0 && (f.End == nil || bytes.Compare(f.End, end) >= 0) {
+			found = f
+		}
+		return bytes.Equal(f.Start, end)
+	})
+	return found
+}
+
+// from returns the first fragment that ends above key, or the zero one.
+func (s *Ranges) from(key []byte) fragment {
+	found := s.covering(key)
+	if found.seq == 0 && !s.Empty() {
+		s.tree.Ascend(startingAt(key), func(f fragment) bool { found = f; return false })
 	}
 	return found
 }
@@ -85,7 +116,7 @@ func (s *Ranges) Covers(key []byte) bool { return s.covering(key).seq != 0 }
 
 // From returns the first range that ends above key.
 func (s *Ranges) From(key []byte) (r backend.Range, found bool) {
-	if f := s.from(key); f != nil {
+	if f := s.from(key); f.seq != 0 {
 		return f.Range, true
 	}
 	return r, false
@@ -98,29 +129,23 @@ func (s *Ranges) Overlaps(r backend.Range) bool {
 }
 
 // Skip returns r without the covered keys that a scan of it would meet first.
-func (s *Ranges) Skip(r backend.Range) backend.Range {
+func (s *Ranges) Skip(r backend.Range) backend.Range { return s.skip(r, math.MaxUint64) }
+
+// skip is Skip over the fragments up to a sequence number.
+func (s *Ranges) skip(r backend.Range, seq uint64) backend.Range {
 	for !s.Empty() && !record.Empty(r) {
 		var f fragment
-		if !r.Reverse {
-			f = s.covering(r.Start)
-		} else if r.End == nil {
-			if last, _ := s.tree.Max(); last.End == nil {
-				f = *last
-			}
+		if r.Reverse {
+			f = s.reaching(r.End)
 		} else {
-			s.tree.Descend(startingAt(r.End), func(below *fragment) bool {
-				if bytes.Compare(below.Start, r.End) < 0 && (below.End == nil || bytes.Compare(below.End, r.End) >= 0) {
-					f = *below
-				}
-				return bytes.Equal(below.Start, r.End)
-			})
+			f = s.covering(r.Start)
 		}
 		switch {
-		case f.seq == 0:
+		case f.seq == 0 || f.seq > seq:
 			return r
-		case r.Reverse:
-			r.End = append([]byte{}, f.Start...)
-		case f.End == nil:
+		case r.Reverse && len(f.Start) > 0:
+			r.End = f.Start
+		case r.Reverse || f.End == nil:
 			r.End = []byte{}
 		default:
 			r.Start = f.End
@@ -133,7 +158,7 @@ func (s *Ranges) Skip(r backend.Range) backend.Range {
 func (s *Ranges) All() iter.Seq[backend.Range] {
 	return func(yield func(backend.Range) bool) {
 		if !s.Empty() {
-			s.tree.Scan(func(f *fragment) bool { return yield(f.Range) })
+			s.tree.Scan(func(f fragment) bool { return yield(f.Range) })
 		}
 	}
 }

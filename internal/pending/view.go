@@ -2,9 +2,11 @@ package pending
 
 import (
 	"bytes"
-	"context"
+	"cmp"
 	"math"
 	"slices"
+
+	"github.com/tidwall/btree"
 
 	"github.com/ringshard/ringshard/backend"
 	"github.com/ringshard/ringshard/internal/format/record"
@@ -21,35 +23,39 @@ type View struct {
 	Seq uint64
 	// Deleted is what its range deletes cover. They hide older tables and the buckets.
 	Deleted *Ranges
-	table   *Table
+
+	table     *Table
+	detached  *btree.BTreeG[item] // if set, it is read in place of the table's items
+	forgotten uint64              // the table's count, as it was before anything was read
 }
 
 // View returns the table as it was at a sequence number that Add returned.
 func (t *Table) View(seq uint64) View {
-	switch seq {
+	v := View{table: t, forgotten: t.forgotten.Load()}
+	switch v.Seq = seq; seq {
 	case Published:
-		seq = t.published.Load()
+		v.Seq = t.published.Load()
 	case Latest:
-		seq = t.last.Load()
+		v.Seq = t.last.Load()
 	}
 	for d := t.deletions.Load(); d != nil; d = d.older {
-		if d.seq <= seq {
-			return View{seq, d.ranges, t}
+		if d.seq <= v.Seq {
+			v.Deleted = d.ranges
+			break
 		}
 	}
-	return View{Seq: seq, table: t}
+	return v
+}
+
+func (v View) items() *btree.BTreeG[item] {
+	if v.detached != nil {
+		return v.detached
+	}
+	return v.table.items
 }
 
 // Empty reports whether the view has no op.
 func (v View) Empty() bool { return v.table == nil || v.Seq <= v.table.base }
-
-// at returns the newest of v and its older versions that is not after seq, or nil.
-func (v *version) at(seq uint64) *version {
-	for v != nil && v.seq > seq {
-		v = v.older
-	}
-	return v
-}
 
 // resolve returns the value that a key's version at the view, or nil, and the range
 // deletes leave it with, and the sequence number of that write, or 0.
@@ -63,10 +69,10 @@ func (v View) resolve(key []byte, own *version) (value []byte, seq uint64) {
 	return nil, seq
 }
 
-func (t *Table) newest(key []byte) *version {
-	t.mu.RLock()
-	defer t.mu.RUnlock()
-	it, _ := t.items.Get(pivot(key))
+func (v View) newest(key []byte) *version {
+	v.table.mu.RLock()
+	defer v.table.mu.RUnlock()
+	it, _ := v.items().Get(pivot(key))
 	return it.version
 }
 
@@ -76,48 +82,73 @@ func (v View) Lookup(key []byte) (value []byte, seq uint64) {
 	if v.Empty() {
 		return nil, 0
 	}
-	return v.resolve(key, v.table.newest(key).at(v.Seq))
+	return v.resolve(key, v.newest(key).at(v.Seq))
 }
 
 // Overwritten takes views of one table, in ascending order. It calls visit, last view first,
 // with each one after which key is written before the next, and with what Lookup gives in it.
 func Overwritten(views []View, key []byte, visit func(i int, value []byte, seq uint64)) {
 	last := views[len(views)-1]
-	own := last.table.newest(key).at(last.Seq)
+	own := last.newest(key).at(last.Seq)
 	_, later := last.resolve(key, own)
-	for i := len(views) - 2; i >= 0 && later != 0; i-- {
-		own = own.at(views[i].Seq)
-		if value, seq := views[i].resolve(key, own); seq != later {
-			visit(i, value, seq)
-			later = seq
+	for later != 0 {
+		i, _ := slices.BinarySearchFunc(views, later, func(v View, seq uint64) int { return cmp.Compare(v.Seq, seq) })
+		if i--; i < 0 {
+			return
 		}
+		var value []byte
+		own = own.at(views[i].Seq)
+		value, later = views[i].resolve(key, own)
+		visit(i, value, later)
 	}
 }
 
-// Scan is like a backend's, but visits deletes too, with a nil value. The bytes stay valid.
-func (v View) Scan(_ context.Context, r backend.Range, visit func(key, value []byte) bool) error {
-	if v.Empty() {
-		return nil
+// Walk visits the table's keys in a range until visit returns false, with what Lookup gives for
+// each. So seq is 0 for one that is newer than the view, which a caller must count as work too:
+// writers wait meanwhile. The bytes stay valid.
+func (v View) Walk(r backend.Range, visit func(key, value []byte, seq uint64) bool) {
+	if v.Empty() || record.Empty(r) {
+		return
 	}
 	v.table.mu.RLock()
 	defer v.table.mu.RUnlock()
+	walk(v.items(), r, func(it item) bool {
+		own := it.at(v.Seq)
+		if own == nil {
+			return visit(it.Key, nil, 0)
+		}
+		value, seq := v.resolve(it.Key, own)
+		return visit(it.Key, value, seq)
+	})
+}
+
+func walk(items *btree.BTreeG[item], r backend.Range, visit func(item) bool) {
 	each := func(it item) bool {
 		if !r.Contains(it.Key) {
 			return r.Reverse && bytes.Equal(it.Key, r.End)
 		}
-		own := it.at(v.Seq)
-		if own == nil {
-			return true
-		}
-		value, _ := v.resolve(it.Key, own)
-		return visit(it.Key, value)
+		return visit(it)
 	}
 	if r.Reverse {
-		v.table.items.Descend(pivot(r.End), each)
+		items.Descend(pivot(r.End), each)
 	} else {
-		v.table.items.Ascend(pivot(r.Start), each)
+		items.Ascend(pivot(r.Start), each)
 	}
-	return nil
+}
+
+// SkipDeleted returns a range of stored keys, with both bounds, without what the view's range
+// deletes hide at its front. It leaves a range of several labels as it is.
+func (v View) SkipDeleted(r backend.Range) backend.Range {
+	label := record.Label(r.Start)
+	if v.Deleted.Empty() || record.Empty(r) || label != record.LastLabel(r.End) {
+		return r
+	}
+	keys := record.UserRange(r)
+	rest := v.Deleted.Skip(keys)
+	if bytes.Equal(rest.Start, keys.Start) && bytes.Equal(rest.End, keys.End) && !record.Empty(rest) {
+		return r
+	}
+	return record.Intersect(r, record.Within(label, rest))
 }
 
 // Ops returns the last op on each key, in key order. One that a later range delete
@@ -127,14 +158,18 @@ func (v View) Ops() (ops []backend.Op) {
 		return nil
 	}
 	v.table.mu.RLock()
-	ops = make([]backend.Op, 0, v.table.items.Len())
+	ops = make([]backend.Op, 0, v.items().Len())
 	v.table.mu.RUnlock()
 	// Writers wait while the table is read, so a large one is read in parts.
 	const part = 4096
 	for rest, more := (backend.Range{}), true; more; {
 		more = false
-		_ = v.Scan(context.Background(), rest, func(key, value []byte) bool { // it never fails
-			if ops = append(ops, backend.Op{Key: key, Value: value}); len(ops)%part == 0 {
+		walked := 0
+		v.Walk(rest, func(key, value []byte, seq uint64) bool {
+			if seq != 0 {
+				ops = append(ops, backend.Op{Key: key, Value: value})
+			}
+			if walked++; walked == part {
 				rest, more = rest.After(key), true
 			}
 			return !more

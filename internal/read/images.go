@@ -2,7 +2,7 @@ package read
 
 import (
 	"bytes"
-	"cmp"
+	"errors"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -10,248 +10,251 @@ import (
 	"github.com/tidwall/btree"
 
 	"github.com/ringshard/ringshard/backend"
+	"github.com/ringshard/ringshard/internal/format/record"
 	"github.com/ringshard/ringshard/internal/pending"
 )
 
-// A layer holds before-images for the snapshots at one sequence number: the stored
-// value that a key had then, or nil if it had none. A key is there if it was written after
-// that number, and before that of the next newer snapshot. So a snapshot sees its own layer
-// and all newer ones, and the oldest image of a key wins.
-type layer struct {
-	seq     uint64
-	id      uint64 // names its part of the spill file
-	memory  btree.Map[string, []byte]
-	size    int64
-	spilled bool // it has a part in the file, which is older than what is in memory
-	dropped bool
+// An image is the stored value that a key had for the snapshots up to a sequence number, or nil if
+// it had none. A key's images ascend by their numbers, and a snapshot sees the first that is not
+// below its own. So a lookup costs the same however many other snapshots are open.
+type image struct {
+	seq    uint64
+	stored []byte
 }
 
-// images holds the layers within a budget of memory. Only a checkpoint adds to it.
+// seenAt returns the index of the image that a snapshot sees, which is len(list) if there is none.
+func seenAt[T any](list []T, seqOf func(T) uint64, seq uint64) int {
+	i, _ := slices.BinarySearchFunc(list, seq, func(element T, seq uint64) int {
+		if seqOf(element) < seq {
+			return -1
+		}
+		return 1
+	})
+	return i
+}
+
+func (i image) number() uint64 { return i.seq }
+
+// withoutUnseen removes from a key's images those that none of the open snapshots, ascending, sees.
+func withoutUnseen[T any](list []T, seqOf func(T) uint64, open []uint64, removed func(T)) []T {
+	return slices.DeleteFunc(list, func(element T) bool {
+		served := seenAt(open, func(seq uint64) uint64 { return seq }, seqOf(element)+1)
+		if open = open[served:]; served == 0 {
+			removed(element)
+		}
+		return served == 0
+	})
+}
+
+// images holds the before-images within a budget of memory, and the older ones in a file.
+// Only a checkpoint adds to it.
 type images struct {
 	budget int64
-	// These are one more than the oldest and the newest layer's number, or 0. They let
-	// short snapshots, which have no images, pass the lock by.
-	oldest, above atomic.Uint64
+	// floor is a sequence number below which no snapshot is open, or will be.
+	floor atomic.Uint64
 
-	mu     sync.RWMutex
-	layers []*layer // ascending
-	size   int64
-	ids    uint64
-	file   spillFile
+	mu               sync.RWMutex
+	memory           btree.Map[string, []image]
+	file             spillFile
+	inMemory, inFile extent
+}
+
+// An extent describes the images in memory, or those in the file.
+type extent struct {
+	// above is one more than the newest one's number, or 0. It lets short snapshots, which
+	// have no images, pass the lock by.
+	above        atomic.Uint64
+	size, pruned int64 // now, and after the last pruning
+}
+
+func (e *extent) serves(seq uint64) bool { return seq < e.above.Load() }
+
+func (e *extent) deadBelow(seq uint64) bool { return e.above.Load() != 0 && !e.serves(seq) }
+
+func (e *extent) clear() {
+	e.above.Store(0)
+	e.size, e.pruned = 0, 0
 }
 
 func newImages(budget int64, folders []string, recalled func()) *images {
 	return &images{budget: budget, file: spillFile{folders: folders, recalled: recalled}}
 }
 
-// A scanFunc visits the images in a range of stored keys. The bytes are valid only during the call.
-type scanFunc func(r backend.Range, visit func(key, image []byte) bool) error
-
-func (l *layer) scanMemory(r backend.Range, visit func(key, image []byte) bool) error {
-	each := func(text string, image []byte) bool {
-		if key := []byte(text); r.Contains(key) {
-			return visit(key, image)
-		}
-		return r.Reverse && text == string(r.End)
-	}
-	if r.Reverse {
-		l.memory.Descend(string(r.End), each)
-	} else {
-		l.memory.Ascend(string(r.Start), each)
-	}
-	return nil
+func imageSize(key string, stored []byte) int64 {
+	return int64(len(key)) + pending.Size(backend.Op{Value: stored})
 }
 
-// from returns the layers that a snapshot sees. The caller holds the lock.
-func (m *images) from(seq uint64) []*layer {
-	i, _ := slices.BinarySearchFunc(m.layers, seq, func(l *layer, seq uint64) int { return cmp.Compare(l.seq, seq) })
-	return m.layers[i:]
-}
+// serve reports whether a snapshot may have images. A spill raises the file's bound before it clears that of the memory.
+func (m *images) serve(seq uint64) bool { return m.inMemory.serves(seq) || m.inFile.serves(seq) }
 
 // get returns a copy of the image of a key that a snapshot sees.
-func (m *images) get(seq uint64, key []byte) (image []byte, found bool, err error) {
-	if seq >= m.above.Load() {
+func (m *images) get(seq uint64, key []byte) (stored []byte, found bool, err error) {
+	if !m.serve(seq) {
 		return nil, false, nil
 	}
 	m.mu.RLock()
 	defer m.mu.RUnlock()
-	for _, l := range m.from(seq) {
-		if l.spilled {
-			if image, found, err = m.file.get(l.id, key); found || err != nil {
-				return image, found, err
-			}
+	if m.inFile.serves(seq) {
+		if stored, found, err = m.file.get(seq, key); found || err != nil {
+			return stored, found, err
 		}
-		if image, found = l.memory.Get(string(key)); found {
-			return bytes.Clone(image), true, nil
-		}
+	}
+	list, _ := m.memory.Get(string(key))
+	if i := seenAt(list, image.number, seq); i < len(list) {
+		return bytes.Clone(list[i].stored), true, nil
 	}
 	return nil, false, nil
 }
 
-// eachPart passes on the sorted parts that a snapshot sees. Each overrides those before it.
-func (m *images) eachPart(seq uint64, use func(scanFunc) error) (err error) {
-	if seq >= m.above.Load() {
-		return nil
-	}
+// An imageScan visits the keys in a range that have images, and the one that a snapshot sees if
+// it finds any. The bytes are valid only during the call.
+type imageScan func(seq uint64, r backend.Range, visit func(key, stored []byte, found bool) bool) error
+
+// eachPart passes on the parts that may have images for a snapshot. The second overrides the first.
+func (m *images) eachPart(seq uint64, use func(imageScan) error) (err error) {
 	m.mu.RLock()
 	defer m.mu.RUnlock()
-	for _, l := range slices.Backward(m.from(seq)) {
-		if err == nil && l.size > 0 {
-			err = use(l.scanMemory)
-		}
-		if err == nil && l.spilled {
-			err = use(m.file.part(l.id))
-		}
+	if m.inMemory.serves(seq) {
+		err = use(m.scanMemory)
+	}
+	if err == nil && m.inFile.serves(seq) {
+		err = use(m.file.scan)
 	}
 	return err
 }
 
-// layersFor returns the layer of each of some ascending sequence numbers, making any that is missing.
-func (m *images) layersFor(seqs []uint64) (layers []*layer) {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	for _, seq := range seqs {
-		newer := m.from(seq)
-		i := len(m.layers) - len(newer)
-		if len(newer) == 0 || newer[0].seq != seq {
-			m.ids++
-			m.layers = slices.Insert(m.layers, i, &layer{seq: seq, id: m.ids})
+func (m *images) scanMemory(seq uint64, r backend.Range, visit func(key, stored []byte, found bool) bool) error {
+	var key []byte
+	each := func(text string, list []image) bool {
+		if key = append(key[:0], text...); !r.Contains(key) {
+			return r.Reverse && text == string(r.End)
 		}
-		layers = append(layers, m.layers[i])
-	}
-	m.noteBounds()
-	return layers
-}
-
-// change lets add keep some images, which readers see all at once. The first image of a key
-// in a layer stays: a checkpoint that is tried again reads its own write as the old value.
-func (m *images) change(add func(keep func(l *layer, key, image []byte))) error {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	add(m.keep)
-	if m.size <= m.budget {
-		return nil
-	}
-	for _, l := range m.layers {
-		if err := m.spill(l); err != nil {
-			return err
+		if i := seenAt(list, image.number, seq); i < len(list) {
+			return visit(key, list[i].stored, true)
 		}
+		return visit(key, nil, false)
+	}
+	if r.Reverse {
+		m.memory.Descend(string(r.End), each)
+	} else {
+		m.memory.Ascend(string(r.Start), each)
 	}
 	return nil
 }
 
-// spill moves what a layer has in memory to the file.
-func (m *images) spill(l *layer) error {
-	if l.size == 0 {
+// add keeps copies of some ascending images of a key, which readers see all at once. A snapshot keeps
+// the first that it gets: a checkpoint that is tried again reads its own write as the old value.
+func (m *images) add(key []byte, fresh []image) error {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	text := string(key)
+	list, _ := m.memory.Get(text)
+	had := len(list)
+	for _, i := range fresh {
+		if i.seq >= m.floor.Load() && (len(list) == 0 || i.seq > list[len(list)-1].seq) {
+			list = append(list, image{i.seq, bytes.Clone(i.stored)})
+			m.inMemory.size += imageSize(text, i.stored)
+			m.inMemory.above.Store(max(m.inMemory.above.Load(), i.seq+1))
+		}
+	}
+	if len(list) > had {
+		m.memory.Set(text, list)
+	}
+	if m.inMemory.size <= m.budget {
 		return nil
 	}
-	if err := m.file.add(l.id, l.size, l.scanMemory); err != nil {
+	return m.spill()
+}
+
+// spill moves what is in memory to the file. After a failure the snapshots must end.
+func (m *images) spill() error {
+	err := m.file.add(&m.memory, m.inMemory.size)
+	if err != nil && m.inFile.size == 0 {
+		m.file.close()
+	}
+	if err != nil {
 		return err
 	}
-	m.size, l.size, l.memory, l.spilled = m.size-l.size, 0, btree.Map[string, []byte]{}, true
+	m.inFile.size += m.inMemory.size
+	m.inFile.above.Store(max(m.inFile.above.Load(), m.inMemory.above.Load()))
+	m.memory.Clear()
+	m.inMemory.clear()
 	return nil
 }
 
-func (m *images) keep(l *layer, key, image []byte) {
-	if _, again := l.memory.Get(string(key)); !again && !l.dropped {
-		size := pending.Size(backend.Op{Key: key, Value: image})
-		l.memory.Set(string(key), bytes.Clone(image))
-		l.size, m.size = l.size+size, m.size+size
+// prune drops the images that only closed snapshots saw, from each part that has grown by half since it
+// was last pruned. The open ones ascend. Readers get their turn after each few keys.
+func (m *images) prune(open []uint64) error {
+	err := m.pruneIn(&m.inMemory, open, m.pruneMemory)
+	if err == nil {
+		err = m.pruneIn(&m.inFile, open, m.file.prune)
 	}
+	if errors.Is(err, backend.ErrNoSpace) { // the images are as they were
+		return nil
+	}
+	return err
 }
 
-// regroup leaves only the layers of the open snapshots, whose numbers ascend. The layer of a
-// closed one is folded into that of the next older, which keeps one image of a key for each.
-func (m *images) regroup(open []uint64) error {
-	m.mu.RLock()
-	layers := slices.Clone(m.layers)
-	m.mu.RUnlock()
-	for _, l := range layers {
-		i, isOpen := slices.BinarySearch(open, l.seq)
-		if isOpen {
-			continue
+// A pruneStep prunes some keys from one on. It returns the next key, or nil at the end, and the size that it has freed.
+type pruneStep func(from []byte, open []uint64) (next []byte, freed int64, err error)
+
+func (m *images) pruneIn(part *extent, open []uint64, step pruneStep) (err error) {
+	for from, first := record.Key(0, nil), true; from != nil && err == nil; first = false {
+		m.mu.Lock()
+		if part.size == 0 || (first && part.size < part.pruned+part.pruned/2) {
+			m.mu.Unlock()
+			break
 		}
-		if i > 0 {
-			if err := m.fold(l, m.layersFor(open[i-1 : i])[0]); err != nil {
-				return err
-			}
-		}
-		m.drop(func(other *layer) bool { return other == l })
+		var freed int64
+		from, freed, err = step(from, open)
+		part.size = max(part.size-freed, 1)
+		part.pruned = part.size
+		m.mu.Unlock()
 	}
-	return nil
+	return err
 }
 
-// fold copies a layer into an older one, a little at a time.
-func (m *images) fold(from, into *layer) error {
-	for rest, more := (backend.Range{}), true; more; {
-		var failed error
-		err := m.change(func(keep func(*layer, []byte, []byte)) {
-			if more = false; from.dropped {
-				return
-			}
-			part, room := scanFunc(from.scanMemory), int64(256<<10)
-			if from.spilled { // then all of it is read from the file
-				if failed, part = m.spill(from), m.file.part(from.id); failed != nil {
-					return
-				}
-			}
-			failed = part(rest, func(key, image []byte) bool {
-				keep(into, key, image)
-				if room -= pending.Size(backend.Op{Key: key, Value: image}); room < 0 {
-					rest, more = rest.After(key), true
-				}
-				return !more
-			})
-		})
-		if err = cmp.Or(failed, err); err != nil {
-			return err
+// keysPerStep bounds the time for which images are locked, and the pages that a commit of the file holds in memory.
+const keysPerStep = 1024
+
+func (m *images) pruneMemory(from []byte, open []uint64) (next []byte, freed int64, _ error) {
+	changed, count := map[string][]image{}, 0
+	m.memory.Ascend(string(from), func(key string, list []image) bool {
+		if count++; count > keysPerStep {
+			next = []byte(key)
+			return false
+		}
+		if left := withoutUnseen(list, image.number, open, func(i image) { freed += imageSize(key, i.stored) }); len(left) < len(list) {
+			changed[key] = left
+		}
+		return true
+	})
+	for key, list := range changed {
+		if len(list) == 0 {
+			m.memory.Delete(key)
+		} else {
+			m.memory.Set(key, list)
 		}
 	}
-	return nil
+	return next, freed, nil
 }
 
 // spilledBelow returns a sequence number above those of the snapshots that need the file.
-func (m *images) spilledBelow() (seq uint64) {
-	m.mu.RLock()
-	defer m.mu.RUnlock()
-	for _, l := range m.layers {
-		if l.spilled {
-			seq = l.seq + 1
-		}
-	}
-	return seq
-}
+func (m *images) spilledBelow() uint64 { return m.inFile.above.Load() }
 
-// dropBelow drops the layers from before a sequence number.
+// dropBelow drops each part that has only images from before a sequence number.
 func (m *images) dropBelow(seq uint64) {
-	if oldest := m.oldest.Load(); oldest != 0 && oldest <= seq {
-		m.drop(func(l *layer) bool { return l.seq < seq })
+	if !m.inMemory.deadBelow(seq) && !m.inFile.deadBelow(seq) {
+		return
 	}
-}
-
-func (m *images) drop(unneeded func(*layer) bool) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	m.layers = slices.DeleteFunc(m.layers, func(l *layer) bool {
-		if l.dropped = unneeded(l); l.dropped {
-			if l.spilled {
-				m.file.forget(l.id)
-			}
-			m.size, l.size, l.memory = m.size-l.size, 0, btree.Map[string, []byte]{}
-		}
-		return l.dropped
-	})
-	if !slices.ContainsFunc(m.layers, func(l *layer) bool { return l.spilled }) {
+	if m.inMemory.deadBelow(seq) {
+		m.memory.Clear()
+		m.inMemory.clear()
+	}
+	if m.inFile.deadBelow(seq) {
 		m.file.close()
+		m.inFile.clear()
 	}
-	m.noteBounds()
-}
-
-func (m *images) noteBounds() {
-	var oldest, above uint64
-	if n := len(m.layers); n > 0 {
-		oldest, above = m.layers[0].seq+1, m.layers[n-1].seq+1
-	}
-	m.oldest.Store(oldest)
-	m.above.Store(above)
 }

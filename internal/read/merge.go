@@ -16,7 +16,6 @@ import (
 type run struct {
 	items  []Item
 	query  Query
-	more   bool
 	label  *labelState
 	weight int // the memory that its keys take, beyond its share
 }
@@ -39,6 +38,7 @@ type labelState struct {
 // key is remembered, so that later passes need not read its label until they get that far.
 type labelMerge struct {
 	*Source
+	piece             *piece
 	reverse, keysOnly bool
 	share             int
 	heap              []*run
@@ -53,8 +53,10 @@ func (s *Source) mergeLabels(ctx context.Context, bounds backend.Range, keysOnly
 	for i := range labels {
 		labels[i].label = span.First + shard.Label(i)
 	}
+	p := pieces.Get().(*piece)
+	defer p.release()
 	for {
-		m := labelMerge{Source: s, reverse: bounds.Reverse, keysOnly: keysOnly, room: int(min(max(s.Memory/8, 1<<20), 1<<30))}
+		m := labelMerge{Source: s, piece: p, reverse: bounds.Reverse, keysOnly: keysOnly, room: int(min(max(s.Memory/8, 1<<20), 1<<30))}
 		m.share = int(min(max(s.Memory/16/int64(span.End-span.First), 256), 256<<10))
 		for i := range labels {
 			if next := labels[i].next; next != nil && m.beyondLimit(next) {
@@ -92,7 +94,7 @@ func (m *labelMerge) compare(a, b []byte) int {
 func (m *labelMerge) order(a, b *run) int { return m.compare(a.key(), b.key()) }
 
 func (m *labelMerge) start(ctx context.Context, l *labelState, bounds backend.Range) error {
-	r := &run{label: l, query: Query{Range: record.Within(l.label, bounds), budget: 1, MaxValue: m.share}, more: true}
+	r := &run{label: l, query: Query{Range: record.Within(l.label, bounds), budget: 1, MaxValue: m.share, ahead: true}}
 	if m.keysOnly {
 		r.query.MaxValue = -1
 	}
@@ -107,8 +109,10 @@ func (m *labelMerge) start(ctx context.Context, l *labelState, bounds backend.Ra
 // refill reads until a run has an item or is over. Its budget doubles up to the share.
 // A run that has passed the limit is over.
 func (m *labelMerge) refill(ctx context.Context, r *run) (err error) {
-	for len(r.items) == 0 && r.more && err == nil {
-		r.items, r.query, r.more, err = m.piece(ctx, r.query)
+	for len(r.items) == 0 && !record.Empty(r.query.Range) && err == nil {
+		m.piece.arena = record.Arena{} // a run must not hold on to the bytes of others
+		r.items, r.query.Range, err = m.piece.read(ctx, m.Source, r.query)
+		r.items = slices.Clone(r.items)
 		r.query.budget = min(max(2*r.query.budget, 1<<10), m.share)
 		if n := len(r.items); n > 0 {
 			// The last key, which can overrun the budget, is held again in the query's bounds.

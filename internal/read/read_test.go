@@ -37,6 +37,7 @@ type rig struct {
 	*read.Reader
 	snapshots *read.Snapshots
 	tables    atomic.Pointer[write.Tables]
+	reads     atomic.Int64                // of the tables: one for each piece
 	hook      atomic.Pointer[faults.Hook] // runs around the next call of the engine that it takes
 }
 
@@ -57,14 +58,20 @@ func newRig(t *testing.T, ordered bool, budget int64, spillTo string) *rig {
 		}
 		return do()
 	}))
+	return r.open(engine, manifest.Shape{Buckets: 2, Window: 2, Tokens: 6, Ordered: ordered}, budget, spillTo)
+}
+
+func (r *rig) open(engine string, shape manifest.Shape, budget int64, spillTo string) *rig {
+	t := r.T
 	places := assert.Must(locator.NewResolver(t.TempDir()))(t)
 	config := buckets.Config{Places: places, Logger: slog.New(slog.DiscardHandler), Memory: 1 << 20}
 	config.Home = assert.Must(home.Open(ctx, places, home.Config{Create: true, Folder: faults.NewMachine(0).Folder()}))(t)
-	m := assert.Must(buckets.Design(places, manifest.Shape{Buckets: 2, Window: 2, Tokens: 6, Ordered: ordered}, engine, nil))(t)
+	m := assert.Must(buckets.Design(places, shape, engine, nil))(t)
 	set := assert.Must(buckets.Open(ctx, config, assert.Must(buckets.Create(ctx, config, m, manifest.Ready))(t)))(t)
 	r.tables.Store(&write.Tables{Active: pending.New(0)})
 	r.Reader = &read.Reader{
-		Buckets: set, Tables: r.tables.Load, Keyspace: m.Shape.Keyspace(), Memory: budget, Now: time.Now,
+		Buckets: set, Tables: func() *write.Tables { r.reads.Add(1); return r.tables.Load() },
+		Keyspace: m.Shape.Keyspace(), Memory: budget, Now: time.Now,
 		Usable: func(context.Context) error { return nil }, Owned: config.Home.Owned,
 	}
 	r.snapshots = read.NewSnapshots(r.Reader, spillTo)
@@ -77,7 +84,11 @@ func newRig(t *testing.T, ordered bool, budget int64, spillTo string) *rig {
 
 // write takes words such as "k=v", "k=" for a delete and "a-z" for a range delete.
 func (r *rig) write(words string) {
-	var ops []backend.Op
+	active := r.Tables().Active
+	active.Publish(active.Add(r.ops(words)))
+}
+
+func (r *rig) ops(words string) (ops []backend.Op) {
 	for word := range strings.FieldsSeq(words) {
 		key, value, _ := strings.Cut(word, "=")
 		op := record.Put(r.Keyspace.Prefix([]byte(key)), []byte(key), []byte(value))
@@ -88,16 +99,20 @@ func (r *rig) write(words string) {
 		}
 		ops = append(ops, op)
 	}
-	active := r.Tables().Active
-	active.Publish(active.Add(ops))
+	return ops
 }
 
-func (r *rig) tryCheckpoint() error {
+func (r *rig) freeze() *write.Tables {
 	t := r.Tables()
 	if t.Frozen == nil {
 		t = &write.Tables{Active: pending.New(t.Active.View(pending.Latest).Seq), Frozen: t.Active}
 		r.tables.Store(t)
 	}
+	return t
+}
+
+func (r *rig) tryCheckpoint() error {
+	t := r.freeze()
 	err := r.snapshots.Preserve(t.Frozen, func(replaced func(key, old []byte)) error {
 		return r.Buckets.Checkpoint(ctx, buckets.Epoch{Writes: t.Frozen.View(pending.Latest), Urgent: func() bool { return true }, Replaced: replaced})
 	})

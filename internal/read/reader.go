@@ -8,7 +8,8 @@
 // and is read under one routing, so a key that a move carries off meanwhile comes exactly
 // once. Nothing is held between pieces, so the caller's code can do as it likes. By default
 // stored keys sort by label first, and a scan in key order merges one run for each label
-// (merge.go). In an ordered store, each piece merges the buckets instead (cursors.go).
+// (merge.go). In an ordered store, each piece merges the buckets instead (buckets.go). A cursor,
+// which may turn and jump, keeps its last piece (window.go).
 //
 // A [Source] says which state is read: the published one, the latest with a transaction's
 // own writes on top, or that of a snapshot (snapshot.go).
@@ -21,7 +22,6 @@ import (
 	"cmp"
 	"context"
 	"math"
-	"slices"
 	"time"
 
 	"github.com/ringshard/ringshard/backend"
@@ -73,7 +73,7 @@ type Item struct {
 	// Value is nil if it was larger than the query allows.
 	Value   []byte
 	Expires int64 // in Unix nanoseconds, or 0 for never
-	deleted bool
+	origin
 }
 
 func (s *Source) expired(expires int64) bool {
@@ -131,12 +131,10 @@ func (s *Source) check(seq uint64, err error) error {
 	return err
 }
 
-// views returns the pending writes, newest first.
-func (s *Source) views(into []pending.View) []pending.View {
-	t := s.Tables()
-	into = append(into, s.Own, t.Active.View(s.Seq))
-	if t.Frozen != nil {
-		into = append(into, t.Frozen.View(s.Seq))
+// ForgetGaps must follow when records come into the buckets in another way than through the journal.
+func (r *Reader) ForgetGaps() {
+	t := r.Tables()
+	if t.Active.ForgetGaps(); t.Frozen != nil {
+		t.Frozen.ForgetGaps()
 	}
-	return slices.DeleteFunc(into, pending.View.Empty)
 }

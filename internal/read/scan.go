@@ -3,7 +3,6 @@ package read
 import (
 	"cmp"
 	"context"
-	"sync"
 
 	"github.com/ringshard/ringshard/backend"
 	"github.com/ringshard/ringshard/internal/format/record"
@@ -58,22 +57,18 @@ func (s *Source) Scan(ctx context.Context, selection Selection, visit func(Item)
 	return nil
 }
 
-var scanBuffers = sync.Pool{New: func() any { return new(buffers) }}
-
 // Stream visits the records that a query asks for, but for those that have expired, and
 // reports whether it got to the end. Pieces start small, so that a short scan reads little.
 func (s *Source) Stream(ctx context.Context, q Query, visit func(Item) bool) (finished bool, err error) {
-	q.buffers = scanBuffers.Get().(*buffers)
-	defer func() {
-		q.buffers.release()
-		scanBuffers.Put(q.buffers)
-	}()
-	q.budget = cmp.Or(q.FirstPiece, 8<<10)
-	for more := true; more; q.budget = min(4*q.budget, int(min(s.Memory/64, 1<<20))) {
+	p := pieces.Get().(*piece)
+	defer p.release()
+	q.budget = cmp.Or(q.FirstPiece, 4<<10)
+	for more := true; more; q.budget = min(max(4*q.budget, secondPiece), int(min(s.Memory/64, 1<<20))) {
 		var items []Item
-		if items, q, more, err = s.piece(ctx, q); err != nil {
+		if items, q.Range, err = p.read(ctx, s, q); err != nil {
 			return false, err
 		}
+		more = !record.Empty(q.Range)
 		for i := range items {
 			if err := s.stillOpen(ctx); err != nil {
 				return false, err

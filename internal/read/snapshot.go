@@ -48,6 +48,7 @@ type Snapshot struct {
 	all          *Snapshots
 	older, newer *Snapshot // guarded by all.mu
 	ended        atomic.Pointer[error]
+	gaps         snapshotGaps
 }
 
 // NewSnapshots returns an empty set. Before-images that outgrow their share of the
@@ -124,6 +125,7 @@ func (all *Snapshots) unlockAndFree() {
 	if all.oldest != nil {
 		needed = all.oldest.Seq
 	}
+	all.images.floor.Store(needed)
 	all.mu.Unlock()
 	all.images.dropBelow(needed)
 }
@@ -155,12 +157,14 @@ func (all *Snapshots) Open() (count int, oldest time.Duration) {
 	return all.count, oldest
 }
 
-// IfNone runs fn, which must be short, if no snapshot is open. None can be taken meanwhile.
+// IfNone runs fn, which must be short, if no snapshot is open. None can be taken meanwhile,
+// so fn may change the buckets without the journal.
 func (all *Snapshots) IfNone(fn func()) {
 	all.mu.Lock()
 	defer all.mu.Unlock()
 	if all.count == 0 {
 		fn()
+		all.reader.ForgetGaps()
 	}
 }
 
@@ -188,11 +192,11 @@ func (all *Snapshots) Preserve(frozen *pending.Table, checkpoint func(replaced f
 		}
 	}
 	open := all.before(last.Seq)
-	fail(all.images.regroup(open))
 	if len(open) == 0 {
 		return checkpoint(nil)
 	}
-	defer func() { // for any that were closed before their layer was made
+	fail(all.images.prune(open))
+	defer func() { // for any that were closed while their images were made
 		all.mu.Lock()
 		all.unlockAndFree()
 	}()
@@ -202,20 +206,22 @@ func (all *Snapshots) Preserve(frozen *pending.Table, checkpoint func(replaced f
 	for len(open) > 1 && open[1] <= frozen.Base() {
 		open = open[1:]
 	}
-	layers, views := all.images.layersFor(open), make([]pending.View, 0, len(open)+1)
+	views := make([]pending.View, 0, len(open)+1)
 	for _, seq := range open {
 		views = append(views, frozen.View(seq))
 	}
 	views = append(views, last)
 	return checkpoint(func(key, old []byte) {
-		fail(all.images.change(func(keep func(*layer, []byte, []byte)) {
-			pending.Overwritten(views, key, func(i int, value []byte, seq uint64) {
-				if seq == 0 { // the table has nothing on the key from before the snapshot
-					value = old
-				}
-				keep(layers[i], key, value)
-			})
-		}))
+		var space [2]image
+		fresh := space[:0]
+		pending.Overwritten(views, key, func(i int, value []byte, seq uint64) {
+			if seq == 0 { // the table has nothing on the key from before the snapshot
+				value = old
+			}
+			fresh = append(fresh, image{open[i], value})
+		})
+		slices.Reverse(fresh)
+		fail(all.images.add(key, fresh))
 	})
 }
 
@@ -230,18 +236,29 @@ func (s *Snapshot) override(key, stored []byte, err error) ([]byte, error) {
 
 // overridePiece lays the before-images over a piece.
 func (s *Snapshot) overridePiece(p *piece) error {
-	p.above = nil
+	if !s.all.images.serve(s.Seq) {
+		return nil
+	}
 	var damaged [][]byte
-	err := s.all.images.eachPart(s.Seq, func(part scanFunc) error {
-		p.begin(p.budget)
-		defer p.merge(true)
-		return part(p.Range, func(key, stored []byte) bool {
-			// An older layer may have a sound image of the key.
+	err := s.all.images.eachPart(s.Seq, func(scan imageScan) error {
+		p.begin(p.budget, true)
+		defer p.end()
+		return scan(s.Seq, p.Range, func(key, stored []byte, found bool) bool {
+			if !found {
+				return p.passOver(key)
+			}
+			if wanted, more := p.reach(key); !wanted {
+				return more
+			}
+			if p.leaves(key, stored) {
+				return false
+			}
+			// The file may have a sound image of a key whose image in memory is not.
 			damaged = slices.DeleteFunc(damaged, func(other []byte) bool { return bytes.Equal(other, key) })
 			if checkImage(key, stored) != nil {
 				damaged, stored = append(damaged, bytes.Clone(key)), nil
 			}
-			return p.take(key, stored)
+			return p.add(key, stored, origin{})
 		})
 	})
 	if i := slices.IndexFunc(damaged, p.Contains); err == nil && i >= 0 {
@@ -255,4 +272,29 @@ func checkImage(key, image []byte) error {
 		return nil
 	}
 	return fmt.Errorf("%w: %s, as it was when the snapshot was taken, fails its checksum", backend.ErrCorrupt, record.Describe(key))
+}
+
+// snapshotGaps are ranges of stored keys in which one snapshot has no record, whatever has been
+// written there since. It is safe for concurrent use.
+type snapshotGaps struct {
+	known atomic.Bool
+	mu    sync.Mutex
+	gaps  pending.Gaps
+}
+
+func (g *snapshotGaps) skip(r backend.Range) backend.Range {
+	if !g.known.Load() {
+		return r
+	}
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	return g.gaps.Skip(r, 1)
+}
+
+func (g *snapshotGaps) note(r backend.Range) {
+	const budget = 1 << 20
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	g.gaps.Note(r, 1, 1, budget)
+	g.known.Store(true)
 }

@@ -66,7 +66,7 @@ func (b *batch) commit(ctx context.Context) (size int64, err error) {
 	indexes, commits := make([]int, len(b.group)), make([]headroom.Commit, len(b.group))
 	for i, next := range b.group {
 		indexes[i], commits[i].Bucket = i, next.Occupant
-		_ = b.tables[i].View(pending.Latest).Scan(ctx, backend.Range{}, func(key, value []byte) bool { // it never fails
+		b.tables[i].View(pending.Latest).Walk(backend.Range{}, func(key, value []byte, _ uint64) bool {
 			size += record.TallyOf(key, value).Bytes
 			commits[i].Bytes += int64(len(key) + len(value))
 			return true

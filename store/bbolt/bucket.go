@@ -81,14 +81,13 @@ func (b *Bucket) put(key []byte, e entry) error {
 	if err != nil {
 		return err
 	}
-	b.state.gaps.fill(op.Key)
 	b.tx.writes.added += int64(len(op.Key) + len(op.Value) - record.LabelSize - record.SumSize)
 	return b.add(op, nil)
 }
 
 func (b *Bucket) remove(key []byte) error {
 	w := &b.tx.db.writer
-	w.scratch, b.state.gaps.wanted = b.id.appendKey(w.scratch[:0], key), true
+	w.scratch = b.id.appendKey(w.scratch[:0], key)
 	return b.add(b.tx.db.parts.Encoder.Delete(w.scratch))
 }
 

@@ -137,5 +137,6 @@ func (tx *Tx) endWrite(queued bool) {
 		w.forget()
 	}
 	tx.db, tx.inner, tx.source = nil, nil, source{} // a cached handle must not keep the writes in memory
+	tx.spareWindow.Store(nil)
 	w.Unlock()
 }

@@ -4,6 +4,7 @@ import (
 	"bytes"
 
 	"github.com/ringshard/ringshard/backend"
+	"github.com/ringshard/ringshard/internal/format/record"
 	"github.com/ringshard/ringshard/internal/read"
 )
 
@@ -18,19 +19,39 @@ type Cursor struct {
 	// at is the stored key at which it stands. It is nil before the first call, and
 	// keys.End after a search that found nothing.
 	at      []byte
-	window  window
+	window  *window // nil until it is needed
 	scratch []byte
+
+	space [2*(record.LabelSize+maxPrefixSize) + 46]byte // for keys, and for scratch if that is short
 }
 
-// A direction says which side of a boundary to search. A boundary lies just below the key that names it.
-type direction int
+// A window is what a cursor has read ahead. One that has come to the end of its bucket leaves it to
+// the transaction's next cursor. Buckets that were made one after the other lie side by side, so a
+// walk over many small ones needs few reads.
+type window struct {
+	read.Window
+	bucket bucketID // that it was last used for
+}
 
-const forward, backward direction = 1, -1
+// nearby is how many buckets a walk may pass over, and still gain by reading through them.
+const nearby = 8
+
+// allBuckets is above the stored keys of every bucket.
+var allBuckets = record.Key(0, []byte{maxPrefixSize})
+
+// A direction is that of a search from a boundary. A boundary lies just below the key that names it.
+type direction bool
+
+const forward, backward direction = false, true
 
 // Cursor returns a cursor that stands nowhere yet.
 func (b *Bucket) Cursor() *Cursor {
 	b.tx.cursors.Add(1)
-	return &Cursor{bucket: b, keys: b.id.entries()}
+	c := &Cursor{bucket: b}
+	start := b.id.appendStored(c.space[:0], []byte{0})
+	end := (b.id + 1).appendStored(start[len(start):], nil)
+	c.keys, c.scratch = backend.Range{Start: start, End: end}, end[len(end):]
+	return c
 }
 
 // Bucket returns the cursor's bucket.
@@ -44,10 +65,12 @@ func (c *Cursor) Last() (key, value []byte) { return found(c.jump(c.keys.End, ba
 
 // Seek goes to the lowest key that is not below seek. If there is none, Prev goes to the highest.
 func (c *Cursor) Seek(seek []byte) (key, value []byte) {
-	if len(seek) == 0 {
+	if len(seek) == 0 || c.bucket.tx.db == nil {
 		return c.First()
 	}
-	return found(c.jump(c.bucket.id.stored(seek), forward))
+	c.scratch = c.bucket.id.appendStored(c.scratch[:0], seek)
+	c.ownWindow().Try(background, c.source(), c.scratch)
+	return found(c.jump(c.scratch, forward))
 }
 
 // Next goes to the next higher key. At the highest, it stays there and returns nil.
@@ -66,19 +89,12 @@ func (c *Cursor) Delete() error {
 	return c.bucket.Delete(c.bucket.id.keyIn(c.at))
 }
 
-// jump goes to the first key beyond a boundary, whose bytes it may keep.
+// jump goes to the first key beyond a boundary.
 func (c *Cursor) jump(boundary []byte, d direction) (key []byte, e entry, err error) {
 	if err := c.bucket.tx.readable(); err != nil {
 		return nil, e, err
 	}
-	from, state := boundary, c.bucket.state
-	if state != nil {
-		from = state.gaps.skip(boundary, d)
-	}
-	it, err := c.search(from, d)
-	if state != nil && err == nil {
-		state.gaps.note(c.between(boundary, it.Key, d))
-	}
+	it, err := c.search(boundary, d)
 	c.at = c.keys.End
 	return c.arrive(it, err)
 }
@@ -89,21 +105,34 @@ func (c *Cursor) step(d direction) (key []byte, e entry, err error) {
 	if err := tx.readable(); err != nil || c.at == nil {
 		return nil, e, err
 	}
-	if !tx.hasWritten() {
-		if it := c.window.neighbour(c.at, d); it != nil {
-			return c.arrive(*it, nil)
+	if c.window != nil && !tx.hasWritten() {
+		if it := c.window.Beside(c.at, d == backward); it != nil && c.reaches(it.Key, d) {
+			return c.arrive(it, nil)
 		}
 	}
-	it, err := c.search(c.past(c.at, d), d)
-	if it.Key == nil && err == nil && d == backward {
+	boundary := c.at
+	if d == forward {
+		c.scratch = append(append(c.scratch[:0], c.at...), 0)
+		boundary = c.scratch
+	}
+	it, err := c.search(boundary, d)
+	if it == nil && err == nil && d == backward {
 		_, _, err = c.jump(c.keys.Start, forward) // the key at which it stood may be gone
 		return nil, e, err
 	}
 	return c.arrive(it, err)
 }
 
-func (c *Cursor) arrive(it read.Item, err error) (key []byte, e entry, _ error) {
-	if it.Key != nil && err == nil {
+// reaches reports whether a step has stayed in the bucket.
+func (c *Cursor) reaches(key []byte, d direction) bool {
+	if d == backward {
+		return bytes.Compare(key, c.keys.Start) >= 0
+	}
+	return bytes.Compare(key, c.keys.End) < 0
+}
+
+func (c *Cursor) arrive(it *read.Item, err error) (key []byte, e entry, _ error) {
+	if it != nil && err == nil {
 		if e, err = parseEntry(it.Key, it.Value); err == nil {
 			c.at = it.Key
 			return c.bucket.id.keyIn(it.Key), e, nil
@@ -112,58 +141,40 @@ func (c *Cursor) arrive(it read.Item, err error) (key []byte, e entry, _ error) 
 	return nil, entry{}, c.bucket.tx.spoil(err)
 }
 
-// past returns the boundary just beyond a key. It is valid until the next call.
-func (c *Cursor) past(key []byte, d direction) []byte {
+// search returns the first record beyond a boundary, or nil.
+func (c *Cursor) search(boundary []byte, d direction) (*read.Item, error) {
+	keys := backend.Range{Start: boundary, End: c.keys.End}
 	if d == backward {
-		return key
+		keys = backend.Range{Start: c.keys.Start, End: boundary, Reverse: true}
 	}
-	c.scratch = append(append(c.scratch[:0], key...), 0)
-	return c.scratch
+	tx := c.bucket.tx
+	it, err := c.ownWindow().First(background, c.source(), tx.inner.Own(), keys)
+	if it == nil && d == forward {
+		tx.spareWindow.Store(c.window)
+		c.window = nil
+	}
+	return it, err
 }
 
-// between returns the keys beyond a boundary, up to a key or, if that is nil, to the bucket's end.
-func (c *Cursor) between(boundary, key []byte, d direction) backend.Range {
-	r := beyond(c.keys, boundary, d)
-	if key != nil && d == forward {
-		r.End = key
-	} else if key != nil {
-		r.Start = c.past(key, forward)
+// source returns what lies below the transaction's writes, or nil if the bucket has nothing there.
+func (c *Cursor) source() *read.Source {
+	if c.bucket.fresh {
+		return nil
 	}
-	return r
+	return c.bucket.tx.source.Source
 }
 
-// beyond returns the part of a range that lies on one side of a boundary.
-func beyond(keys backend.Range, boundary []byte, d direction) backend.Range {
-	if d == forward {
-		return backend.Range{Start: boundary, End: keys.End}
+func (c *Cursor) ownWindow() *window {
+	if c.window != nil {
+		return c.window
 	}
-	return backend.Range{Start: keys.Start, End: boundary, Reverse: true}
-}
-
-// search returns the first record beyond a boundary, or the zero item. It lays the
-// transaction's own writes, which it looks up afresh, over the window, which they never change.
-func (c *Cursor) search(boundary []byte, d direction) (read.Item, error) {
-	b := c.bucket
-	for {
-		var below, own read.Item
-		if !b.fresh && (b.state == nil || !b.state.deleted) {
-			var err error
-			if below, err = c.window.search(b.tx.source, c.keys, boundary, d); err != nil {
-				return own, err
-			}
-		}
-		if b.tx.hasWritten() {
-			_ = b.tx.inner.Own().Scan(background, beyond(c.keys, boundary, d), func(key, stored []byte) bool { // it never fails
-				own.Key, own.Value = key, stored
-				return false
-			})
-		}
-		switch {
-		case own.Key == nil || (below.Key != nil && bytes.Compare(own.Key, below.Key) == int(d)):
-			return below, nil
-		case own.Value != nil:
-			return read.Item{Key: bytes.Clone(own.Key), Value: ownValue(own.Key, own.Value)}, nil
-		}
-		boundary = c.past(own.Key, d)
+	id := c.bucket.id
+	if c.window = c.bucket.tx.spareWindow.Swap(nil); c.window == nil {
+		c.window = &window{bucket: id}
 	}
+	if c.window.Horizon = nil; id > c.window.bucket && id <= c.window.bucket+nearby {
+		c.window.Horizon = allBuckets
+	}
+	c.window.bucket = id
+	return c.window
 }

@@ -25,6 +25,8 @@ type Tx struct {
 	cursors  atomic.Int64
 	measured atomic.Pointer[measurement]
 	onCommit []func()
+	// spareWindow is that of the last cursor to come to the end of its bucket.
+	spareWindow atomic.Pointer[window]
 
 	// Most transactions open one bucket, which then costs no allocation.
 	root, first Bucket

@@ -7,7 +7,6 @@ import (
 	bolterrors "go.etcd.io/bbolt/errors"
 
 	"github.com/ringshard/ringshard/backend"
-	"github.com/ringshard/ringshard/internal/format/record"
 	"github.com/ringshard/ringshard/internal/write"
 	"github.com/ringshard/ringshard/store"
 )
@@ -36,7 +35,6 @@ type writer struct {
 // bucketState is what the writer knows of one bucket.
 type bucketState struct {
 	head
-	gaps    gaps
 	deleted bool
 	handle  *Bucket // the running transaction's, or an earlier one's
 }
@@ -58,7 +56,7 @@ func (w *writer) prepare(from source) error {
 		return err
 	}
 	// After a salvage the counters may be old, and a bucket's ID must not be given out twice.
-	last, err := from.first(backend.Range{Start: (stored.lastBucket + 1).stored(nil), End: record.Key(0, []byte{maxPrefixSize}), Reverse: true})
+	last, err := from.first(backend.Range{Start: (stored.lastBucket + 1).stored(nil), End: allBuckets, Reverse: true})
 	if err != nil && !errors.Is(err, store.ErrCorrupt) { // damage nearby must not stop every write
 		return err
 	}

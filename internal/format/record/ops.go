@@ -90,20 +90,3 @@ func Describe(key []byte) string {
 	}
 	return fmt.Sprintf("label %d, key %.200q", Label(key), UserKey(key))
 }
-
-// An Arena copies many small slices into few allocations. The zero value is ready.
-type Arena struct{ block []byte }
-
-// Copy returns a copy of p that is never nil and has no room to append into.
-func (a *Arena) Copy(p []byte) []byte {
-	const largestBlock = 64 << 10
-	if len(p) > largestBlock/4 {
-		return append(make([]byte, 0, len(p)), p...)
-	}
-	if a.block == nil || len(p) > cap(a.block)-len(a.block) {
-		a.block = make([]byte, 0, min(max(2*cap(a.block), 2*len(p), 256), largestBlock))
-	}
-	start := len(a.block)
-	a.block = append(a.block, p...)
-	return a.block[start:len(a.block):len(a.block)]
-}

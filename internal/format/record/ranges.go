@@ -56,3 +56,33 @@ func UserRange(r backend.Range) backend.Range {
 	}
 	return bounds
 }
+
+// Before returns what a scan of r passes before it gets to key. It keeps key's bytes.
+func Before(r backend.Range, key []byte) backend.Range {
+	if r.Reverse {
+		r.Start = backend.Range{}.After(key).Start
+	} else {
+		r.End = key
+	}
+	return r
+}
+
+// Through returns what a scan of r has passed once it has visited key. It keeps key's bytes.
+func Through(r backend.Range, key []byte) backend.Range {
+	if r.Reverse {
+		r.Start = key
+	} else {
+		r.End = backend.Range{}.After(key).Start
+	}
+	return r
+}
+
+// Rest returns what a scan of r has left once it has passed the part given. Both have both bounds.
+func Rest(r, passed backend.Range) backend.Range {
+	if r.Reverse {
+		r.End = passed.Start
+	} else {
+		r.Start = passed.End
+	}
+	return r
+}

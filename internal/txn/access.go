@@ -107,7 +107,9 @@ func (tx *Tx) Add(op backend.Op, err error) error {
 			if tx.writes == nil {
 				tx.writes = pending.New(0)
 			}
-			tx.writes.Overwrite(op)
+			if tx.writes.Overwrite(op); tx.exclusive {
+				tx.folder.added(tx, op)
+			}
 			err = write.CheckBatchSize(tx.size())
 		}
 	}

@@ -61,7 +61,8 @@ type readWrite struct {
 	reads     write.ReadSet
 	writes    *pending.Table // nil until there are any
 	exclusive bool
-	stale     error // what a read has failed with, since the read set was stale
+	folder    folder // of an exclusive one
+	stale     error  // what a read has failed with, since the read set was stale
 }
 
 // BeginRead begins a transaction that only reads.
@@ -83,8 +84,8 @@ func (m *Manager) Begin(ctx context.Context) *Tx {
 	return tx
 }
 
-// BeginExclusive begins a transaction that needs no read set, since the caller lets nothing
-// else write until Enqueue or Rollback. It fails only if a group queued before it does.
+// BeginExclusive begins a transaction that needs no read set, since the caller lets nothing else
+// write until Enqueue or Rollback. The store is an ordered one. It fails only if a group queued before it does.
 func (m *Manager) BeginExclusive(ctx context.Context) *Tx {
 	tx := m.Begin(ctx)
 	tx.exclusive = true
@@ -160,6 +161,7 @@ func (tx *Tx) EnqueueWith(optional ...backend.Op) (durable *write.Group, err err
 	if err := cmp.Or(tx.stale, tx.refused); err != nil {
 		return tx.reads.After, err
 	}
+	tx.folder.finish(tx)
 	var ops []backend.Op
 	own := tx.Own()
 	for r := range own.Deleted.All() {

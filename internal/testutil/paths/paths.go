@@ -46,12 +46,17 @@ func (journal) Trim(context.Context) error   { return nil }
 func (journal) Close(bool) error             { return nil }
 
 // New returns paths that are closed when the test ends.
-func New(t *testing.T) *Paths {
+func New(t *testing.T) *Paths { return open(t, false, 1<<20) }
+
+// NewOrdered is New for an ordered store, with room for larger writes.
+func NewOrdered(t *testing.T) *Paths { return open(t, true, 256<<20) }
+
+func open(t *testing.T, ordered bool, memory int64) *Paths {
 	ctx, usable := context.Background(), context.Context.Err
 	places := assert.Must(locator.NewResolver(t.TempDir()))(t)
-	config := buckets.Config{Places: places, Logger: slog.New(slog.DiscardHandler), Memory: 1 << 20}
+	config := buckets.Config{Places: places, Logger: slog.New(slog.DiscardHandler), Memory: memory}
 	config.Home = assert.Must(home.Open(ctx, places, home.Config{Create: true, Folder: faults.NewMachine(0).Folder()}))(t)
-	m := assert.Must(buckets.Design(places, manifest.Shape{Buckets: 2, Window: 2, Tokens: 4}, "memory", nil))(t)
+	m := assert.Must(buckets.Design(places, manifest.Shape{Buckets: 2, Window: 2, Tokens: 4, Ordered: ordered}, "memory", nil))(t)
 	set := assert.Must(buckets.Open(ctx, config, assert.Must(buckets.Create(ctx, config, m, manifest.Ready))(t)))(t)
 
 	p := &Paths{Encoder: write.Encoder{Keyspace: m.Shape.Keyspace(), Limits: func() backend.Limits { return set.View().Limits }, Now: time.Now}}

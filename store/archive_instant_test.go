@@ -109,6 +109,14 @@ func TestInstantsAreRestoredAfterAClockThatWasWrongTwice(t *testing.T) {
 	}
 }
 
+func TestARestoreWarnsOfAClockThatIsStillAhead(t *testing.T) {
+	t.Parallel()
+	c := newClockedStore(t, store.Options{})
+	c.putAt(time.Second, "a")
+	c.putAt(150*aYear, "wrong")
+	equal(t, strings.Contains(c.restores(time.Hour, store.Options{}, "a"), "clock was ahead"), true)
+}
+
 func TestAnInstantThatCameTwiceNeedsItsOccurrence(t *testing.T) {
 	t.Parallel()
 	c := newClockedStore(t, store.Options{})

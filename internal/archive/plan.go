@@ -79,6 +79,10 @@ func (r *Reader) At(ctx context.Context, target Target, now time.Time) (*Plan, e
 		if target.At.After(now) && p.until > end.Last { // and not just because the store's clock was ahead of this one
 			return nil, fmt.Errorf("the instant %s is in the future, and so after the archive's end: give none for the latest", stamp(target.At))
 		}
+		if last := timeOf(end.Reading()); p.until < end.Last && last.Sub(now) > time.Minute {
+			p.doubt("the archive ends in the future, at %s, so the store's clock was ahead; "+
+				"the instant is by that clock, and writes from before it may be missing", stamp(last))
+		}
 	}
 
 	chosen := len(ids) - 1

@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"math"
 	"os"
 	"path/filepath"
 	"slices"
@@ -34,7 +33,6 @@ type attachment struct {
 	named bool
 	// mounts is what the manifest's Mounts become, with the archive's disk.
 	mounts []string
-	set    *buckets.Set // nil until settle
 }
 
 // checkArchive refuses options that cannot name an archive, before anything is created.
@@ -114,7 +112,7 @@ func (s *opener) attach(m *manifest.Manifest) (*attachment, error) {
 	}
 	config := archive.Config{
 		Storage: storage, Store: m.Shape.ID, Epoch: m.Epoch, Shape: backup.Header(m), Folder: s.spoolFolder(), Memory: s.Memory,
-		Logger: s.Logger.With("store", s.Places.Home()), Now: o.now, Owned: s.Home.Owned, Free: a.spare,
+		Logger: s.Logger.With("store", s.Places.Home()), Now: o.now, Owned: s.Home.Owned, Room: archive.RoomAt(s.Places.Home()),
 		Mounted: func() error { return placement.CheckMounted(disks, location) },
 	}
 	if config.Folder != nil {
@@ -147,15 +145,6 @@ func (s *opener) spoolFolder() disk.Folder {
 	return s.Owner.Dir(s.Places.Home())
 }
 
-// spare returns the room that the spool may share in.
-func (a *attachment) spare() int64 {
-	space, err := disk.SpaceAt(a.Places.Home())
-	if err != nil {
-		return math.MaxInt32 // the write will tell
-	}
-	return space.Free
-}
-
 // tee returns a receiver of the journal's replay that also passes the frames on to the archive.
 // It must be called before the journal is opened, which writes to it.
 func (a *attachment) tee(frame func(uint64, []byte) error) func(uint64, []byte) error {
@@ -180,7 +169,6 @@ func (a *attachment) tee(frame func(uint64, []byte) error) func(uint64, []byte) 
 
 // settle stores the archive, and this opening's term, in the manifest.
 func (a *attachment) settle(ctx context.Context, set *buckets.Set) error {
-	a.set = set
 	was := set.View().Manifest.Archive
 	if a.record == was {
 		return nil

@@ -1,13 +1,16 @@
 package store
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"slices"
 
 	"github.com/ringshard/ringshard/backend"
+	"github.com/ringshard/ringshard/internal/archive"
 	"github.com/ringshard/ringshard/internal/format/manifest"
+	"github.com/ringshard/ringshard/internal/placement"
 	"github.com/ringshard/ringshard/internal/platform/locator"
 	"github.com/ringshard/ringshard/rebalance"
 )
@@ -52,9 +55,17 @@ func Rehome(ctx context.Context, from, to string, options *Options) (err error) 
 		if moved, err = rehomed(m, old.Places, next.Places); err != nil {
 			return err
 		}
+		next.Site().NoteFolders(moved)
 	}
 	next.options.owner = old.Owner
-	if err := next.claim(ctx, moved != nil); err != nil {
+	if moved == nil {
+		err = next.claim(ctx, false)
+	} else {
+		err = next.claimNew(ctx, func() error {
+			return cmp.Or(placement.CheckMounted(m, next.Places.Home()), next.Site().CheckUnclaimed(ctx, moved))
+		})
+	}
+	if err != nil {
 		return err
 	}
 	defer func() { err = next.release(err) }()
@@ -98,6 +109,13 @@ func (s *opener) drain(ctx context.Context, m *manifest.Manifest) (*manifest.Man
 	}
 	if err := c.shutDown(); err != nil {
 		return nil, err
+	}
+	if m.Archive != nil && !m.Archive.Copy {
+		if waiting, err := archive.HasSpool(s.spoolFolder()); err != nil {
+			return nil, err
+		} else if waiting {
+			return nil, fmt.Errorf("writes in the store's folder wait for the archive %s: mend that first, or give the store another", m.Archive.Location)
+		}
 	}
 	return s.manifest(ctx)
 }

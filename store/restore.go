@@ -24,6 +24,9 @@ import (
 // Records keep their IDs. Those that were given out after the backup are given out
 // again, and the logger is told from which one on.
 //
+// Like [Open], it refuses a location whose disk is not mounted, and one
+// that the buckets of another store in the Locations name as their home.
+//
 // A backup that is cut short or damaged gives [ErrCorrupt], and leaves no store. Nor
 // does a reader that panics, or that blocks until ctx is done; its last Read is then
 // left to end by itself. What a crash leaves cannot be opened, and the next Restore
@@ -52,7 +55,7 @@ func restore(ctx context.Context, location string, r io.Reader, options *Options
 // fillAsOf is fill for a source of a past instant, which is as in [backup.Lapse].
 func (s *opener) fillAsOf(ctx context.Context, instant int64, like backupfile.Header, from backup.Source) (shard.Label, error) {
 	lapse := backup.Lapse{Instant: instant, Now: s.options.now, Keep: s.options.KeepExpired}
-	next, err := s.fill(ctx, like, lapse.Over(from), &VerifyReport{})
+	next, err := s.fill(ctx, manifest.ID{}, like, lapse.Over(from), &VerifyReport{})
 	if err == nil && lapse.Met && !lapse.Keep {
 		s.Logger.Warn("ringshard: keys that have expired since the restored instant are hidden; to read them, restore with KeepExpired",
 			"store", s.Places.Home())
@@ -61,13 +64,16 @@ func (s *opener) fillAsOf(ctx context.Context, instant int64, like backupfile.He
 }
 
 // fill makes a store from a source, whole or not at all, and counts it in report. It
-// returns the next record ID. The source may panic.
-func (s *opener) fill(ctx context.Context, like backupfile.Header, from backup.Source, report *VerifyReport) (next shard.Label, err error) {
+// returns the next record ID. The source may panic. If it is a store that stands elsewhere,
+// salvaged is its ID, and the new store may take the home that it once had.
+func (s *opener) fill(
+	ctx context.Context, salvaged manifest.ID, like backupfile.Header, from backup.Source, report *VerifyReport,
+) (next shard.Label, err error) {
 	design, err := s.designLike(like)
 	if err != nil {
 		return 0, err
 	}
-	if err := s.claim(ctx, true); err != nil {
+	if err := s.claimNew(ctx, func() error { return s.Site().CheckVacant(ctx, design, like.Mounts, salvaged) }); err != nil {
 		return 0, err
 	}
 	defer func() { err = s.release(err) }()
@@ -105,6 +111,18 @@ func (s *opener) fill(ctx context.Context, like backupfile.Header, from backup.S
 	}
 	whole = err == nil
 	return next, err
+}
+
+// claimNew is claim for a home that is to get a store. Where there is
+// nothing yet, it creates nothing, not even a lock, unless check passes.
+func (s *opener) claimNew(ctx context.Context, check func() error) error {
+	if err := s.claim(ctx, false); !errors.Is(err, ErrNoStore) {
+		return err
+	}
+	if err := check(); err != nil {
+		return err
+	}
+	return s.claim(ctx, true)
 }
 
 // designLike returns the manifest of a new store. What the options leave open is as in like.

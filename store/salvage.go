@@ -48,7 +48,11 @@ func Salvage(ctx context.Context, from, to string, options *Options) (report Ver
 		return report, err
 	}
 	defer func() { err = errors.Join(err, salvager.Close()) }()
-	_, err = fresh.fill(ctx, backup.Header(salvager.Manifest()), func(visit func(backend.Op) error) (shard.Label, error) {
+	var salvaged manifest.ID
+	if old.Places.Home() != fresh.Places.Home() {
+		salvaged = salvager.Manifest().Shape.ID
+	}
+	_, err = fresh.fill(ctx, salvaged, backup.Header(salvager.Manifest()), func(visit func(backend.Op) error) (shard.Label, error) {
 		return salvager.Each(ctx, visit)
 	}, &report)
 	return report, failed("write", to, err)

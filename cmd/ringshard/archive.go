@@ -40,7 +40,7 @@ func withPieces(ctx context.Context, what string, work func(context.Context) err
 
 func (a *app) archive() *cobra.Command {
 	c := &cobra.Command{
-		Use: "archive", Short: "Set, list, verify or restore a continuous archive",
+		Use: "archive", Short: "Set, renew, list, verify or restore a continuous archive",
 		Long: `An archive has a store's history, and restores it as it was at any instant.
 
 ARCHIVE is a folder, or s3://bucket/prefix with AWS_ACCESS_KEY_ID,
@@ -48,7 +48,7 @@ AWS_SECRET_ACCESS_KEY, and AWS_REGION or AWS_ENDPOINT_URL in the environment.
 To list, verify or restore, it can also be the store that ships there.`,
 		Args: cobra.NoArgs, RunE: func(c *cobra.Command, _ []string) error { return c.Help() },
 	}
-	c.AddCommand(a.archiveSet(), a.archiveList(), a.archiveVerify(), a.archiveRestore())
+	c.AddCommand(a.archiveSet(), a.archiveRenew(), a.archiveList(), a.archiveVerify(), a.archiveRestore())
 	return c
 }
 

@@ -82,7 +82,7 @@ func (a *app) backup() *cobra.Command {
 				const perKey = 18 // its label, checksum and two lengths
 				var written int64
 				m := newMeter("backup")
-				err = output(path, force, func(w io.Writer) error {
+				err = output(path, stats.Location, force, func(w io.Writer) error {
 					return s.Backup(ctx, writerFunc(func(p []byte) (int, error) {
 						written += int64(len(p))
 						m.update(written, max(written, stats.Bytes+perKey*stats.Keys), func() string { return termfmt.Bytes(written) })

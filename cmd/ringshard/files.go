@@ -12,6 +12,7 @@ import (
 	"github.com/ringshard/ringshard/cmd/ringshard/internal/unpack"
 	"github.com/ringshard/ringshard/internal/format/journal"
 	"github.com/ringshard/ringshard/internal/home"
+	"github.com/ringshard/ringshard/internal/placement"
 	"github.com/ringshard/ringshard/internal/platform/disk"
 )
 
@@ -60,10 +61,27 @@ func buffered(w io.Writer, write func(io.Writer) error) error {
 	return err
 }
 
+// checkMounted refuses a file on a bare mount point, of the system or of the store at a location.
+func checkMounted(path, location string) error {
+	path, err := filepath.Abs(path)
+	if err != nil {
+		return err
+	}
+	var mounts []string
+	if m := home.Peek(location); m != nil {
+		mounts = m.Mounts
+	}
+	return placement.CheckNotBare(mounts, path)
+}
+
 // output writes to standard output for "-". A file appears whole and durable, or not at all.
-func output(path string, force bool, write func(io.Writer) error) error {
+// What it holds comes from the store at a location.
+func output(path, location string, force bool, write func(io.Writer) error) error {
 	if path == "-" {
 		return buffered(os.Stdout, write)
+	}
+	if err := checkMounted(path, location); err != nil {
+		return err
 	}
 	dir, name := filepath.Dir(path), filepath.Base(path)
 	if _, err := os.Stat(dir); err != nil {

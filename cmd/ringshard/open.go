@@ -25,6 +25,7 @@ type managed interface {
 	Rebalance(context.Context, rebalance.Move, *rebalance.Options) (rebalance.Report, error)
 	Verify(context.Context) (store.VerifyReport, error)
 	Backup(context.Context, io.Writer) error
+	RenewArchive(context.Context) error
 }
 
 // eitherKind is what the two kinds of store have in common.

@@ -106,7 +106,7 @@ whole. Without FILE, it goes to standard output.`,
 			path := append(args, "-")[1]
 			return a.data(ctx, args[0], reading, func(v dataview.View) error {
 				var n int64
-				err := output(path, force, func(w io.Writer) (err error) {
+				err := output(path, args[0], force, func(w io.Writer) (err error) {
 					n, err = l.export(ctx, v, w)
 					return err
 				})

@@ -18,11 +18,16 @@ import (
 
 func (a *app) status() *cobra.Command {
 	return verb("status STORE", "Show the buckets, their disks, any unfinished move, the policy and the archive",
-		"Only the service that runs a policy knows of it, so give its admin URL to see that.",
+		"Only the service that runs a policy knows of it, so give its admin URL to see that.\n"+
+			"An archive that is away, failing or incomplete gives exit status 1.",
 		"ringshard status data\nRINGSHARD_TOKEN=… ringshard status http://localhost:8080/admin --json",
 		func(ctx context.Context, args []string) error {
 			return a.manage(ctx, args[0], reading, func(s managed) error {
-				return errors.Join(a.printStatus(ctx, s), a.printLeftoversBeside(args[0]))
+				stats, err := s.Stats(ctx)
+				if err != nil {
+					return err
+				}
+				return errors.Join(a.printStats(stats), a.printLeftoversBeside(args[0]), archiveTrouble(stats.Archive))
 			})
 		})
 }
@@ -32,7 +37,18 @@ func (a *app) printStatus(ctx context.Context, s managed) error {
 	if err != nil {
 		return err
 	}
+	return a.printStats(stats)
+}
+
+func (a *app) printStats(stats store.Stats) error {
 	return result(a, stats, func(p *page) { describeStats(p, stats) })
+}
+
+func archiveTrouble(s *store.ArchiveStats) error {
+	if s == nil || s.Error == "" {
+		return nil
+	}
+	return fmt.Errorf("the archive %s: %s", s.Location, s.Error)
 }
 
 func describeStats(p *page, s store.Stats) {

@@ -18,8 +18,13 @@ import (
 	"github.com/ringshard/ringshard/internal/format/manifest"
 )
 
-// ErrAway means that the archive which a store has used is not at its location.
-var ErrAway = fmt.Errorf("%w: the archive is away", backend.ErrUnavailable)
+// ErrAway means that the archive which a store has used is not at its location. It wraps [backend.ErrUnavailable].
+var ErrAway error = awayError{}
+
+type awayError struct{}
+
+func (awayError) Error() string { return "the archive is away" }
+func (awayError) Unwrap() error { return backend.ErrUnavailable }
 
 func away(why string) error {
 	return fmt.Errorf("%w: %s; mount it or put it back, and the store goes on with it; "+

@@ -13,6 +13,7 @@ import (
 
 	"github.com/ringshard/ringshard/backend"
 	"github.com/ringshard/ringshard/internal/format/archivefile"
+	"github.com/ringshard/ringshard/internal/headroom"
 	"github.com/ringshard/ringshard/internal/platform/disk"
 )
 
@@ -79,6 +80,11 @@ func (f folder) Prepare(ctx context.Context) error {
 
 func (f folder) Create(ctx context.Context, name string, data []byte) error {
 	return abandonableStep(ctx, func() error {
+		release, err := headroom.Take(ctx, string(f), int64(len(data)), headroom.Data) // a store may share the disk
+		if err != nil {
+			return err
+		}
+		defer release()
 		temp, err := os.CreateTemp(f.path(incoming), tempPrefix)
 		if err != nil {
 			return err
@@ -120,7 +126,9 @@ func link(temp, path string) error {
 }
 
 func (f folder) Read(ctx context.Context, name string) ([]byte, error) {
-	return abandonable(ctx, func() ([]byte, error) { return os.ReadFile(f.path(name)) })
+	return abandonable(ctx, func() ([]byte, error) {
+		return archivefile.Load(name, func() (io.ReadCloser, error) { return os.Open(f.path(name)) })
+	})
 }
 
 // has spares a listing, which takes as long as the whole folder is large.

@@ -39,9 +39,9 @@ type Config struct {
 	Epoch   uint64
 	// Shape is the store's at the opening.
 	Shape backupfile.Header
-	// Folder takes the spool's files, and Free returns the room that its disk can spare. Folder may be nil.
+	// Folder takes the spool's files, and Room grants the room for them. Folder may be nil.
 	Folder disk.Folder
-	Free   func() int64
+	Room   Room
 	Memory int64 // the whole store's budget
 	Logger *slog.Logger
 	Now    func() time.Time
@@ -112,7 +112,7 @@ func New(config Config) *Shipper {
 			"archive", config.Archive.Location, "from", from, "to", to)
 	})
 	s.spool = &spool{
-		tail: newTail(config.Epoch, config.Archive.Mark, clock), store: config.Store, folder: config.Folder, free: config.Free,
+		tail: newTail(config.Epoch, config.Archive.Mark, clock), store: config.Store, folder: config.Folder, room: config.Room,
 		piece: min(max(config.Memory/64, 64<<10), 4<<20), inMemory: max(config.Memory/4, 4<<20),
 	}
 	s.clockNoted.Store(cmp.Or(config.Archive.Time, config.Now().UnixNano()))

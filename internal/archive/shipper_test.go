@@ -11,9 +11,15 @@ import (
 	"github.com/ringshard/ringshard/internal/testutil/assert"
 )
 
+// A roomFunc says what is spare, and books nothing.
+type roomFunc func() int64
+
+func (r roomFunc) Spare() int64             { return r() }
+func (roomFunc) Take(int64) (func(), error) { return func() {}, nil }
+
 func newShipper(t *testing.T, home disk.Folder) *Shipper {
 	return New(Config{
-		Storage: folder(t.TempDir()), Store: manifest.ID{1}, Archive: NewRecord(), Epoch: 1, Folder: home, Free: func() int64 { return 1 << 20 },
+		Storage: folder(t.TempDir()), Store: manifest.ID{1}, Archive: NewRecord(), Epoch: 1, Folder: home, Room: roomFunc(func() int64 { return 1 << 20 }),
 		Logger: slog.New(slog.DiscardHandler), Now: time.Now, Owned: func() error { return nil }, Mounted: func() error { return nil },
 	})
 }

@@ -5,6 +5,7 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"io"
 	"io/fs"
 	"math"
 	"os"
@@ -38,8 +39,8 @@ func (s span) name() string { return fmt.Sprintf(spoolName, s.from, s.to, s.size
 type spool struct {
 	*tail
 	store  manifest.ID
-	folder disk.Folder  // nil if there is none
-	free   func() int64 // how much of the folder's disk may be taken
+	folder disk.Folder // nil if there is none
+	room   Room
 	// piece is the size of a run, and inMemory what the tail keeps when no file takes it.
 	piece, inMemory int64
 
@@ -131,16 +132,17 @@ func RemoveSpool(folder disk.Folder) error {
 }
 
 func (s *spool) read(f span) (archivefile.Run, error) {
-	file, err := s.folder.Open(f.name(), os.O_RDONLY)
+	data, err := archivefile.Load(f.name(), func() (io.ReadCloser, error) {
+		file, err := s.folder.Open(f.name(), os.O_RDONLY)
+		if err != nil {
+			return nil, err
+		}
+		return struct {
+			io.Reader
+			io.Closer
+		}{io.NewSectionReader(file, 0, math.MaxInt64), file}, nil
+	})
 	if err != nil {
-		return archivefile.Run{}, err
-	}
-	size, err := file.Size()
-	data := make([]byte, max(size, 0))
-	if err == nil && size > 0 {
-		_, err = file.ReadAt(data, 0)
-	}
-	if err := errors.Join(err, file.Close()); err != nil {
 		return archivefile.Run{}, err
 	}
 	segment, err := archivefile.DecodeSegment(f.name(), data)
@@ -189,7 +191,7 @@ func (s *spool) overflows(keepsUp bool) bool {
 // fits reports whether the files may grow by a size.
 func (s *spool) fits(size int64) bool {
 	used := s.files.size() + s.kept.size()
-	return used+size <= min(spoolCap, (used+s.free())/2)
+	return used+size <= min(spoolCap, (used+s.room.Spare())/2)
 }
 
 func (s *spool) fileFront() error {
@@ -211,6 +213,11 @@ func (s *spool) fileFront() error {
 	if err != nil {
 		return err
 	}
+	release, err := s.room.Take(int64(len(data)))
+	if err != nil {
+		return err
+	}
+	defer release()
 	if err := disk.Replace(s.folder, f.name(), bytes.NewReader(data)); err != nil {
 		_ = s.folder.Remove(f.name() + disk.TempSuffix) // or else the next opening does
 		return err

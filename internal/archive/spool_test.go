@@ -13,7 +13,7 @@ import (
 func TestASpoolPastItsCapDropsItsTailAndShowsTheGap(t *testing.T) {
 	folder, start := disk.Dir(t.TempDir()), manifest.Mark{Sum: 1}
 	s := &spool{tail: newTail(1, start, clock{now: time.Now}), folder: folder, piece: 1000, inMemory: 3000}
-	s.free = func() int64 { return 10_000 - (s.pending().size - s.span().size) }
+	s.room = roomFunc(func() int64 { return 10_000 - s.files.size() })
 	for added := 1; ; added++ {
 		s.add(make([]byte, 1000))
 		gap, err := s.file(s.span().to, false)

@@ -21,6 +21,7 @@ func Header(m *manifest.Manifest) backupfile.Header {
 	if m.Target().Rule == layout.Window {
 		h.Window, h.First = s.Window, s.First
 	}
+	h.Mounts = m.Mounts
 	if m.Move != nil {
 		switch request := m.Move.Request; request.Kind {
 		case rebalance.Expand:

@@ -18,6 +18,13 @@ func Twin(here, at string, id manifest.ID) string {
 	return at
 }
 
+// Peek returns the manifest in a folder without taking its lock, or nil if none can be read.
+func Peek(dir string) *manifest.Manifest {
+	data, _ := readFile(disk.Dir(dir), manifestName) // none fails to decode
+	m, _ := manifest.Decode(data)
+	return m
+}
+
 // ReadTwin is Twin, and also returns that store's manifest, unless its home is on a server.
 func ReadTwin(here, at string, id manifest.ID) (string, *manifest.Manifest) {
 	self, _ := os.Stat(here) // nil is the same file as none
@@ -31,10 +38,8 @@ func ReadTwin(here, at string, id manifest.ID) (string, *manifest.Manifest) {
 		if there, err := os.Stat(at); err != nil || os.SameFile(self, there) {
 			return "", nil
 		}
-		data, _ := readFile(disk.Dir(at), manifestName) // none fails to decode
-		m, err := manifest.Decode(data)
-		switch {
-		case err != nil || m.Shape.ID != id:
+		switch m := Peek(at); {
+		case m == nil || m.Shape.ID != id:
 			return "", nil
 		case m.State == manifest.Moved:
 			at = m.MovedTo

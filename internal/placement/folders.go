@@ -15,6 +15,7 @@ func (s Site) NoteFolders(next *manifest.Manifest) {
 	for _, entry := range next.Buckets {
 		places = append(places, entry.Place)
 	}
+	s.NoteMount(next, s.HomeFolder())
 	var folders []string
 	for _, place := range slices.Compact(slices.Sorted(slices.Values(places))) {
 		dir, ok := s.Folder(place)
@@ -29,34 +30,33 @@ func (s Site) NoteFolders(next *manifest.Manifest) {
 	next.Folders = folders
 }
 
-// NoteMount records in next which disk a folder is on, unless that is the home's. It ignores a URL.
+// NoteMount records in next which disk a folder is on. It ignores a URL.
 func (s Site) NoteMount(next *manifest.Manifest, dir string) {
 	if !filepath.IsAbs(dir) {
 		return
 	}
-	mount := disk.MountPoint(dir)
-	if mount == "" || slices.Contains(next.Mounts, mount) {
-		return
-	}
-	if home := s.HomeFolder(); home == "" || mount != disk.MountPoint(home) {
+	if mount := disk.MountPoint(dir); mount != "" && !slices.Contains(next.Mounts, mount) {
 		next.Mounts = append(slices.Clip(next.Mounts), mount)
 	}
 }
 
 // CheckMounted refuses a folder that lies where one of m's disks was mounted, and is not now.
+// It also refuses what [CheckNotBare] does.
 func CheckMounted(m *manifest.Manifest, dir string) error {
 	if !filepath.IsAbs(dir) { // a URL
 		return nil
 	}
 	path := disk.RealPath(dir)
 	for _, mount := range m.Mounts {
+		if m.Home != "" && disk.Within(mount, disk.RealPath(m.Home)) { // the store is there, on whatever disk
+			continue
+		}
 		// A folder that someone has made below the mount point is meant to be used.
 		if disk.Within(mount, path) && !disk.Within(mount, disk.MountPoint(dir)) && (path == mount || Absent(dir)) {
-			return fmt.Errorf("a disk was mounted at %s, and is not now: mount it, or give another location; "+
-				"to use the disk below, make a folder in it and give that", mount)
+			return notMounted("was", mount)
 		}
 	}
-	return nil
+	return CheckNotBare(nil, dir)
 }
 
 // PrepareFolder makes the folder of a stored place, unless that would put it on the

@@ -16,6 +16,7 @@
 //	POST /abort     starts taking the unfinished move back
 //	POST /verify    the VerifyReport, with a "failure" if there is damage
 //	GET  /backup    the backup; on a failure the connection is cut
+//	POST /archive/renew   the store's RenewArchive: {"renewed": true}
 //
 // With [Options.Data] there are also routes for the data. Keys, values and bounds are in
 // base64, a record's key is its ID in decimal, and "expires" is a time in RFC 3339.

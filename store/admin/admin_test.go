@@ -20,7 +20,10 @@ const token = "sesame"
 
 var (
 	ctx        = context.Background()
-	careRoutes = []string{"GET status", "GET move", "GET backup", "POST plan", "POST start", "POST throttle", "POST stop", "POST abort", "POST verify"}
+	careRoutes = []string{
+		"GET status", "GET move", "GET backup", "POST plan", "POST start", "POST throttle", "POST stop", "POST abort", "POST verify",
+		"POST archive/renew",
+	}
 	dataRoutes = []string{"GET data", "POST data/get", "POST data/put", "POST data/append", "POST data/delete", "POST data/delete-range", "POST data/scan", "POST data/load"}
 )
 

@@ -2,6 +2,7 @@ package admin
 
 import (
 	"cmp"
+	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -50,8 +51,10 @@ func (h *Handler) route(w http.ResponseWriter, r *http.Request) error {
 		return h.verify(w, r)
 	case "GET backup":
 		return h.backup(w, r)
+	case "POST archive/renew":
+		return h.renewArchive(w, r)
 	}
-	return fmt.Errorf("%w: use GET on status, move or backup, or POST on plan, start, throttle, stop, abort or verify, below the handler's mount point", adminwire.ErrNoRoute)
+	return fmt.Errorf("%w: use GET on status, move or backup, or POST on plan, start, throttle, stop, abort, verify or archive/renew, below the handler's mount point", adminwire.ErrNoRoute)
 }
 
 // answer ignores a client that has gone.
@@ -162,6 +165,17 @@ func (h *Handler) verify(w http.ResponseWriter, r *http.Request) error {
 		store.VerifyReport
 		adminwire.Outcome
 	}{report, adminwire.Outcome{Failure: failure}})
+}
+
+func (h *Handler) renewArchive(w http.ResponseWriter, r *http.Request) error {
+	s, ok := h.store.(interface{ RenewArchive(context.Context) error })
+	if !ok {
+		return fmt.Errorf("%w: the service has given its handler a store without RenewArchive", adminwire.ErrNoRoute)
+	}
+	if err := s.RenewArchive(r.Context()); err != nil {
+		return err
+	}
+	return answer(w, http.StatusOK, map[string]bool{"renewed": true})
 }
 
 // A stream notes whether its answer has begun.

@@ -51,6 +51,8 @@ type Header struct {
 	Expanded int               `json:"expanded,omitempty"`
 	Drained  []int             `json:"drained,omitempty"`
 	Ordered  bool              `json:"ordered,omitempty"`
+	// Mounts are the mount points of the store's disks, so that no copy is made below a bare one.
+	Mounts []string `json:"mounts,omitempty"`
 
 	// Window and First are set if the store was not spread, and Weights if its buckets had unequal shares.
 	Window  int       `json:"window,omitempty"`

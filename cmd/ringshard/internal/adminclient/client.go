@@ -101,6 +101,7 @@ func (c Client) sendOnce(ctx context.Context, method, route string, body []byte)
 var marks = map[string]string{
 	"status": "digest", "verify": "digest", "plan": "transfers", "start": "progress", "move": "progress",
 	"throttle": "running", "stop": "running", "data": "records", "data/get": "value", "data/append": "id", "data/load": "stored",
+	"archive/renew": "renewed",
 }
 
 // A skipped is a JSON value that is not kept.
@@ -210,6 +211,12 @@ func (c Client) Verify(ctx context.Context) (store.VerifyReport, error) {
 		err = verdict.Failure.Err()
 	}
 	return verdict.VerifyReport, err
+}
+
+// RenewArchive is the store's RenewArchive.
+func (c Client) RenewArchive(ctx context.Context) error {
+	_, err := call[skipped](ctx, c, http.MethodPost, "archive/renew", nil)
+	return err
 }
 
 // Backup is the store's Backup. It checks the stream as it passes.

@@ -38,7 +38,7 @@ func TestAShorterRetainFreesAnArchiveWhoseDiskIsFull(t *testing.T) {
 	is(t, err, store.ErrNoSpace)
 	is(t, s.Close(), store.ErrNoSpace)
 
-	s = open(t, dir, store.Options{Retain: time.Hour}.WithClock(func() time.Time { return time.Now().Add(2 * time.Hour) }))
+	s = open(t, dir, &store.Options{Retain: time.Millisecond})
 	is(t, errors.Join(s.SyncArchive(ctx), s.Close()), nil)
 	is(t, store.RestoreArchive(ctx, to, archive, time.Time{}, nil), nil)
 	holds(t, open(t, to, nil), contents{"k": string(value)})

@@ -104,7 +104,7 @@ type Manifest struct {
 	// Frozen equals Epoch once a checkpoint may have written some of that epoch to the buckets.
 	Frozen uint64 `json:"frozen,omitempty"`
 	// Folders are those of the store's places that have been seen to exist, and Mounts
-	// the mount points of all the other disks that it has had places on.
+	// the mount points of all the disks that it has had its home, places or archive on.
 	Folders []string `json:"folders,omitempty"`
 	Mounts  []string `json:"mounts,omitempty"`
 	// Expiry is a time, in Unix nanoseconds, before which no record in a bucket

@@ -32,15 +32,23 @@ func adviseIfFull(err error) error {
 		"or empty the archive and make it anew with RenewArchive or 'ringshard archive renew'", err)
 }
 
+// mayGetRoom reports whether room is being made, or has yet to be tried once more than a count.
+func (st *state) mayGetRoom(cleared int) bool {
+	return st.clearing > 0 || (isFull(st.logErr) && st.connected && st.holds == 0 && st.cleared == cleared)
+}
+
 // tidy prunes the archive, and does more if it is full. It first makes sure that it is the store's own.
 func (s *Shipper) tidy(ctx context.Context, full bool) error {
+	if full {
+		defer s.during(func(st *state) *int { return &st.clearing })()
+		defer s.update(func(st *state) { st.cleared++ })
+	}
 	if s.wait(ctx, 2, func(st *state) bool { return st.connected }) != nil {
 		return nil //nolint:nilerr // the shipping loop reports it
 	}
 	if !full {
 		return s.prune(ctx)
 	}
-	defer s.during(func(st *state) *int { return &st.clearing })()
 	before := s.now()
 	if err := s.prune(ctx); err != nil {
 		return err

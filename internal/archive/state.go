@@ -30,6 +30,7 @@ type state struct {
 
 	renewing int  // callers who allow an archive that is away to be made anew
 	clearing int  // above zero while room is being made in a full archive
+	cleared  int  // how often that has been tried
 	hurried  int  // callers who wait for the log
 	holds    int  // callers who forbid bases and pruning
 	basing   bool // a base has been cut, and is on its way

@@ -55,8 +55,13 @@ func (s *Shipper) wait(ctx context.Context, tries int, wanted func(*state) bool)
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	defer context.AfterFunc(s.shipping.ctx, cancel)()
+	// The loop that makes room waits with fewer tries, and must not wait for itself.
+	cleared, patient := s.now().cleared, tries >= closeTries && s.basing.ctx.Err() == nil
 	for last := s.now(); ; {
-		failed := func(st *state) bool { return st.foreign || (st.failures >= last.failures+tries && st.clearing == 0) }
+		failed := func(st *state) bool {
+			roomMayCome := patient && st.mayGetRoom(cleared)
+			return st.foreign || (st.failures >= last.failures+tries && !roomMayCome)
+		}
 		st, err := s.until(ctx, func(st *state) bool {
 			return done(st) || failed(st) || st.advances != last.advances
 		})

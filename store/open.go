@@ -234,7 +234,7 @@ func (s *opener) start(ctx context.Context, m *manifest.Manifest) (*core, error)
 			if replayed.Size() == 0 && m.Frozen != m.Epoch {
 				w.NoteWholeEpochs()
 			}
-			return w.TakeOver(ctx)
+			return w.Roster.TakeOver(ctx)
 		}); err == nil {
 			err = archive.settle(ctx, set)
 		}

@@ -2,7 +2,6 @@ package buckets
 
 import (
 	"context"
-	"os"
 	"sync"
 	"sync/atomic"
 
@@ -60,15 +59,4 @@ func (r *router) Get(ctx context.Context, key []byte) ([]byte, error) {
 			return value, err
 		}
 	}
-}
-
-// Replaceable reports whether a view has only sound buckets in plain folders, and no move.
-// It must have no archive either, which learns of writes only from the journal.
-func (v *View) Replaceable() bool {
-	for _, b := range v.Buckets {
-		if info, err := os.Lstat(b.Location); err != nil || info.Mode()&os.ModeSymlink != 0 || b.Waived() != nil {
-			return false
-		}
-	}
-	return v.Whole() == nil && v.Manifest.Archive == nil && v.Manifest.Move == nil && len(v.Manifest.InUse()) == len(v.Manifest.Buckets)
 }

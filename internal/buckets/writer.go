@@ -18,8 +18,8 @@ import (
 type Writer struct {
 	Config
 	*router
-	*Roster
-	*Absences
+	Roster   *Roster
+	Absences *Absences
 
 	manifest *manifest.Manifest     // never changed once published
 	buckets  map[int]*bucket.Bucket // the open ones, by serial number

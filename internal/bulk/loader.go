@@ -29,6 +29,7 @@ import (
 	"github.com/ringshard/ringshard/internal/platform/disk"
 	"github.com/ringshard/ringshard/internal/platform/locator"
 	"github.com/ringshard/ringshard/internal/read"
+	"github.com/ringshard/ringshard/internal/staging"
 	"github.com/ringshard/ringshard/internal/write"
 )
 
@@ -103,7 +104,7 @@ func (l *Loader) Add(ctx context.Context, op backend.Op) error {
 
 func (l *Loader) startSorting() bool {
 	config := l.Buckets.Config()
-	if !l.Buckets.View().Replaceable() || locator.IsURL(config.Places.Home()) {
+	if !staging.Replaceable(l.Buckets.View()) || locator.IsURL(config.Places.Home()) {
 		return false
 	}
 	file, err := disk.CreateTemp(config.Places.Home())

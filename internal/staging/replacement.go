@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"os"
 	"slices"
 
 	"github.com/ringshard/ringshard/backend"
@@ -32,6 +33,17 @@ type Replacement struct {
 	Held record.Tally
 }
 
+// Replaceable reports whether a view has only sound buckets in plain folders, and no move.
+// It must have no archive either, which learns of writes only from the journal.
+func Replaceable(v *buckets.View) bool {
+	for _, b := range v.Buckets {
+		if info, err := os.Lstat(b.Location); err != nil || info.Mode()&os.ModeSymlink != 0 || b.Waived() != nil {
+			return false
+		}
+	}
+	return v.Whole() == nil && v.Manifest.Archive == nil && v.Manifest.Move == nil && len(v.Manifest.InUse()) == len(v.Manifest.Buckets)
+}
+
 // Stage makes the buckets of a replacement, which the caller must close.
 func Stage(ctx context.Context, s *buckets.Set) (*Replacement, error) {
 	r := &Replacement{set: s, staged: map[int]staged{}, was: map[int]record.Tally{}}
@@ -39,7 +51,7 @@ func Stage(ctx context.Context, s *buckets.Set) (*Replacement, error) {
 		if err := w.Recover(ctx); err != nil {
 			return err
 		}
-		if !w.View().Replaceable() {
+		if !Replaceable(w.View()) {
 			return ErrNotReplaceable
 		}
 		next, serials := w.Manifest().Clone(), map[int]int{}

@@ -13,6 +13,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/cenkalti/backoff/v5"
+
 	"github.com/ringshard/ringshard/internal/backup"
 	"github.com/ringshard/ringshard/internal/format/backupfile"
 	"github.com/ringshard/ringshard/internal/format/manifest"
@@ -228,7 +230,8 @@ func (s *Shipper) file(ctx context.Context) {
 
 // ship appends to the log: at once after a quiet time, and then every shipEvery.
 func (s *Shipper) ship(ctx context.Context) {
-	for retry := minRetry; ctx.Err() == nil && !s.now().foreign; {
+	retries := backoff.ExponentialBackOff{InitialInterval: minRetry, Multiplier: 2, MaxInterval: maxRetry}
+	for ctx.Err() == nil && !s.now().foreign {
 		if st := s.now(); !s.wanted(&st) && st.logErr == nil && !s.behind() {
 			select {
 			case <-s.appended:
@@ -246,13 +249,15 @@ func (s *Shipper) ship(ctx context.Context) {
 			return
 		}
 		if s.report(err); err != nil {
-			s.pause(ctx, retry, func(st *state) bool { return st.hurried > hurried })
-			if retry = min(2*retry, maxRetry); s.now().hurried > 0 {
-				retry = min(retry, 4*minRetry)
+			rest := retries.NextBackOff()
+			if s.now().hurried > 0 {
+				rest = min(rest, 4*minRetry)
 			}
+			s.pause(ctx, rest, func(st *state) bool { return st.hurried > hurried })
 			continue
 		}
-		if retry = minRetry; len(s.spool.filed()) == 0 && s.spool.span().size < s.spool.piece {
+		retries.Reset()
+		if len(s.spool.filed()) == 0 && s.spool.span().size < s.spool.piece {
 			s.gather(ctx, shipEvery-time.Since(began))
 		}
 	}

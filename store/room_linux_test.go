@@ -36,7 +36,13 @@ func TestARebuildThatDoesNotFitLeavesTheStoreItsRoom(t *testing.T) {
 
 	leave(4 << 20)
 	is(t, onto(home+"/buckets"), store.ErrNoSpace, "is removed")
-	is(t, errors.Join(putLarge(s, keys, keys+40, "b"), s.Checkpoint(ctx)), nil)
+	for i, added := keys, 0; added < 40; i++ {
+		if err := putLarge(s, i, i+1, "b"); !errors.Is(err, store.ErrUnavailable) { // as for the missing bucket's keys
+			is(t, err, nil)
+			added++
+		}
+	}
+	is(t, s.Checkpoint(ctx), nil)
 	// On a disk of its own it keeps its progress.
 	err := onto(spare)
 	is(t, err, store.ErrNoSpace, "are kept for")

@@ -70,7 +70,7 @@ func (s Site) PrepareFolder(m *manifest.Manifest, place string) error {
 		return err
 	}
 	if slices.Contains(m.Folders, place) && Absent(dir) {
-		return fmt.Errorf("the store's folder %s is gone: mount its disk, make the folder again, or give another location", dir)
+		return fmt.Errorf("the folder %s, which had buckets, is gone: mount its disk, make the folder again, or give another location", dir)
 	}
 	if m.State == manifest.Ready {
 		if err := s.Owner.NeedAccess(dir); err != nil {

@@ -76,7 +76,7 @@ func (config Config) Driver(m *manifest.Manifest, entry manifest.Bucket) (backen
 
 // BackendConfig gives the engines a quarter of the budget between them.
 func (config Config) BackendConfig(m *manifest.Manifest, readOnly bool) backend.Config {
-	return backend.Config{ReadOnly: readOnly, Memory: config.Memory / 4 / int64(len(m.Buckets)), Intact: record.Intact}
+	return backend.Config{ReadOnly: readOnly, Memory: config.Memory / 4 / int64(len(m.Buckets)), Intact: record.KeyIntact}
 }
 
 func (config Config) openBucket(ctx context.Context, m *manifest.Manifest, entry manifest.Bucket, readOnly bool) (*bucket.Bucket, error) {

@@ -132,6 +132,49 @@ linters:
             - github.com/ringshard/ringshard/internal/backup
             - github.com/ringshard/ringshard/internal/mover
             - github.com/ringshard/ringshard/internal/archive
+        core:
+          list-mode: lax
+          files: ["**/internal/core/**", "!$test"]
+          deny:
+            - pkg: github.com/ringshard/ringshard/
+              desc: imports point down only; see docs/architecture.md
+          allow:
+            - github.com/ringshard/ringshard/backend$
+            - github.com/ringshard/ringshard/internal/platform
+            - github.com/ringshard/ringshard/internal/headroom
+            - github.com/ringshard/ringshard/shard
+            - github.com/ringshard/ringshard/rebalance
+            - github.com/ringshard/ringshard/internal/format
+            - github.com/ringshard/ringshard/internal/home
+            - github.com/ringshard/ringshard/internal/pending
+            - github.com/ringshard/ringshard/internal/placement
+            - github.com/ringshard/ringshard/internal/buckets
+            - github.com/ringshard/ringshard/internal/write
+            - github.com/ringshard/ringshard/internal/staging
+            - github.com/ringshard/ringshard/internal/read
+            - github.com/ringshard/ringshard/internal/txn
+            - github.com/ringshard/ringshard/internal/backup
+            - github.com/ringshard/ringshard/internal/mover
+            - github.com/ringshard/ringshard/internal/archive
+            - github.com/ringshard/ringshard/internal/bulk
+            - github.com/ringshard/ringshard/internal/expiry
+            - github.com/ringshard/ringshard/internal/integrity
+            - github.com/ringshard/ringshard/internal/policy
+            - github.com/ringshard/ringshard/internal/rebuild
+        standin:
+          list-mode: lax
+          files: ["**/internal/standin/**", "!$test"]
+          deny:
+            - pkg: github.com/ringshard/ringshard/
+              desc: imports point down only; see docs/architecture.md
+          allow:
+            - github.com/ringshard/ringshard/backend$
+            - github.com/ringshard/ringshard/internal/platform
+            - github.com/ringshard/ringshard/internal/headroom
+            - github.com/ringshard/ringshard/internal/format
+            - github.com/ringshard/ringshard/internal/home
+            - github.com/ringshard/ringshard/internal/core
+            - github.com/ringshard/ringshard/store$
         admin:
           list-mode: lax
           files: ["$all", "!**/internal/admin/**", "!**/store/admin/**", "!**/cmd/ringshard/**"]

@@ -5,21 +5,21 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"math"
 	"path/filepath"
 	"time"
 
 	"github.com/ringshard/ringshard/backend"
 	"github.com/ringshard/ringshard/internal/archive"
+	"github.com/ringshard/ringshard/internal/core"
 	"github.com/ringshard/ringshard/internal/format/manifest"
 	"github.com/ringshard/ringshard/shard"
 )
 
 // NoArchive, as Options.Archive, makes a store forget its archive. The archive is left as it is.
-const NoArchive = "off"
+const NoArchive = core.NoArchive // "off"
 
 // RetainAll, as Options.Retain, makes an archive keep everything again.
-const RetainAll time.Duration = math.MaxInt64
+const RetainAll time.Duration = core.RetainAll
 
 // ArchiveStats says how far a store's archive is behind it.
 type ArchiveStats struct {
@@ -40,16 +40,11 @@ type ArchiveStats struct {
 }
 
 // archiveStats returns nil for a store that has no archive. In a ReadOnly store it takes a look at the archive.
-func (c *core) archiveStats(ctx context.Context, m *manifest.Manifest) *ArchiveStats {
+func (c *shared) archiveStats(ctx context.Context, m *manifest.Manifest) *ArchiveStats {
 	if m.Archive == nil {
 		return nil
 	}
-	var status archive.Status
-	if c.archive != nil {
-		status = c.archive.Status()
-	} else if status.Err = c.opener.archiveOwner(m); status.Err == nil {
-		status = archive.Inspect(ctx, m, c.opener.spoolFolder(), c.opener.options.now())
-	}
+	status := c.core.ArchiveStatus(ctx, m)
 	s := &ArchiveStats{
 		Location: m.Archive.Location, Retain: time.Duration(m.Archive.Retain),
 		Backlog: status.Backlog, Lag: status.Lag, Shipped: status.Shipped, Base: status.Base, Gaps: status.Gaps,
@@ -63,12 +58,12 @@ func (c *core) archiveStats(ctx context.Context, m *manifest.Manifest) *ArchiveS
 // SyncArchive returns once the archive can restore every write so far. The store ships by
 // itself about once a second, so only a caller who must know needs this. It returns the
 // archive's error after a few tries, and waits for a stalled one until ctx is done.
-func (c *core) SyncArchive(ctx context.Context) error {
-	defer c.opener.log.Flush()
+func (c *shared) SyncArchive(ctx context.Context) error {
+	defer c.core.Opener.Log.Flush()
 	if err := c.syncForArchive(ctx); err != nil {
 		return err
 	}
-	return c.archive.Sync(ctx)
+	return c.core.Archive.Sync(ctx)
 }
 
 // RenewArchive makes the archive anew if it is away, and returns once it can restore every
@@ -78,27 +73,27 @@ func (c *core) SyncArchive(ctx context.Context) error {
 //
 // It refuses another store's archive, a disk that is not mounted, and a store
 // with a missing bucket, which only the old archive can rebuild.
-func (c *core) RenewArchive(ctx context.Context) error {
-	defer c.opener.log.Flush()
+func (c *shared) RenewArchive(ctx context.Context) error {
+	defer c.core.Opener.Log.Flush()
 	if err := c.syncForArchive(ctx); err != nil {
 		return err
 	}
-	c.rebuilder.Probe(ctx, false)
-	if missing := c.buckets.View().Whole(); missing != nil {
+	c.core.Rebuilder.Probe(ctx, false)
+	if missing := c.core.Buckets.View().Whole(); missing != nil {
 		return fmt.Errorf("only the old archive can rebuild a missing bucket, so put that back, or salvage the store: %w", missing)
 	}
-	return c.archive.Renew(ctx)
+	return c.core.Archive.Renew(ctx)
 }
 
 // syncForArchive gives the shipper every write so far, or says why there is none.
-func (c *core) syncForArchive(ctx context.Context) error {
-	if err := c.writable(ctx); err != nil {
+func (c *shared) syncForArchive(ctx context.Context) error {
+	if err := c.core.Writable(ctx); err != nil {
 		return err
 	}
-	if c.archive == nil {
+	if c.core.Archive == nil {
 		return errors.New("the store ships to no archive: open it with Options.Archive")
 	}
-	return c.pipeline.Sync(ctx)
+	return c.core.Pipeline.Sync(ctx)
 }
 
 // RestoreArchive makes a new store at location, as the store that wrote an archive was at an
@@ -125,8 +120,8 @@ func restoreArchive(ctx context.Context, location, from string, at time.Time, op
 	if err != nil {
 		return err
 	}
-	defer s.log.Flush()
-	if folder, err := filepath.Abs(from); err == nil && from != "" && sameArchive(folder, s.Places.Home()) {
+	defer s.Log.Flush()
+	if folder, err := filepath.Abs(from); err == nil && from != "" && core.SameArchive(folder, s.Places.Home()) {
 		return errors.New("that is the archive's own folder: give a new location")
 	}
 	if n := s.options.Occurrence; n < 0 || (n > 0 && at.IsZero()) {

@@ -13,17 +13,17 @@ import (
 //
 // It compares what it has read with the buckets' tallies. If a record is damaged or
 // missing, the error wraps [ErrCorrupt], and what was written restores to nothing.
-func (c *core) Backup(ctx context.Context, w io.Writer) (err error) {
+func (c *shared) Backup(ctx context.Context, w io.Writer) (err error) {
 	var at *backup.Instant
-	if err = c.usable(ctx); err == nil {
-		at, err = backup.Take(ctx, c.buckets, c.pipeline, c.snapshots)
+	if err = c.core.Usable(ctx); err == nil {
+		at, err = backup.Take(ctx, c.core.Buckets, c.core.Pipeline, c.core.Snapshots)
 	}
 	if err == nil {
 		defer at.Close()
 		err = at.Write(ctx, w)
 	}
 	if err != nil {
-		return fmt.Errorf("backup: %w", c.countDamage(err))
+		return fmt.Errorf("backup: %w", c.core.CountDamage(err))
 	}
 	return nil
 }

@@ -80,7 +80,7 @@ func (s *Store) Write(ctx context.Context, b *Batch) (err error) {
 		return err
 	}
 	// Keys with the same time to live expire together.
-	encoder := s.encoder
+	encoder := s.core.Encoder
 	encoder.Now = sync.OnceValue(encoder.Now)
 	ops := make([]backend.Op, len(b.entries))
 	for i, e := range b.entries {
@@ -102,5 +102,5 @@ func (s *Store) Write(ctx context.Context, b *Batch) (err error) {
 			return fmt.Errorf("entry %d of the batch: %w", i, err)
 		}
 	}
-	return s.pipeline.Commit(ctx, &write.Write{Ops: ops})
+	return s.core.Pipeline.Commit(ctx, &write.Write{Ops: ops})
 }

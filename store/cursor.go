@@ -16,7 +16,7 @@ const cursorVersion = 1
 // deleted. It is no secret: it holds the key.
 func (s *Store) Cursor(key []byte) string {
 	body := append([]byte{cursorVersion}, key...)
-	sum := uint32(xxhash.Sum64(slices.Concat(s.shape.ID[:], body)))
+	sum := uint32(xxhash.Sum64(slices.Concat(s.core.Shape.ID[:], body)))
 	return base64.RawURLEncoding.EncodeToString(binary.BigEndian.AppendUint32(body, sum))
 }
 

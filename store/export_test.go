@@ -26,12 +26,12 @@ func (o Options) SortingAfter(size int64) *Options {
 }
 
 // ProbeBuckets and ReadmitBuckets do at once what a partial store does in the background.
-func (c *core) ProbeBuckets()   { c.rebuilder.Probe(context.Background(), true) }
-func (c *core) ReadmitBuckets() { c.buckets.Readmit(context.Background()) }
+func (c *shared) ProbeBuckets()   { c.core.Rebuilder.Probe(context.Background(), true) }
+func (c *shared) ReadmitBuckets() { c.core.Buckets.Readmit(context.Background()) }
 
 // Core is what Store and Records share.
-type Core = core
+type Core = shared
 
-func (c *core) Core() *Core { return c }
+func (c *shared) Core() *Core { return c }
 
 func (s *Store) ParseCursor(cursor string) ([]byte, error) { return s.parseCursor(cursor) }

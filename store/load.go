@@ -7,7 +7,6 @@ import (
 	"iter"
 
 	"github.com/ringshard/ringshard/backend"
-	"github.com/ringshard/ringshard/internal/bulk"
 	"github.com/ringshard/ringshard/internal/write"
 )
 
@@ -31,11 +30,11 @@ func (s *Store) Load(ctx context.Context, entries iter.Seq2[Entry, error]) (int6
 // LoadItems is [Store.Load] for entries that may expire. One whose time has passed is
 // stored too, and hidden, so it replaces an earlier value of its key.
 func (s *Store) LoadItems(ctx context.Context, items iter.Seq2[Item, error]) (int64, error) {
-	if err := s.writable(ctx); err != nil {
+	if err := s.core.Writable(ctx); err != nil {
 		return 0, err
 	}
-	l := s.newLoader()
-	defer s.opener.log.Flush()
+	l := s.core.NewLoader()
+	defer s.core.Opener.Log.Flush()
 	defer l.Close()
 	var err error
 	var n int64
@@ -62,15 +61,5 @@ func (s *Store) itemOp(item Item) (backend.Op, error) {
 	if err != nil {
 		return backend.Op{}, err
 	}
-	return s.encoder.PutUntil(item.Key, item.Value, expires)
-}
-
-func (c *core) newLoader() *bulk.Loader {
-	return bulk.NewLoader(bulk.Config{
-		Buckets: c.buckets, Pipeline: c.pipeline, Checkpointer: c.checkpointer, Reader: c.reader, Snapshots: c.snapshots,
-		Hold: func(ctx context.Context, work func() error) error {
-			return c.sweeper.Hold(ctx, func() error { return c.mover.BetweenMoves(ctx, work) })
-		},
-		Expiring: c.sweeper.Checkpointing, After: cmp.Or(c.opener.options.sortAfter, max(c.opener.Memory/4, 32<<20)),
-	})
+	return s.core.Encoder.PutUntil(item.Key, item.Value, expires)
 }

@@ -1,19 +1,18 @@
 package store
 
 import (
-	"errors"
 	"sync/atomic"
 	"time"
 
 	"github.com/ringshard/ringshard/internal/txn"
 )
 
-// An observer sees how calls end: it counts damage and conflicts, and tells the user's function.
+// An observer sees how calls end: it has damage counted, counts conflicts, and tells the user's function.
 type observer struct {
-	owned func() error
-	fn    atomic.Pointer[func(string, time.Duration, error)]
+	countDamage func(error) error
+	fn          atomic.Pointer[func(string, time.Duration, error)]
 
-	damage, conflicts atomic.Int64
+	conflicts atomic.Int64
 }
 
 // Observe has fn called after each "get", "put", "delete", "write", "append", "update",
@@ -47,17 +46,4 @@ func (o *observer) observe(op string, start time.Time, err *error) {
 	if fn := o.fn.Load(); fn != nil && !start.IsZero() {
 		(*fn)(op, time.Since(start), heard)
 	}
-}
-
-// countDamage counts an error that reports damage. To a former owner its successor's
-// writes look like damage, so it gets ErrNotOwner instead.
-func (o *observer) countDamage(err error) error {
-	if err == nil || !errors.Is(err, ErrCorrupt) {
-		return err
-	}
-	if lost := o.owned(); lost != nil {
-		return lost
-	}
-	o.damage.Add(1)
-	return err
 }

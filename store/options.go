@@ -8,6 +8,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/ringshard/ringshard/internal/core"
 	"github.com/ringshard/ringshard/internal/format/manifest"
 	"github.com/ringshard/ringshard/internal/platform/disk"
 	"github.com/ringshard/ringshard/internal/policy"
@@ -115,7 +116,6 @@ type Options struct {
 	// clock was set back and came to the instant more than once.
 	Occurrence int
 
-	owner     disk.Owner       // of the store that this one is made from
 	sortAfter int64            // tests lower the size from which a load is sorted
 	now       func() time.Time // tests replace the clock by which keys expire
 	folder    disk.Folder      // tests replace the folder of the manifest and journal
@@ -144,6 +144,14 @@ func (o *Options) withDefaults() (Options, error) {
 		return opts, policy.Check(*opts.Policy)
 	}
 	return opts, nil
+}
+
+// settings returns what the store's parts need to know of the options.
+func (o *Options) settings() core.Settings {
+	return core.Settings{
+		Archive: o.Archive, Retain: o.Retain, Relaxed: o.Relaxed, Standby: o.Standby, Lease: o.Lease, Policy: o.Policy,
+		SortAfter: o.sortAfter, Now: o.now, Folder: o.folder,
+	}
 }
 
 // shape returns the shape of a new store.

@@ -4,20 +4,8 @@ import (
 	"context"
 	"fmt"
 
-	"github.com/ringshard/ringshard/internal/rebuild"
 	"github.com/ringshard/ringshard/rebalance"
 )
-
-// startRebuilder comes after the other parts are made, and before they are started.
-func (c *core) startRebuilder() {
-	config := rebuild.Config{Set: c.buckets, Pipeline: c.pipeline, Checkpointer: c.checkpointer, Snapshots: c.snapshots, BetweenMoves: c.mover.BetweenMoves}
-	if c.archive != nil {
-		config.Archive = c.archive
-	}
-	if c.rebuilder = rebuild.New(config); c.opener.Partial {
-		c.background.Go(c.rebuilder.Watch)
-	}
-}
 
 // Rebuild makes the buckets with these IDs anew from the archive, or all that are
 // missing if there are none, beside reads and writes. See [Options.Partial]. A damaged
@@ -32,19 +20,19 @@ func (c *core) startRebuilder() {
 // go on. Only if it runs out of room on a disk that the store writes to does it give that room
 // back. It works while a move is unfinished, but no move runs meanwhile: those calls
 // return [ErrUnavailable].
-func (c *core) Rebuild(ctx context.Context, ids []int, options *rebalance.Options) (report rebalance.Report, err error) {
-	defer c.opener.log.Flush()
-	if err = c.writable(ctx); err == nil {
+func (c *shared) Rebuild(ctx context.Context, ids []int, options *rebalance.Options) (report rebalance.Report, err error) {
+	defer c.core.Opener.Log.Flush()
+	if err = c.core.Writable(ctx); err == nil {
 		ctx, cancel := context.WithCancel(ctx)
 		defer cancel()
-		defer context.AfterFunc(c.background.ctx, cancel)()
-		report, err = c.rebuilder.Rebuild(ctx, ids, request(rebalance.Move{}, options).Options)
+		defer context.AfterFunc(c.core.Closing(), cancel)()
+		report, err = c.core.Rebuilder.Rebuild(ctx, ids, request(rebalance.Move{}, options).Options)
 	}
-	if err != nil && c.background.ctx.Err() != nil {
+	if err != nil && c.core.Closing().Err() != nil {
 		err = ErrClosed
 	}
 	if err != nil {
-		return report, fmt.Errorf("%s: %w", rebalance.Move{Kind: rebalance.Rebuild, IDs: ids}, c.countDamage(err))
+		return report, fmt.Errorf("%s: %w", rebalance.Move{Kind: rebalance.Rebuild, IDs: ids}, c.core.CountDamage(err))
 	}
 	return report, nil
 }

@@ -18,7 +18,7 @@ import (
 // buckets' record counts are within 1 of each other, deletes aside.
 //
 // In a Relaxed store, a crash frees the IDs of the appends that it loses.
-type Records struct{ *core }
+type Records struct{ *shared }
 
 // A Record is a value and its ID.
 type Record struct {
@@ -35,14 +35,14 @@ func (r *Records) Append(ctx context.Context, value []byte) (shard.Label, error)
 func (r *Records) AppendBatch(ctx context.Context, values [][]byte) (first shard.Label, err error) {
 	defer r.observe("append", r.now(), &err)
 	w := write.Write{Appends: values, First: r.Next()}
-	if err := r.pipeline.Commit(ctx, &w); err != nil {
+	if err := r.core.Pipeline.Commit(ctx, &w); err != nil {
 		return 0, err
 	}
 	return w.First, nil
 }
 
 // Next returns the ID above those of all the records that can be read.
-func (r *Records) Next() shard.Label { return r.pipeline.Next() }
+func (r *Records) Next() shard.Label { return r.core.Pipeline.Next() }
 
 // idKey returns an ID's stored key. One past all labels stands for those that are no label.
 func idKey(id shard.Label) []byte { return record.Key(min(id, record.EndLabel), nil) }
@@ -50,18 +50,18 @@ func idKey(id shard.Label) []byte { return record.Key(min(id, record.EndLabel), 
 // Get returns a record's value, or [ErrNotFound].
 func (r *Records) Get(ctx context.Context, id shard.Label) (value []byte, err error) {
 	defer r.observe("get", r.now(), &err)
-	value, _, err = r.live.Get(ctx, idKey(id))
+	value, _, err = r.core.Live.Get(ctx, idKey(id))
 	return value, err
 }
 
 // Put overwrites a record. It returns [ErrNotFound] for an ID that was deleted or never given out.
 func (r *Records) Put(ctx context.Context, id shard.Label, value []byte) (err error) {
 	defer r.observe("put", r.now(), &err)
-	if err := errors.Join(r.writable(ctx), write.CheckSizes(r.encoder.Limits(), 0, len(value))); err != nil {
+	if err := errors.Join(r.core.Writable(ctx), write.CheckSizes(r.core.Encoder.Limits(), 0, len(value))); err != nil {
 		return err
 	}
-	return r.transactions.Update(ctx, func(tx *txn.Tx) error {
-		if id < r.shape.Base || id >= r.Next() {
+	return r.core.Transactions.Update(ctx, func(tx *txn.Tx) error {
+		if id < r.core.Shape.Base || id >= r.Next() {
 			return ErrNotFound
 		}
 		// Overwriting is one way to be rid of a damaged record.
@@ -76,10 +76,10 @@ func (r *Records) Put(ctx context.Context, id shard.Label, value []byte) (err er
 func (r *Records) Delete(ctx context.Context, id shard.Label) (err error) {
 	defer r.observe("delete", r.now(), &err)
 	var w write.Write
-	if id >= r.shape.Base && id < r.Next() {
+	if id >= r.core.Shape.Base && id < r.Next() {
 		w.Ops = []backend.Op{{Key: idKey(id)}}
 	}
-	return r.pipeline.Commit(ctx, &w)
+	return r.core.Pipeline.Commit(ctx, &w)
 }
 
 // Scan returns, in ID order, the records from an ID on that were appended before
@@ -95,6 +95,6 @@ func (r *Records) Scan(ctx context.Context, from shard.Label) iter.Seq2[Record, 
 func (r *Records) scan(ctx context.Context, from shard.Label, visit func(read.Item) bool) (err error) {
 	defer r.observe("scan", r.now(), &err)
 	ids := backend.Range{Start: idKey(from), End: idKey(r.Next())}
-	_, err = r.live.Stream(ctx, read.Query{Range: ids, MaxValue: MaxValueSize}, visit)
+	_, err = r.core.Live.Stream(ctx, read.Query{Range: ids, MaxValue: MaxValueSize}, visit)
 	return err
 }

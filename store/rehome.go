@@ -25,7 +25,7 @@ func Rehome(ctx context.Context, from, to string, options *Options) (err error) 
 	if err != nil {
 		return err
 	}
-	defer old.log.Flush()
+	defer old.Log.Flush()
 	next, err := newOpener(to, options)
 	if err == nil {
 		_, err = old.Places.Absolute(to) // the buckets may need its password
@@ -39,11 +39,11 @@ func Rehome(ctx context.Context, from, to string, options *Options) (err error) 
 	if old.Places.Home() == next.Places.Home() {
 		return errors.New("the store is there already")
 	}
-	if err := old.claim(ctx, false); err != nil {
+	if err := old.Claim(ctx, false); err != nil {
 		return err
 	}
-	defer func() { err = old.release(err) }()
-	m, err := old.manifest(ctx)
+	defer func() { err = old.Release(err) }()
+	m, err := old.ReadManifest(ctx)
 	if err != nil {
 		return err
 	}
@@ -57,21 +57,21 @@ func Rehome(ctx context.Context, from, to string, options *Options) (err error) 
 		}
 		next.Site().NoteFolders(moved)
 	}
-	next.options.owner = old.Owner
+	next.MadeFrom = old.Owner
 	if moved == nil {
-		err = next.claim(ctx, false)
+		err = next.Claim(ctx, false)
 	} else {
-		err = next.claimNew(ctx, func() error {
+		err = next.ClaimNew(ctx, func() error {
 			return cmp.Or(placement.CheckMounted(m, next.Places.Home()), next.Site().CheckUnclaimed(ctx, moved))
 		})
 	}
 	if err != nil {
 		return err
 	}
-	defer func() { err = next.release(err) }()
+	defer func() { err = next.Release(err) }()
 
 	// At no point can both homes be opened: the new one is not in force until the old one points to it.
-	there, err := next.manifest(ctx)
+	there, err := next.ReadManifest(ctx)
 	switch {
 	case err != nil && (moved == nil || !errors.Is(err, ErrNoStore)):
 		return err
@@ -79,20 +79,20 @@ func Rehome(ctx context.Context, from, to string, options *Options) (err error) 
 		return fmt.Errorf("a store %w at %s: give a new location", backend.ErrExist, next.Places.Home())
 	case moved != nil:
 		there, m.MovedTo = moved, next.Places.Home()
-		if err := next.write(ctx, there, manifest.Arriving); err != nil {
+		if err := next.WriteManifest(ctx, there, manifest.Arriving); err != nil {
 			return err
 		}
 		if err := next.Home.CreateJournal(ctx, m.Shape.ID, m.Epoch); err != nil {
 			return err
 		}
-		if err := old.write(ctx, m, manifest.Moved); err != nil {
+		if err := old.WriteManifest(ctx, m, manifest.Moved); err != nil {
 			return err
 		}
 	case there.State != manifest.Arriving:
 		return nil
 	}
 	next.Site().MoveMarkers(ctx, there, old.Places.Home())
-	return next.write(ctx, there, manifest.Ready)
+	return next.WriteManifest(ctx, there, manifest.Ready)
 }
 
 // drain empties the journal, and returns the manifest after that.
@@ -103,30 +103,21 @@ func (s *opener) drain(ctx context.Context, m *manifest.Manifest) (*manifest.Man
 	if m.Move != nil {
 		return nil, fmt.Errorf("%w (%s): resume it or abort it first", rebalance.ErrUnfinished, m.Move.Request)
 	}
-	c, err := s.start(ctx, m)
+	c, err := s.Start(ctx, m)
 	if err != nil {
 		return nil, err
 	}
-	if err := c.shutDown(); err != nil {
+	if err := c.ShutDown(); err != nil {
 		return nil, err
 	}
 	if m.Archive != nil && !m.Archive.Copy {
-		if waiting, err := archive.HasSpool(s.spoolFolder()); err != nil {
+		if waiting, err := archive.HasSpool(s.SpoolFolder()); err != nil {
 			return nil, err
 		} else if waiting {
 			return nil, fmt.Errorf("writes in the store's folder wait for the archive %s: mend that first, or give the store another", m.Archive.Location)
 		}
 	}
-	return s.manifest(ctx)
-}
-
-func (s *opener) write(ctx context.Context, m *manifest.Manifest, state manifest.State) error {
-	m.State = state
-	data, err := m.Encode()
-	if err != nil {
-		return err
-	}
-	return s.Home.WriteManifest(ctx, data)
+	return s.ReadManifest(ctx)
 }
 
 // rehomed returns m with its places as the new home sees them. Later buckets go

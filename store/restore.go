@@ -40,7 +40,7 @@ func restore(ctx context.Context, location string, r io.Reader, options *Options
 	if err != nil {
 		return err
 	}
-	defer s.log.Flush()
+	defer s.Log.Flush()
 	in, err := backupfile.NewReader(backup.Interruptible(ctx, r))
 	if err != nil {
 		return err
@@ -73,18 +73,18 @@ func (s *opener) fill(
 	if err != nil {
 		return 0, err
 	}
-	if err := s.claimNew(ctx, func() error { return s.Site().CheckVacant(ctx, design, like.Mounts, salvaged) }); err != nil {
+	if err := s.ClaimNew(ctx, func() error { return s.Site().CheckVacant(ctx, design, like.Mounts, salvaged) }); err != nil {
 		return 0, err
 	}
-	defer func() { err = s.release(err) }()
-	remains, err := s.manifest(ctx)
+	defer func() { err = s.Release(err) }()
+	remains, err := s.ReadManifest(ctx)
 	switch {
 	case err == nil && remains.State != manifest.Creating && remains.State != manifest.Filling, errors.Is(err, ErrCorrupt):
 		return 0, fmt.Errorf("a store %w there: give a new location", backend.ErrExist)
 	case err != nil && !errors.Is(err, ErrNoStore):
 		return 0, err
 	}
-	m, err := s.create(ctx, remains, design, manifest.Filling)
+	m, err := s.Create(ctx, remains, design, manifest.Filling)
 	if err != nil {
 		return 0, err
 	}
@@ -95,34 +95,22 @@ func (s *opener) fill(
 		}
 	}()
 	s.Memory -= s.Memory / 4 // which is the source's, for what it reads ahead
-	c, err := s.start(ctx, m)
+	parts, err := s.Start(ctx, m)
 	if err != nil {
 		return 0, err
 	}
-	defer func() { err = cmp.Or(err, c.shutDown()) }()
-	if next, err = backup.Fill(ctx, from, &c.shape, &c.encoder, c.pipeline.NewLoader()); err == nil {
-		err = c.Checkpoint(ctx)
+	defer func() { err = cmp.Or(err, parts.ShutDown()) }()
+	if next, err = backup.Fill(ctx, from, &parts.Shape, &parts.Encoder, parts.Pipeline.NewLoader()); err == nil {
+		err = parts.Checkpoint(ctx)
 	}
 	if err == nil {
-		err = report.finish(ctx, c)
+		err = report.finish(ctx, parts)
 	}
 	if err == nil {
-		err = c.buckets.Ready(ctx, next)
+		err = parts.Buckets.Ready(ctx, next)
 	}
 	whole = err == nil
 	return next, err
-}
-
-// claimNew is claim for a home that is to get a store. Where there is
-// nothing yet, it creates nothing, not even a lock, unless check passes.
-func (s *opener) claimNew(ctx context.Context, check func() error) error {
-	if err := s.claim(ctx, false); !errors.Is(err, ErrNoStore) {
-		return err
-	}
-	if err := check(); err != nil {
-		return err
-	}
-	return s.claim(ctx, true)
 }
 
 // designLike returns the manifest of a new store. What the options leave open is as in like.
@@ -131,7 +119,7 @@ func (s *opener) designLike(like backupfile.Header) (*manifest.Manifest, error) 
 	if o.ReadOnly {
 		return nil, ErrReadOnly
 	}
-	o.Relaxed = true // nothing counts until the last checkpoint
+	s.Relaxed = true // nothing counts until the last checkpoint
 	o.Buckets, o.Separator = cmp.Or(o.Buckets, like.Buckets), cmp.Or(o.Separator, string(like.Separator))
 	o.Tokens = cmp.Or(o.Tokens, min(like.Tokens, MaxTokens))
 	if o.Window == 0 && o.First == 0 && like.Base < shard.Label(max(o.Buckets, 0)) {

@@ -32,14 +32,14 @@ func Salvage(ctx context.Context, from, to string, options *Options) (report Ver
 	if err != nil {
 		return report, failed("write", to, err)
 	}
-	defer old.log.Flush()
-	defer fresh.log.Flush()
-	old.options.ReadOnly, old.ReadOnly = true, true
-	if err := old.claimOrLost(ctx); err != nil {
+	defer old.Log.Flush()
+	defer fresh.Log.Flush()
+	old.ReadOnly = true
+	if err := old.ClaimOrLost(ctx); err != nil {
 		return report, err
 	}
-	fresh.options.owner = old.Owner
-	defer func() { err = old.release(err) }()
+	fresh.MadeFrom = old.Owner
+	defer func() { err = old.Release(err) }()
 	salvager, err := integrity.OpenSalvager(ctx, integrity.SalvageConfig{
 		Config: old.Config, Found: report.add,
 		Refuse: func(m *manifest.Manifest) error { return old.accept(m, m.Shape.Records) },

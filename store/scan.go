@@ -56,12 +56,12 @@ func (r Range) bounds() backend.Range {
 // deleted meanwhile comes at most once. Nothing is locked while the loop's body
 // runs, so that may use the store in any way.
 func (s *Store) Scan(ctx context.Context, r Range) iter.Seq2[Entry, error] {
-	return s.scan(r, scannerOf(ctx, &s.live)).entries
+	return s.scan(r, scannerOf(ctx, &s.core.Live)).entries
 }
 
 // ScanItems is [Store.Scan] that also says when each key expires.
 func (s *Store) ScanItems(ctx context.Context, r Range) iter.Seq2[Item, error] {
-	return s.scan(r, scannerOf(ctx, &s.live)).items
+	return s.scan(r, scannerOf(ctx, &s.core.Live)).items
 }
 
 // A scanner visits what a selection finds in a store, a snapshot or a transaction.

@@ -23,10 +23,10 @@ type Snapshot struct {
 // Snapshot returns the store as it is now, with every write that has returned. It takes
 // the same short time in a store of any size. The caller must close it.
 func (s *Store) Snapshot(ctx context.Context) (*Snapshot, error) {
-	if err := errors.Join(s.usable(ctx), s.opener.Home.Owned()); err != nil {
+	if err := errors.Join(s.core.Usable(ctx), s.core.Opener.Home.Owned()); err != nil {
 		return nil, err
 	}
-	snapshot, err := s.snapshots.Take()
+	snapshot, err := s.core.Snapshots.Take()
 	if err != nil {
 		return nil, err
 	}
@@ -36,7 +36,7 @@ func (s *Store) Snapshot(ctx context.Context) (*Snapshot, error) {
 // Get returns a key's value, or [ErrNotFound].
 func (s *Snapshot) Get(ctx context.Context, key []byte) (value []byte, err error) {
 	defer s.store.observe("get", s.store.now(), &err)
-	stored, err := s.store.encoder.Key(key)
+	stored, err := s.store.core.Encoder.Key(key)
 	if err != nil {
 		return nil, err
 	}

@@ -1,9 +1,7 @@
 package store
 
 import (
-	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"time"
 
@@ -62,49 +60,35 @@ type Stats struct {
 
 // Stats returns the store's state. It waits for a running checkpoint or step of a
 // move, and looks up each key that awaits a checkpoint, so it is not for hot paths.
-func (c *core) Stats(ctx context.Context) (Stats, error) {
-	s, _, err := c.stats(ctx)
-	return s, err
-}
-
-// stats also returns, as an error, why some bucket could not be read.
-func (c *core) stats(ctx context.Context) (_ Stats, unread, _ error) {
-	if err := errors.Join(c.usable(ctx), c.opener.Home.Owned()); err != nil {
-		return Stats{}, nil, err
-	}
-	s := Stats{Location: c.opener.Places.Home(), Records: c.shape.Records, Separator: string(c.shape.Separator)}
-	c.rebuilder.Probe(ctx, false)
-	var total record.Tally
-	err := c.buckets.WithWriteLock(ctx, func(w *buckets.Writer) error {
+func (c *shared) Stats(ctx context.Context) (Stats, error) {
+	s := Stats{Location: c.core.Opener.Places.Home(), Records: c.core.Shape.Records, Separator: string(c.core.Shape.Separator)}
+	total, _, err := c.core.Count(ctx, func(w *buckets.Writer, tallies map[int]record.Tally, failures map[int]error) {
 		m := w.Manifest()
-		tallies, failures := w.Tallies(ctx, writes{c}.Pending())
-		s.Spread, s.Buckets = m.Layout.Rule != layout.Window, w.Describe(m, c.pipeline.Next(), tallies, failures)
-		for serial, t := range tallies {
-			total, unread = total.Plus(t), cmp.Or(unread, failures[serial])
-		}
+		s.Spread, s.Buckets = m.Layout.Rule != layout.Window, w.Describe(m, c.core.Pipeline.Next(), tallies, failures)
 		s.Archive, s.LastAborted = c.archiveStats(ctx, m), m.LastAborted
 		if m.Move != nil {
-			s.Move = new(c.mover.Progress(m.Move))
+			s.Move = new(c.core.Mover.Progress(m.Move))
 		}
-		return ctx.Err()
 	})
-	if err := cmp.Or(c.opener.Home.Owned(), err); err != nil {
-		return Stats{}, nil, err
+	if err != nil {
+		return Stats{}, err
 	}
-	s.Keys, s.Bytes, s.Digest, s.Damage = total.Keys, total.Bytes, fmt.Sprintf("%016x", total.Sum), c.damage.Load()
+	s.Keys, s.Bytes, s.Digest, s.Damage = total.Keys, total.Bytes, digestOf(total), c.core.Damage.Load()
 	for _, b := range s.Buckets {
 		s.Tokens += b.Labels
 	}
-	s.Backlog, s.Ordered = c.pipeline.Tables().Size(), c.shape.Ordered
+	s.Backlog, s.Ordered = c.core.Pipeline.Tables().Size(), c.core.Shape.Ordered
 	s.Conflicts = c.conflicts.Load()
-	s.Snapshots, s.OldestSnapshot = c.snapshots.Open()
+	s.Snapshots, s.OldestSnapshot = c.core.Snapshots.Open()
 	placement.MeasureDisks(s.Buckets)
-	if c.policy != nil {
-		s.Policy = new(c.policy.Status())
+	if c.core.Policy != nil {
+		s.Policy = new(c.core.Policy.Status())
 	}
-	s.MaxKeySize, s.MaxValueSize = write.UserLimits(c.encoder.Limits())
-	if err := c.checkpointer.Err(); err != nil {
+	s.MaxKeySize, s.MaxValueSize = write.UserLimits(c.core.Encoder.Limits())
+	if err := c.core.Checkpointer.Err(); err != nil {
 		s.CheckpointError = err.Error()
 	}
-	return s, unread, nil
+	return s, nil
 }
+
+func digestOf(total record.Tally) string { return fmt.Sprintf("%016x", total.Sum) }

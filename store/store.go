@@ -10,37 +10,37 @@ import (
 
 // A Store maps keys of one or more bytes to values, which may be empty. It copies
 // the bytes that it is given, and the caller owns those that it returns.
-type Store struct{ *core }
+type Store struct{ *shared }
 
 // Get returns a key's value, or [ErrNotFound].
 func (s *Store) Get(ctx context.Context, key []byte) (value []byte, err error) {
 	defer s.observe("get", s.now(), &err)
-	stored, err := s.encoder.Key(key)
+	stored, err := s.core.Encoder.Key(key)
 	if err != nil {
 		return nil, err
 	}
-	value, _, err = s.live.Get(ctx, stored)
+	value, _, err = s.core.Live.Get(ctx, stored)
 	return value, err
 }
 
 // Put sets a key's value, and clears any time to live.
 func (s *Store) Put(ctx context.Context, key, value []byte) (err error) {
 	defer s.observe("put", s.now(), &err)
-	op, err := s.encoder.Put(key, value)
+	op, err := s.core.Encoder.Put(key, value)
 	if err != nil {
 		return err
 	}
-	return s.pipeline.Commit(ctx, &write.Write{Ops: []backend.Op{op}})
+	return s.core.Pipeline.Commit(ctx, &write.Write{Ops: []backend.Op{op}})
 }
 
 // Delete removes a key, if it is there.
 func (s *Store) Delete(ctx context.Context, key []byte) (err error) {
 	defer s.observe("delete", s.now(), &err)
-	op, err := s.encoder.Delete(key)
+	op, err := s.core.Encoder.Delete(key)
 	if err != nil {
 		return err
 	}
-	return s.pipeline.Commit(ctx, &write.Write{Ops: []backend.Op{op}})
+	return s.core.Pipeline.Commit(ctx, &write.Write{Ops: []backend.Op{op}})
 }
 
 // DeleteRange removes every key within the Prefix, Start and End of r, and so every key
@@ -52,7 +52,7 @@ func (s *Store) DeleteRange(ctx context.Context, r Range) (err error) {
 	if err != nil {
 		return err
 	}
-	return s.pipeline.Commit(ctx, &write.Write{Ops: []backend.Op{op}})
+	return s.core.Pipeline.Commit(ctx, &write.Write{Ops: []backend.Op{op}})
 }
 
 var errDeleteAfter = errors.New("a range to delete takes no cursor: clear After, and give Start or End")
@@ -61,5 +61,5 @@ func (s *Store) rangeDelete(r Range) (backend.Op, error) {
 	if r.After != "" {
 		return backend.Op{}, errDeleteAfter
 	}
-	return s.encoder.DeleteRange(r.bounds())
+	return s.core.Encoder.DeleteRange(r.bounds())
 }

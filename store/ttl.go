@@ -29,7 +29,7 @@ func (s *Store) itemPut(item Item) (backend.Op, error) {
 	if err != nil {
 		return backend.Op{}, err
 	}
-	return s.encoder.PutUntil(item.Key, item.Value, expires)
+	return s.core.Encoder.PutUntil(item.Key, item.Value, expires)
 }
 
 // PutTTL sets a key's value for a time to live, which must be above zero and end before
@@ -39,21 +39,21 @@ func (s *Store) itemPut(item Item) (backend.Op, error) {
 // key that had expired, unless it has been deleted by then.
 func (s *Store) PutTTL(ctx context.Context, key, value []byte, ttl time.Duration) (err error) {
 	defer s.observe("put", s.now(), &err)
-	op, err := s.encoder.PutTTL(key, value, ttl)
+	op, err := s.core.Encoder.PutTTL(key, value, ttl)
 	if err != nil {
 		return err
 	}
-	return s.pipeline.Commit(ctx, &write.Write{Ops: []backend.Op{op}})
+	return s.core.Pipeline.Commit(ctx, &write.Write{Ops: []backend.Op{op}})
 }
 
 // GetItem is [Store.Get] that also says when the key expires.
 func (s *Store) GetItem(ctx context.Context, key []byte) (item Item, err error) {
 	defer s.observe("get", s.now(), &err)
-	stored, err := s.encoder.Key(key)
+	stored, err := s.core.Encoder.Key(key)
 	if err != nil {
 		return Item{}, err
 	}
-	value, expires, err := s.live.Get(ctx, stored)
+	value, expires, err := s.core.Live.Get(ctx, stored)
 	if err != nil {
 		return Item{}, err
 	}

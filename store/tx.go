@@ -64,11 +64,11 @@ func (tx *Tx) call(fn func(*Tx) error) error {
 // It must not write to the store except through tx.
 func (s *Store) Update(ctx context.Context, fn func(*Tx) error) (err error) {
 	defer s.observe("update", s.now(), &err)
-	if err := s.writable(ctx); err != nil {
+	if err := s.core.Writable(ctx); err != nil {
 		return err
 	}
 	var run *Tx
-	return s.transactions.Update(ctx, func(tx *txn.Tx) error {
+	return s.core.Transactions.Update(ctx, func(tx *txn.Tx) error {
 		if run != nil {
 			run.countConflict()
 		}
@@ -80,7 +80,7 @@ func (s *Store) Update(ctx context.Context, fn func(*Tx) error) (err error) {
 // View runs fn once, on a [Snapshot]. It holds no lock, so fn may use the store in any way.
 func (s *Store) View(ctx context.Context, fn func(*Tx) error) (err error) {
 	defer s.observe("view", s.now(), &err)
-	tx, err := s.transactions.BeginRead(ctx)
+	tx, err := s.core.Transactions.BeginRead(ctx)
 	if err != nil {
 		return err
 	}
@@ -100,9 +100,9 @@ func (s *Store) View(ctx context.Context, fn func(*Tx) error) (err error) {
 func (s *Store) Begin(ctx context.Context, writable bool) (_ *Tx, err error) {
 	var tx *txn.Tx
 	if !writable {
-		tx, err = s.transactions.BeginRead(ctx)
-	} else if err = s.writable(ctx); err == nil {
-		tx = s.transactions.Begin(ctx)
+		tx, err = s.core.Transactions.BeginRead(ctx)
+	} else if err = s.core.Writable(ctx); err == nil {
+		tx = s.core.Transactions.Begin(ctx)
 	}
 	if err != nil {
 		return nil, err
@@ -142,7 +142,7 @@ func (tx *Tx) Get(key []byte) ([]byte, error) {
 
 // GetItem is [Tx.Get] that also says when the key expires.
 func (tx *Tx) GetItem(key []byte) (Item, error) {
-	stored, err := tx.store.encoder.Key(key)
+	stored, err := tx.store.core.Encoder.Key(key)
 	if err != nil {
 		return Item{}, tx.note(err)
 	}
@@ -171,11 +171,11 @@ func (tx *Tx) scan(selection read.Selection, visit func(read.Item) bool) error {
 func (tx *Tx) add(op backend.Op, err error) error { return tx.note(tx.tx.Add(op, err)) }
 
 // Put sets a key's value, and clears any time to live.
-func (tx *Tx) Put(key, value []byte) error { return tx.add(tx.store.encoder.Put(key, value)) }
+func (tx *Tx) Put(key, value []byte) error { return tx.add(tx.store.core.Encoder.Put(key, value)) }
 
 // PutTTL sets a key's value for a time to live, which counts from this call. See [Store.PutTTL].
 func (tx *Tx) PutTTL(key, value []byte, ttl time.Duration) error {
-	return tx.add(tx.store.encoder.PutTTL(key, value, ttl))
+	return tx.add(tx.store.core.Encoder.PutTTL(key, value, ttl))
 }
 
 // PutItem sets a key's value and the time at which it expires, which is zero for never. So
@@ -184,7 +184,7 @@ func (tx *Tx) PutTTL(key, value []byte, ttl time.Duration) error {
 func (tx *Tx) PutItem(item Item) error { return tx.add(tx.store.itemPut(item)) }
 
 // Delete removes a key, if it is there.
-func (tx *Tx) Delete(key []byte) error { return tx.add(tx.store.encoder.Delete(key)) }
+func (tx *Tx) Delete(key []byte) error { return tx.add(tx.store.core.Encoder.Delete(key)) }
 
 // DeleteRange removes the keys in a range, and does not count as a read of it. See [Store.DeleteRange].
 func (tx *Tx) DeleteRange(r Range) error { return tx.add(tx.store.rangeDelete(r)) }

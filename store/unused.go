@@ -3,6 +3,7 @@ package store
 import (
 	"strings"
 
+	"github.com/ringshard/ringshard/internal/core"
 	"github.com/ringshard/ringshard/internal/format/layout"
 	"github.com/ringshard/ringshard/internal/format/manifest"
 	"github.com/ringshard/ringshard/internal/mover"
@@ -18,31 +19,31 @@ func (s *opener) warnOfUnused(m *manifest.Manifest) {
 		return
 	}
 	if declined := mover.Declined(s.Places, m); len(declined) > 0 {
-		s.warnUnused("Locations", "the store has left "+strings.Join(declined, ", ")+", and adds no bucket there until one is relocated there")
+		warnUnused(s.Opener, "Locations", "the store has left "+strings.Join(declined, ", ")+", and adds no bucket there until one is relocated there")
 	}
 	if o.Retain > 0 && m.Archive == nil {
-		s.warnUnused("Retain", "the store has no archive: set Archive")
+		warnUnused(s.Opener, "Retain", "the store has no archive: set Archive")
 	}
 	if o.Lease != defaultLease && !locator.IsURL(s.Places.Home()) {
-		s.warnUnused("Lease", "a store in a folder is owned by its lock, for as long as its process lives")
+		warnUnused(s.Opener, "Lease", "a store in a folder is owned by its lock, for as long as its process lives")
 	}
 	if m.Shape.Records && (o.Tokens != 0 || o.Separator != "") {
-		s.warnUnused("Tokens, Separator", "records are dealt by their IDs")
+		warnUnused(s.Opener, "Tokens, Separator", "records are dealt by their IDs")
 	}
 	if o.KeepExpired || o.Occurrence != 0 {
-		s.warnUnused("KeepExpired, Occurrence", "they are for a restore")
+		warnUnused(s.Opener, "KeepExpired, Occurrence", "they are for a restore")
 	}
 }
 
 // warnOfUnusedInMove logs the places that a move is given, if it will make no bucket.
-func (s *opener) warnOfUnusedInMove(m *manifest.Manifest, r mover.Request) {
+func warnOfUnusedInMove(s *core.Opener, m *manifest.Manifest, r mover.Request) {
 	shrinks := r.Kind == rebalance.Resize && r.Buckets < len(m.Layout.Buckets)
 	makesNone := m.Layout.Rule != layout.Window && (shrinks || r.Kind == rebalance.Drain || r.Kind == rebalance.Balance)
 	if makesNone && (r.Engine != "" || len(r.Locations) > 0) {
-		s.warnUnused("Engine, Locations", r.Move.String()+" makes no bucket: to send buckets elsewhere, relocate them")
+		warnUnused(s, "Engine, Locations", r.Move.String()+" makes no bucket: to send buckets elsewhere, relocate them")
 	}
 }
 
-func (s *opener) warnUnused(option, why string) {
+func warnUnused(s *core.Opener, option, why string) {
 	s.Logger.Warn("ringshard: an option has no effect", "store", s.Places.Home(), "option", option, "reason", why)
 }

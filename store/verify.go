@@ -6,10 +6,10 @@ import (
 	"fmt"
 	"strings"
 
+	"github.com/ringshard/ringshard/internal/core"
 	"github.com/ringshard/ringshard/internal/format/record"
 	"github.com/ringshard/ringshard/internal/integrity"
 	"github.com/ringshard/ringshard/internal/pending"
-	"github.com/ringshard/ringshard/internal/write"
 	"github.com/ringshard/ringshard/shard"
 )
 
@@ -63,9 +63,11 @@ func (r *VerifyReport) add(f integrity.Finding) {
 }
 
 // finish fills in what the store holds.
-func (r *VerifyReport) finish(ctx context.Context, c *core) error {
-	stats, unread, err := c.stats(ctx)
-	r.Keys, r.Bytes, r.Digest = stats.Keys, stats.Bytes, stats.Digest
+func (r *VerifyReport) finish(ctx context.Context, c *core.Core) error {
+	total, unread, err := c.Count(ctx, nil)
+	if err == nil {
+		r.Keys, r.Bytes, r.Digest = total.Keys, total.Bytes, digestOf(total)
+	}
 	if len(r.Problems) == 0 && err == nil {
 		err = unread // that bucket's keys are not in the count
 	}
@@ -75,29 +77,23 @@ func (r *VerifyReport) finish(ctx context.Context, c *core) error {
 	return err
 }
 
-// journaling is the write path as the verifier sees it.
-type journaling struct {
-	*write.Pipeline
-	*write.Checkpointer
-}
-
 // Verify reads the whole store while it serves. It checks that the manifest, the
 // journal and the buckets' files are as the next Open needs them, every checksum, that
 // each record is in the bucket that its label names and in no other, that each
 // bucket holds what its tally says, and that the labels are balanced. If anything
 // is wrong, the error wraps [ErrCorrupt] and the report lists it.
-func (c *core) Verify(ctx context.Context) (report VerifyReport, err error) {
-	if err = c.catchUp(ctx); err == nil {
-		err = c.verifier.Verify(ctx, report.add)
+func (c *shared) Verify(ctx context.Context) (report VerifyReport, err error) {
+	if err = c.core.CatchUpIfAble(ctx); err == nil {
+		err = c.core.Verifier.Verify(ctx, report.add)
 	}
 	if err == nil {
-		err = report.finish(ctx, c)
+		err = report.finish(ctx, c.core)
 	}
-	if lost := c.opener.Home.Owned(); lost != nil { // what was found may be a successor's writes
+	if lost := c.core.Opener.Home.Owned(); lost != nil { // what was found may be a successor's writes
 		report, err = VerifyReport{}, lost
 	}
 	if n := int64(len(report.Problems)) + report.Omitted; err == nil && n > 0 {
-		c.damage.Add(n)
+		c.core.Damage.Add(n)
 		err = fmt.Errorf("%w: %s (problem 1 of %d); restore a backup, or run repair or salvage", ErrCorrupt, report.Problems[0], n)
 	}
 	if err != nil {
@@ -112,27 +108,27 @@ func (c *core) Verify(ctx context.Context) (report VerifyReport, err error) {
 // puts misplaced records where they belong, and sets each tally to what its bucket
 // holds. The report lists what it did that to. If it cannot mend a bucket, the
 // error wraps [ErrCorrupt]; [Salvage] is then the way forward.
-func (c *core) Repair(ctx context.Context) (report VerifyReport, err error) {
-	if err = c.writable(ctx); err == nil {
-		err = cmp.Or(c.catchUp(ctx), c.buckets.View().Whole())
+func (c *shared) Repair(ctx context.Context) (report VerifyReport, err error) {
+	if err = c.core.Writable(ctx); err == nil {
+		err = cmp.Or(c.core.CatchUpIfAble(ctx), c.core.Buckets.View().Whole())
 	}
 	if err == nil {
 		// It changes buckets without the journal, so no before-image is kept.
-		err = c.bypassJournal(ctx, func() error {
-			defer c.reader.ForgetGaps()
-			return c.verifier.Repair(ctx, func(f integrity.Finding) {
+		err = c.core.BypassJournal(ctx, func() error {
+			defer c.core.Reader.ForgetGaps()
+			return c.core.Verifier.Repair(ctx, func(f integrity.Finding) {
 				if f.Bucket >= 0 {
-					c.snapshots.End(pending.Latest, errRepaired)
+					c.core.Snapshots.End(pending.Latest, errRepaired)
 				}
 				report.add(f)
 			})
 		})
 	}
 	if err == nil {
-		err = report.finish(ctx, c)
+		err = report.finish(ctx, c.core)
 	}
 	if err != nil {
-		return report, fmt.Errorf("repair: %w", c.countDamage(err))
+		return report, fmt.Errorf("repair: %w", c.core.CountDamage(err))
 	}
 	return report, nil
 }

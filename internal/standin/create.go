@@ -21,7 +21,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/ringshard/ringshard/internal/bridge"
+	"github.com/ringshard/ringshard/internal/core"
 	"github.com/ringshard/ringshard/internal/format/marker"
 	"github.com/ringshard/ringshard/internal/headroom"
 	"github.com/ringshard/ringshard/internal/platform/disk"
@@ -187,7 +187,7 @@ func destroy(folder marker.Folder, given store.Options) error {
 	if err != nil {
 		return err
 	}
-	return bridge.PartsOf(s).Destroy(background)
+	return core.Of(s).Destroy(background)
 }
 
 // placesOf returns the options that it takes to reach an existing store of any shape.
@@ -288,7 +288,7 @@ func Fill(folder string, options store.Options, content Content) error {
 		return err
 	}
 	if err := content.Fill(s); err != nil {
-		_ = bridge.PartsOf(s).Destroy(background) // the failure that counts is the first
+		_ = core.Of(s).Destroy(background) // the failure that counts is the first
 		return err
 	}
 	return s.Close()

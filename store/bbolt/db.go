@@ -9,7 +9,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/ringshard/ringshard/internal/bridge"
+	"github.com/ringshard/ringshard/internal/core"
 	"github.com/ringshard/ringshard/internal/standin"
 	"github.com/ringshard/ringshard/store"
 )
@@ -39,7 +39,7 @@ type DB struct {
 	place    *standin.Place // nil without a marker
 	options  Options
 	store    *store.Store
-	parts    bridge.Parts
+	parts    *core.Core
 	release  func() error // of the file at the path
 	readOnly bool
 
@@ -59,7 +59,7 @@ func newDB(path string, options Options, s *store.Store, release func() error) *
 		MaxSize: options.MaxSize, NoSync: options.NoSync, MaxBatchSize: 1000, MaxBatchDelay: 10 * time.Millisecond, AllocSize: 16 << 20,
 		NoFreelistSync: options.NoFreelistSync, NoGrowSync: options.NoGrowSync, Mlock: options.Mlock,
 		PreLoadFreelist: options.PreLoadFreelist || !options.ReadOnly, FreelistType: options.FreelistType, MmapFlags: options.MmapFlags,
-		path: path, options: options, store: s, parts: bridge.PartsOf(s), release: release, readOnly: options.ReadOnly, open: true,
+		path: path, options: options, store: s, parts: core.Of(s), release: release, readOnly: options.ReadOnly, open: true,
 	}
 	db.stats.off = options.NoStatistics
 	db.names.current.Store(new(nameCache))

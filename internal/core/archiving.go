@@ -1,15 +1,17 @@
-package store
+package core
 
 import (
 	"cmp"
 	"context"
 	"errors"
 	"fmt"
+	"math"
 	"os"
 	"path/filepath"
 	"slices"
 	"time"
 
+	"github.com/ringshard/ringshard/backend"
 	"github.com/ringshard/ringshard/internal/archive"
 	"github.com/ringshard/ringshard/internal/backup"
 	"github.com/ringshard/ringshard/internal/buckets"
@@ -21,12 +23,18 @@ import (
 	"github.com/ringshard/ringshard/internal/platform/locator"
 )
 
+// NoArchive, as Settings.Archive, makes a store forget its archive.
+const NoArchive = "off"
+
+// RetainAll, as Settings.Retain, makes an archive keep everything again.
+const RetainAll time.Duration = math.MaxInt64
+
 // fileTimeSlack is how far a file's modification time can lag the clock.
 const fileTimeSlack = 10 * time.Millisecond
 
 // An attachment takes a store that is being opened to its archive, if it has one.
 type attachment struct {
-	*opener
+	*Opener
 	record  *manifest.Archive // what the manifest's becomes
 	shipper *archive.Shipper  // nil if this opening ships nothing
 	// named says that the options name the archive, so that Open fails if it is another store's.
@@ -35,31 +43,31 @@ type attachment struct {
 	mounts []string
 }
 
-// checkArchive refuses options that cannot name an archive, before anything is created.
-func (s *opener) checkArchive() error {
-	if s.options.Retain < 0 {
-		return fmt.Errorf("a Retain of %v: give a time above zero, RetainAll, or zero to leave it as it is", s.options.Retain)
+// CheckArchive refuses options that cannot name an archive, before anything is created.
+func (s *Opener) CheckArchive() error {
+	if s.Retain < 0 {
+		return fmt.Errorf("a Retain of %v: give a time above zero, RetainAll, or zero to leave it as it is", s.Retain)
 	}
-	if at := s.options.Archive; at == "" || at == NoArchive {
+	if at := s.Archive; at == "" || at == NoArchive {
 		return nil
 	}
-	storage, location, err := archive.Open(s.options.Archive)
+	storage, location, err := archive.Open(s.Archive)
 	if err != nil {
 		return err
 	}
-	if storage.Close(); sameArchive(location, s.Places.Home()) {
+	if storage.Close(); SameArchive(location, s.Places.Home()) {
 		return errors.New("the archive is the store's own folder: name one on another disk")
 	}
 	return nil
 }
 
-// checkArchiveUnused comes before a store is created. After the loss of a machine, an
+// CheckArchiveUnused comes before a store is created. After the loss of a machine, an
 // empty store would be in the way of the restore.
-func (s *opener) checkArchiveUnused(ctx context.Context) error {
-	if at := s.options.Archive; at == "" || at == NoArchive {
+func (s *Opener) CheckArchiveUnused(ctx context.Context) error {
+	if at := s.Archive; at == "" || at == NoArchive {
 		return nil
 	}
-	storage, location, err := archive.Open(s.options.Archive)
+	storage, location, err := archive.Open(s.Archive)
 	if err != nil {
 		return err
 	}
@@ -71,24 +79,23 @@ func (s *opener) checkArchiveUnused(ctx context.Context) error {
 }
 
 // attach works out a store's archive from its manifest and the options, and writes nothing.
-func (s *opener) attach(m *manifest.Manifest) (*attachment, error) {
-	o := &s.options
-	a := &attachment{opener: s, record: m.Archive, named: o.Archive != ""}
+func (s *Opener) attach(m *manifest.Manifest) (*attachment, error) {
+	a := &attachment{Opener: s, record: m.Archive, named: s.Archive != ""}
 	switch {
 	case s.ReadOnly || m.State != manifest.Ready:
 		return a, nil
-	case o.Archive == NoArchive, m.Archive == nil && !a.named:
+	case s.Archive == NoArchive, m.Archive == nil && !a.named:
 		a.record = nil
 		return a, nil
 	}
 	record := *cmp.Or(m.Archive, new(archive.NewRecord()))
-	storage, location, err := archive.Open(cmp.Or(o.Archive, record.Location))
+	storage, location, err := archive.Open(cmp.Or(s.Archive, record.Location))
 	if err != nil && a.named {
 		return nil, err
 	} else if err != nil { // the spool keeps the writes for a program that can ship them
 		storage, location = archive.Unreachable(err), record.Location
 	}
-	if sameArchive(location, record.Location) && s.archiveOwner(m) != nil {
+	if SameArchive(location, record.Location) && s.archiveOwner(m) != nil {
 		if storage.Close(); a.named {
 			return nil, s.archiveOwner(m)
 		}
@@ -100,19 +107,19 @@ func (s *opener) attach(m *manifest.Manifest) (*attachment, error) {
 	if record.Copy { // its marks have not kept up with its journal
 		record = archive.NewRecord()
 	}
-	if !sameArchive(location, record.Location) { // it has been moved there, or is to begin there
+	if !SameArchive(location, record.Location) { // it has been moved there, or is to begin there
 		record.Fresh = true
 	}
 	disks := m.Clone()
 	s.Site().NoteMount(disks, location)
 	a.mounts = disks.Mounts
-	record.Location, record.Retain, record.Home = location, cmp.Or(int64(o.Retain), record.Retain), ""
-	if o.Retain == RetainAll {
+	record.Location, record.Retain, record.Home = location, cmp.Or(int64(s.Retain), record.Retain), ""
+	if s.Retain == RetainAll {
 		record.Retain = 0
 	}
 	config := archive.Config{
-		Storage: storage, Store: m.Shape.ID, Epoch: m.Epoch, Shape: backup.Header(m), Folder: s.spoolFolder(), Memory: s.Memory,
-		Logger: s.Logger.With("store", s.Places.Home()), Now: o.now, Owned: s.Home.Owned, Room: archive.RoomAt(s.Places.Home()),
+		Storage: storage, Store: m.Shape.ID, Epoch: m.Epoch, Shape: backup.Header(m), Folder: s.SpoolFolder(), Memory: s.Memory,
+		Logger: s.Logger.With("store", s.Places.Home()), Now: s.Now, Owned: s.Home.Owned, Room: archive.RoomAt(s.Places.Home()),
 		Mounted: func() error { return placement.CheckMounted(disks, location) },
 	}
 	if config.Folder != nil {
@@ -123,13 +130,13 @@ func (s *opener) attach(m *manifest.Manifest) (*attachment, error) {
 	return a, nil
 }
 
-// sameArchive reports whether two locations are one, even if a link leads to its folder.
-func sameArchive(a, b string) bool {
+// SameArchive reports whether two locations are one, even if a link leads to its folder.
+func SameArchive(a, b string) bool {
 	return a == b || (filepath.IsAbs(a) && filepath.IsAbs(b) && disk.RealPath(a) == disk.RealPath(b))
 }
 
 // archiveOwner returns an error if the archive in a manifest is that of the store which this one is a copy of.
-func (s *opener) archiveOwner(m *manifest.Manifest) error {
+func (s *Opener) archiveOwner(m *manifest.Manifest) error {
 	if record := m.Archive; record.Copy || (record.Home != "" && home.Twin(s.Places.Home(), record.Home, m.Shape.ID) != "") {
 		return fmt.Errorf("%w: this is a copy of the store in %s, which ships to %s; give this one an archive of its own, or %q",
 			archive.ErrForeign, record.Home, record.Location, NoArchive)
@@ -137,10 +144,10 @@ func (s *opener) archiveOwner(m *manifest.Manifest) error {
 	return nil
 }
 
-// spoolFolder returns the store's folder, or nil if its home is on a server.
-func (s *opener) spoolFolder() disk.Folder {
-	if s.options.folder != nil || locator.IsURL(s.Places.Home()) {
-		return s.options.folder
+// SpoolFolder returns the store's folder, or nil if its home is on a server.
+func (s *Opener) SpoolFolder() disk.Folder {
+	if s.Folder != nil || locator.IsURL(s.Places.Home()) {
+		return s.Folder
 	}
 	return s.Owner.Dir(s.Places.Home())
 }
@@ -157,7 +164,7 @@ func (a *attachment) tee(frame func(uint64, []byte) error) func(uint64, []byte) 
 			modified = info.ModTime()
 		}
 	}
-	written := a.options.now()
+	written := a.Now()
 	if last := modified.Add(fileTimeSlack); !modified.IsZero() && last.Before(written) {
 		written = last
 	}
@@ -181,7 +188,7 @@ func (a *attachment) settle(ctx context.Context, set *buckets.Set) error {
 	if needed != nil && a.shipper == nil {
 		return needed
 	}
-	if folder := a.spoolFolder(); folder != nil && (was == nil || a.shipper == nil || was.Copy) {
+	if folder := a.SpoolFolder(); folder != nil && (was == nil || a.shipper == nil || was.Copy) {
 		if err := archive.RemoveSpool(folder); err != nil {
 			return err
 		}
@@ -201,7 +208,7 @@ func (a *attachment) settle(ctx context.Context, set *buckets.Set) error {
 		next.Mounts = slices.Compact(slices.Sorted(slices.Values(slices.Concat(next.Mounts, a.mounts))))
 		return w.Save(ctx, next)
 	})
-	if was != nil && a.shipper != nil && was.Location == a.record.Location && errors.Is(err, ErrNoSpace) {
+	if was != nil && a.shipper != nil && was.Location == a.record.Location && errors.Is(err, backend.ErrNoSpace) {
 		return nil // a store on a full disk must open, and its next checkpoint stores the term
 	}
 	return err
@@ -216,14 +223,14 @@ func (a *attachment) abandon(err error) error {
 }
 
 // archived is the running store as its archive sees it.
-type archived struct{ *core }
+type archived struct{ *Core }
 
 func (a archived) Cut(ctx context.Context, paused func()) (*backup.Instant, error) {
-	return backup.Cut(ctx, a.buckets, a.checkpointer, a.snapshots, paused)
+	return backup.Cut(ctx, a.Buckets, a.Checkpointer, a.Snapshots, paused)
 }
 
 func (a archived) Amend(ctx context.Context, change func(*manifest.Archive)) error {
-	return a.buckets.WithWriteLock(ctx, func(w *buckets.Writer) error {
+	return a.Buckets.WithWriteLock(ctx, func(w *buckets.Writer) error {
 		next := w.Manifest().Clone()
 		next.Archive = new(*next.Archive)
 		change(next.Archive)
@@ -233,14 +240,25 @@ func (a archived) Amend(ctx context.Context, change func(*manifest.Archive)) err
 
 func (a archived) Size(ctx context.Context) (int64, error) {
 	const perKey = 20 // its label, checksum and two lengths
-	stats, unread, err := a.stats(ctx)
-	return stats.Bytes + perKey*stats.Keys, cmp.Or(err, unread)
+	total, unread, err := a.Count(ctx, nil)
+	return total.Bytes + perKey*total.Keys, cmp.Or(err, unread)
 }
 
-// bypassJournal runs a change to the buckets that the journal does not see, and has a new base follow.
-func (c *core) bypassJournal(ctx context.Context, change func() error) error {
-	if c.archive != nil {
-		done, err := c.archive.Bypass(ctx)
+// ArchiveStatus describes the archive that m names. If this opening ships nothing, it takes a look at that archive.
+func (c *Core) ArchiveStatus(ctx context.Context, m *manifest.Manifest) archive.Status {
+	if c.Archive != nil {
+		return c.Archive.Status()
+	}
+	if err := c.Opener.archiveOwner(m); err != nil {
+		return archive.Status{Err: err}
+	}
+	return archive.Inspect(ctx, m, c.Opener.SpoolFolder(), c.Opener.Now())
+}
+
+// BypassJournal runs a change to the buckets that the journal does not see, and has a new base follow.
+func (c *Core) BypassJournal(ctx context.Context, change func() error) error {
+	if c.Archive != nil {
+		done, err := c.Archive.Bypass(ctx)
 		if err != nil {
 			return err
 		}

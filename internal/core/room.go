@@ -1,4 +1,4 @@
-package store
+package core
 
 import (
 	"context"
@@ -15,10 +15,10 @@ import (
 )
 
 // admit returns once the disks have room for a write.
-func (c *core) admit(ctx context.Context, w *write.Write, size int64) error {
+func (c *Core) admit(ctx context.Context, w *write.Write, size int64) error {
 	isPut := func(op backend.Op) bool { return op.Value != nil && !record.IsRangeDelete(op) }
 	return c.guard.Admit(ctx, size, len(w.Appends) > 0 || slices.ContainsFunc(w.Ops, isPut), func() func(int) bool {
-		routing, routed, appends := c.buckets.View().Routing, map[int]bool{}, len(w.Appends) > 0
+		routing, routed, appends := c.Buckets.View().Routing, map[int]bool{}, len(w.Appends) > 0
 		for _, op := range w.Ops {
 			if isPut(op) {
 				routed[routing.Bucket(op.Key)] = true
@@ -28,12 +28,12 @@ func (c *core) admit(ctx context.Context, w *write.Write, size int64) error {
 	})
 }
 
-func (w writes) Reclaim(ctx context.Context) { w.buckets.Reclaim(ctx) }
+func (w writes) Reclaim(ctx context.Context) { w.Buckets.Reclaim(ctx) }
 
 func (w writes) Contents() headroom.Contents {
-	view := w.buckets.View()
+	view := w.Buckets.View()
 	contents := headroom.Contents{Backlog: w.Backlog(), Restoring: view.Manifest.State == manifest.Filling}
-	if home := w.opener.Places.Home(); !locator.IsURL(home) {
+	if home := w.Opener.Places.Home(); !locator.IsURL(home) {
 		for _, name := range journal.Names {
 			contents.Journal = append(contents.Journal, filepath.Join(home, name))
 		}

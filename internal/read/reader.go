@@ -43,6 +43,8 @@ type Reader struct {
 	Usable func(context.Context) error
 	// Owned returns an error if another process may have taken the store over.
 	Owned func() error
+
+	tries tries
 }
 
 // BeforeAll is a [Source.Time] at which no record has expired.

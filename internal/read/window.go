@@ -3,7 +3,9 @@ package read
 import (
 	"bytes"
 	"context"
+	"math/rand/v2"
 	"slices"
+	"sync/atomic"
 
 	"github.com/ringshard/ringshard/backend"
 	"github.com/ringshard/ringshard/internal/format/record"
@@ -108,11 +110,32 @@ func (w *Window) Try(ctx context.Context, s *Source, key []byte) {
 	if len(w.items) > 0 && w.used > 2*w.items[w.index].size() {
 		return // the cursor is likely to walk on from there
 	}
-	if value, expires, err := s.Get(ctx, key); err == nil {
+	if !s.tries.worthIt() {
+		return
+	}
+	value, expires, err := s.Get(ctx, key)
+	if s.tries.note(err == nil); err == nil {
 		w.oneItem[0] = Item{Key: bytes.Clone(key), Value: value, Expires: expires}
 		w.items, w.index, w.budget, w.used = w.oneItem[:], 0, 0, 0
 		w.start = append(w.boundary[:0], key...)
 		w.end = append(w.start, 0) //nolint:gocritic // they may share their bytes
+	}
+}
+
+// tries is how a store's last calls of Try have fared. A program that seeks prefixes finds no
+// such key, so after a few misses in a row only the odd call looks.
+type tries struct{ misses atomic.Int32 }
+
+const missesInARow = 8
+
+func (t *tries) worthIt() bool { return t.misses.Load() < missesInARow || rand.IntN(32) == 0 }
+
+// note writes only what has changed, since all readers share the count.
+func (t *tries) note(hit bool) {
+	if misses := t.misses.Load(); hit && misses > 0 {
+		t.misses.Store(0)
+	} else if !hit && misses < missesInARow {
+		t.misses.Add(1)
 	}
 }
 

@@ -46,6 +46,9 @@ func NewManager(pipeline *write.Pipeline, reader *read.Reader, snapshots *read.S
 
 // A Tx is a transaction. It is not safe for concurrent use.
 type Tx struct {
+	// NoSync, if it is set by the time of the commit, is that of [write.Write].
+	NoSync bool
+
 	manager *Manager
 	ctx     context.Context
 	over    bool
@@ -170,7 +173,7 @@ func (tx *Tx) EnqueueWith(optional ...backend.Op) (durable *write.Group, err err
 	if ops = append(ops, own.Ops()...); len(ops)+len(optional) == 0 {
 		return tx.reads.After, nil
 	}
-	durable, err = tx.manager.pipeline.Enqueue(tx.ctx, &write.Write{Ops: append(ops, optional...), Reads: &tx.reads})
+	durable, err = tx.manager.pipeline.Enqueue(tx.ctx, &write.Write{Ops: append(ops, optional...), Reads: &tx.reads, NoSync: tx.NoSync})
 	if len(optional) > 0 && errors.Is(err, backend.ErrNoSpace) {
 		return tx.EnqueueWith()
 	}

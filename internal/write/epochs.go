@@ -1,6 +1,7 @@
 package write
 
 import (
+	"cmp"
 	"context"
 
 	"github.com/ringshard/ringshard/backend"
@@ -89,21 +90,21 @@ func (p *Pipeline) freeze(ctx context.Context, evenEmpty bool) error {
 
 // freezeAnd is freeze that, if it succeeds, calls paused before the writers go on.
 func (p *Pipeline) freezeAnd(ctx context.Context, evenEmpty bool, paused func()) error {
-	if err := p.journalLock.Lock(ctx); err != nil {
+	if err := p.log.Lock(ctx); err != nil {
 		return err
 	}
-	defer p.journalLock.Unlock()
-	if p.journal == nil {
+	defer p.log.Unlock()
+	if p.log.journal == nil {
 		return backend.ErrClosed
 	}
 	p.mu.Lock()
 	p.paused = newSignal()
 	p.mu.Unlock()
 
-	err := p.flush()
+	err := cmp.Or(p.flush(), p.log.sync())
 	active := p.Tables().Active
 	if err == nil && (evenEmpty || active.Size() > 0) {
-		if err = p.journal.Rotate(context.WithoutCancel(ctx)); err == nil {
+		if err = p.log.journal.Rotate(context.WithoutCancel(ctx)); err == nil {
 			p.tables.Store(p.Tables().frozen(p.Next()))
 			if p.config.Tap != nil {
 				p.config.Tap.Rotated()
@@ -136,10 +137,10 @@ func (p *Pipeline) dropFrozen(ctx context.Context) {
 	p.mu.Unlock()
 
 	// A trim that is skipped or fails only leaves rows for the next.
-	if p.journalLock.Lock(ctx) == nil {
-		defer p.journalLock.Unlock()
-		if p.journal != nil {
-			_ = p.journal.Trim(context.WithoutCancel(ctx))
+	if p.log.Lock(ctx) == nil {
+		defer p.log.Unlock()
+		if p.log.journal != nil {
+			_ = p.log.journal.Trim(context.WithoutCancel(ctx))
 		}
 	}
 }

@@ -13,6 +13,11 @@
 // out again, and so is the group queued behind them, which may have read from them. A
 // relaxed store makes writes visible when they are queued, and tries a failed append again.
 //
+// NoSync (appender.go). A group in which no write wants a sync is appended without one, and
+// then published. Its writer does that itself if the journal is free. A kill loses none of
+// these frames, and a power cut leaves a prefix of them. They are synced with the next group
+// that wants it, by Sync or a freeze, or else within a second, and only then reach the tap.
+//
 // Checkpoint (checkpointer.go). Freeze holds writers for a moment, starts the journal's
 // next epoch and sets the table aside, so that a table holds exactly what its epoch does.
 // The frozen table is written to the buckets, and then the manifest notes that its epoch
@@ -21,6 +26,7 @@
 package write
 
 import (
+	"cmp"
 	"context"
 	"log/slog"
 	"runtime"
@@ -30,8 +36,6 @@ import (
 
 	"github.com/ringshard/ringshard/backend"
 	"github.com/ringshard/ringshard/internal/format/journal"
-	"github.com/ringshard/ringshard/internal/format/record"
-	"github.com/ringshard/ringshard/internal/platform/ctxmutex"
 	"github.com/ringshard/ringshard/shard"
 )
 
@@ -55,6 +59,8 @@ type Config struct {
 	Reachable func(w *Write, next shard.Label) error
 	// Upgrade, if set, must succeed before the journal gets an op that format 1 lacks.
 	Upgrade func(context.Context) error
+	// Current, if set, reports whether the store has format 3 on disk. Until then every write is synced.
+	Current func() bool
 	// Tap, if set, sees all that the journal takes.
 	Tap Tap
 }
@@ -69,9 +75,8 @@ type Pipeline struct {
 	// transacted is set while the active epoch may hold a write of a transaction.
 	transacted atomic.Bool
 
-	journalLock ctxmutex.Mutex // guards journal and frame
-	journal     journal.Journal
-	frame       []byte
+	log  *appender
+	lazy bool // whether the journal can put a sync off
 
 	mu sync.Mutex
 	queue
@@ -84,10 +89,11 @@ type Pipeline struct {
 // New returns a pipeline that goes on from a replayed journal. Start sets it going.
 func New(config Config, log journal.Journal, replayed *Replayed) *Pipeline {
 	p := &Pipeline{
-		config: config, journalLock: ctxmutex.New(), journal: log,
+		config: config, log: newAppender(log, config.Tap),
 		queue: queue{next: replayed.next, used: replayed.Active.Size(), readers: readers{byKey: map[string][]*ReadSet{}, scanners: map[*ReadSet]bool{}}},
 		wake:  make(chan struct{}, 1), due: make(chan struct{}, 1), closing: make(chan struct{}),
 	}
+	_, p.lazy = log.(journal.Lazy)
 	p.tables.Store(&replayed.Tables)
 	p.visible.Store(uint64(replayed.next))
 	return p
@@ -122,6 +128,9 @@ func (p *Pipeline) commitGroups() {
 	for began := time.Now(); ; {
 		select {
 		case <-p.wake:
+		case <-p.log.overdue.C:
+			p.syncOverdue()
+			continue
 		case <-p.closing:
 			return
 		}
@@ -136,20 +145,48 @@ func (p *Pipeline) commitGroups() {
 		began = time.Now()
 		// Let the writers that the last group woke join this one.
 		runtime.Gosched()
-		_ = p.Sync(context.Background()) // the writers get the error
+		_ = p.log.Lock(context.Background()) // cannot fail with this context
+		_ = p.flush()                        // the writers get the error
+		p.log.Unlock()
 	}
 }
 
-// Sync makes every write that is queued durable.
+// syncOverdue syncs the frames whose writers have not waited for that.
+func (p *Pipeline) syncOverdue() {
+	_ = p.log.Lock(context.Background()) // cannot fail with this context
+	err := p.log.sync()
+	p.log.Unlock()
+	if err != nil { // the next write gets it too
+		p.config.Logger.Error("ringshard: cannot sync the journal", "error", err)
+	}
+}
+
+// skipsSync reports whether a write may return before it is synced.
+func (p *Pipeline) skipsSync(w *Write) bool {
+	return w.NoSync && p.lazy && !p.config.Relaxed && (p.config.Current == nil || p.config.Current())
+}
+
+// commitAtOnce appends the open group, which wants no sync, in its writer's goroutine. That
+// takes less time than waking the committer, who gets the job only if the journal is busy.
+func (p *Pipeline) commitAtOnce() {
+	if !p.log.TryLock() {
+		poke(p.wake)
+		return
+	}
+	defer p.log.Unlock()
+	_ = p.flush() // the group gets the error
+}
+
+// Sync makes every write that is queued, or has returned, durable.
 func (p *Pipeline) Sync(ctx context.Context) error {
-	if err := p.journalLock.Lock(ctx); err != nil {
+	if err := p.log.Lock(ctx); err != nil {
 		return err
 	}
-	defer p.journalLock.Unlock()
-	return p.flush()
+	defer p.log.Unlock()
+	return cmp.Or(p.flush(), p.log.sync())
 }
 
-// flush appends the open group to the journal. The caller holds journalLock.
+// flush appends the open group to the journal. The caller holds the appender's lock.
 func (p *Pipeline) flush() error {
 	const overlapFrom = 8 // writes, whose insertion is worth a goroutine
 	p.mu.Lock()
@@ -159,30 +196,24 @@ func (p *Pipeline) flush() error {
 	if g == nil {
 		return nil
 	}
-	if len(g.ops) >= overlapFrom && !p.config.Relaxed {
+	if len(g.ops) >= overlapFrom && g.sync && !p.config.Relaxed {
 		go func() { // so that it takes no time beyond the sync's
 			p.mu.Lock()
 			defer p.mu.Unlock()
 			p.insert(p.syncing)
 		}()
 	}
-	err := backend.ErrClosed
-	if p.journal != nil {
-		p.frame = record.AppendOps(p.frame[:0], g.ops)
-		// No writer's context may cancel what the others are waiting for.
-		err = p.journal.Append(context.Background(), p.frame)
-		if err == nil && p.config.Tap != nil {
-			p.config.Tap.Appended(p.frame)
-		}
-		if cap(p.frame) > 4<<20 {
-			p.frame = nil
-		}
-	}
+	err := p.log.append(g.ops, g.sync)
 
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	p.insert(g)
-	p.syncing, p.throttle.lastGroup = nil, g.size
+	p.syncing = nil
+	if g.sync { // the writers of any other have paced themselves
+		p.throttle.lastGroup = g.size
+	} else {
+		p.throttle.lastGroup = 0
+	}
 	switch {
 	case p.config.Relaxed:
 		p.requeue(g, err)
@@ -256,9 +287,9 @@ func (p *Pipeline) Stop() {
 
 // Close closes the journal of a stopped pipeline. If idle, all of it has been checkpointed.
 func (p *Pipeline) Close(idle bool) error {
-	_ = p.journalLock.Lock(context.Background()) // cannot fail with this context
-	defer p.journalLock.Unlock()
-	err := p.journal.Close(idle)
-	p.journal = nil
+	_ = p.log.Lock(context.Background()) // cannot fail with this context
+	defer p.log.Unlock()
+	err := p.log.journal.Close(idle)
+	p.log.journal = nil
 	return err
 }

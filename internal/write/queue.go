@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"time"
 
 	"github.com/ringshard/ringshard/backend"
 	"github.com/ringshard/ringshard/internal/format/record"
@@ -20,6 +21,9 @@ type Write struct {
 	First   shard.Label
 	// Reads, if set, is what a transaction has read. If that is stale, the write fails with [ErrConflict].
 	Reads *ReadSet
+	// NoSync lets the write return once it is in the journal, where it outlives the process but
+	// not yet a power cut. It has no effect if the home is on a server, or the store is relaxed.
+	NoSync bool
 }
 
 func (w *Write) size() int64 {
@@ -35,13 +39,14 @@ type Group struct {
 	*signal
 	ops  []backend.Op
 	size int64
+	sync bool        // whether any of the writes wants a sync
 	next shard.Label // the next record ID after these ops
 	// The active table has ops[:inserted], and gave the last of them this sequence number.
 	inserted int
 	seq      uint64
 }
 
-// Wait returns once the group is durable, or has failed. A nil group is durable.
+// Wait returns once the group is as durable as its writers want, or has failed. A nil group is durable.
 func (g *Group) Wait(ctx context.Context) error {
 	if g == nil {
 		return nil
@@ -98,10 +103,22 @@ func (p *Pipeline) Enqueue(ctx context.Context, w *Write) (*Group, error) {
 			return nil, err
 		}
 	}
+	sync := !p.skipsSync(w)
+	g, alone, rest, err := p.join(ctx, w, size, sync)
+	if alone {
+		p.commitAtOnce()
+	}
+	time.Sleep(rest)
+	return g, err
+}
+
+// join adds a write to the open group, which it returns. Alone says that no committer has been
+// woken for that group, and rest is how long the writer should then pause.
+func (p *Pipeline) join(ctx context.Context, w *Write, size int64, sync bool) (g *Group, alone bool, rest time.Duration, err error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if err := p.admit(ctx, w, size); err != nil {
-		return nil, err
+		return nil, false, 0, err
 	}
 
 	w.First = p.next
@@ -114,8 +131,14 @@ func (p *Pipeline) Enqueue(ctx context.Context, w *Write) (*Group, error) {
 		p.transacted.Store(true)
 	}
 	if p.open == nil {
-		p.open = &Group{signal: newSignal()}
+		p.open, alone = &Group{signal: newSignal()}, !sync
+	}
+	if sync && !p.open.sync {
+		p.open.sync = true
 		poke(p.wake)
+	}
+	if !sync {
+		rest = p.pace(size)
 	}
 	p.open.ops, p.open.next = append(p.open.ops, w.Ops...), p.next
 	p.open.size += size
@@ -125,9 +148,9 @@ func (p *Pipeline) Enqueue(ctx context.Context, w *Write) (*Group, error) {
 	if p.config.Relaxed {
 		p.insertQueued()
 		p.publish(p.open)
-		return nil, nil
+		return nil, false, 0, nil
 	}
-	return p.open, nil
+	return p.open, alone, rest, nil
 }
 
 // admit waits until a write may be queued, or says why it is refused. It gives up mu while it waits.

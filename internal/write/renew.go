@@ -9,14 +9,14 @@ import (
 
 // WithJournal lends the journal to use, and appends nothing to it meanwhile.
 func (p *Pipeline) WithJournal(ctx context.Context, use func(journal.Journal) error) error {
-	if err := p.journalLock.Lock(ctx); err != nil {
+	if err := p.log.Lock(ctx); err != nil {
 		return err
 	}
-	defer p.journalLock.Unlock()
-	if p.journal == nil {
+	defer p.log.Unlock()
+	if p.log.journal == nil {
 		return backend.ErrClosed
 	}
-	return use(p.journal)
+	return use(p.log.journal)
 }
 
 // RenewJournal leaves no live byte of the journal as it was. The pending tables have all that

@@ -5,7 +5,7 @@ import "context"
 // A Tap sees the journal's history. Its calls come one at a time and in order, and
 // writers wait for them.
 type Tap interface {
-	// Appended gets each frame once it is durable, and before its writers are told. A frame
+	// Appended gets each frame once it is durable, and before any writer who waits for that is told. A frame
 	// whose append failed is not passed on. The bytes are valid only during the call.
 	Appended(payload []byte)
 	// Rotated follows the start of the next epoch.

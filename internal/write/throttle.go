@@ -21,6 +21,7 @@ type throttle struct {
 	since     time.Time
 	doneThen  float64
 	lastGroup int64         // the size of the last group that was appended
+	readyAt   time.Time     // when the writes without a sync have had their allowance
 	slept     time.Duration // during this checkpoint
 	// What the last checkpoint at full speed showed: its bytes a second, and whether that limited the writers.
 	speed    float64
@@ -85,4 +86,25 @@ func (p *Pipeline) pause(last time.Time) {
 	p.throttle.slept += rest
 	p.mu.Unlock()
 	time.Sleep(rest)
+}
+
+// pace returns how long a writer who waits for no sync should pause after a write of some size.
+// Its allowance is far shorter than any sleep, so those of many writes are taken together.
+func (p *Pipeline) pace(size int64) time.Duration {
+	const shortestPause = time.Millisecond
+	if !p.behind() {
+		return 0
+	}
+	t, now := &p.throttle, time.Now()
+	if earliest := now.Add(-shortestPause); t.readyAt.Before(earliest) {
+		t.readyAt = earliest
+	}
+	allowed := p.allowance(size)
+	t.readyAt = t.readyAt.Add(allowed)
+	rest := min(t.readyAt.Sub(now), longestPause)
+	if rest < shortestPause {
+		return 0
+	}
+	t.slept += rest
+	return rest
 }

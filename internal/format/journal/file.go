@@ -28,12 +28,23 @@ type files struct {
 	at     position
 	buf    []byte
 	broken error
+	// unsynced counts the frames before at that are not known to be durable.
+	unsynced uint32
+	// doubtful is set while a frame whose write failed may lie at the journal's end.
+	doubtful bool
 }
+
+var _ Lazy = (*files)(nil)
 
 // A position is where the next frame goes.
 type position struct {
 	epoch, index uint64
 	offset       int64
+}
+
+// after returns the position that follows a frame at p.
+func (p position) after(payload []byte) position {
+	return position{p.epoch, p.index + 1, p.offset + headerSize + int64(len(payload))}
 }
 
 // CreateFiles makes an empty journal that starts at epoch.
@@ -55,7 +66,34 @@ func CreateFiles(folder disk.Folder, store [16]byte, epoch uint64) (err error) {
 }
 
 func (j *files) Append(_ context.Context, payload []byte) error {
-	if err := j.write(j.at, payload); err != nil {
+	if err := j.commit(j.at, payload); err != nil {
+		return err
+	}
+	j.seal()
+	return nil
+}
+
+func (j *files) AppendUnsynced(payload []byte) error {
+	if j.doubtful {
+		// Or a power cut could keep the frame that failed, and those that follow the one in its place.
+		return j.Append(context.Background(), payload)
+	}
+	if err := j.write(j.at, j.unsynced, payload); err != nil {
+		return err
+	}
+	j.at = j.at.after(payload)
+	j.unsynced++
+	return nil
+}
+
+func (j *files) Sync() error {
+	if j.unsynced == 0 {
+		return nil
+	}
+	if j.broken != nil {
+		return j.broken
+	}
+	if err := j.sync(j.at.epoch); err != nil {
 		return err
 	}
 	j.seal()
@@ -68,7 +106,12 @@ func (j *files) seal() {
 	_, _ = j.files[j.at.epoch%2].WriteAt(j.buf, j.at.offset)
 }
 
-func (j *files) Rotate(context.Context) error { return j.begin(j.at.epoch + 1) }
+func (j *files) Rotate(context.Context) error {
+	if err := j.Sync(); err != nil {
+		return err
+	}
+	return j.begin(j.at.epoch + 1)
+}
 
 // Overwritten reports whether something has cut short, or written over, the files of an open
 // journal. It reads one header, so it is no substitute for [Check].
@@ -87,21 +130,32 @@ func Overwritten(live Journal) (bool, error) {
 }
 
 func (j *files) begin(epoch uint64) error {
-	return j.write(position{epoch: epoch}, binary.BigEndian.AppendUint64(nil, j.at.index))
+	return j.commit(position{epoch: epoch}, binary.BigEndian.AppendUint64(nil, j.at.index))
 }
 
-// write makes a frame durable at a position, and moves on past it. After a failed
-// write the next frame takes the same place. After a failed sync the kernel may
-// have dropped pages, so nothing more is trusted to it.
-func (j *files) write(at position, payload []byte) error {
+// commit makes a frame durable at a position, with all before it, and moves on past it.
+func (j *files) commit(at position, payload []byte) error {
+	if err := j.write(at, j.unsynced, payload); err != nil {
+		return err
+	}
+	if err := j.sync(at.epoch); err != nil {
+		return err
+	}
+	j.at, j.doubtful = at.after(payload), false
+	return nil
+}
+
+// write puts a frame at a position. If that fails, the next frame takes the same place.
+func (j *files) write(at position, unsynced uint32, payload []byte) error {
 	if j.broken != nil {
 		return j.broken
 	}
-	which, end := int(at.epoch%2), at.offset+headerSize+int64(len(payload))
-	if err := j.reserve(which, end+headerSize); err != nil {
+	which := int(at.epoch % 2)
+	if err := j.reserve(which, at.after(payload).offset+headerSize); err != nil {
 		return err
 	}
-	j.buf = header{at.epoch, at.index, uint32(len(payload)), xxhash.Sum64(payload)}.append(j.buf[:0], j.store, at.offset)
+	h := header{epoch: at.epoch, index: at.index, unsynced: unsynced, length: uint32(len(payload)), sum: xxhash.Sum64(payload)}
+	j.buf = h.append(j.buf[:0], j.store, at.offset)
 	var err error
 	if len(payload) <= 256<<10 {
 		j.buf = append(j.buf, payload...)
@@ -112,14 +166,25 @@ func (j *files) write(at position, payload []byte) error {
 		_, err = j.files[which].WriteAt(j.buf, at.offset)
 	}
 	if err != nil {
+		j.doubtful = true
 		return fmt.Errorf("write %s: %w", Names[which], disk.Classify(err))
 	}
-	if err := j.files[which].Sync(); err != nil {
-		j.broken = fmt.Errorf("%w: %s: %w", ErrBroken, Names[which], disk.Classify(err))
-		return j.broken
-	}
-	j.at = position{at.epoch, at.index + 1, end}
 	return nil
+}
+
+// sync makes an epoch's file durable.
+func (j *files) sync(epoch uint64) error {
+	if err := j.files[epoch%2].Sync(); err != nil {
+		return j.giveUp(int(epoch%2), err)
+	}
+	j.unsynced = 0
+	return nil
+}
+
+// giveUp follows a failed sync of frames. The kernel may have dropped their pages, so nothing more is trusted to it.
+func (j *files) giveUp(which int, err error) error {
+	j.broken = fmt.Errorf("%w: %s: %w", ErrBroken, Names[which], disk.Classify(err))
+	return j.broken
 }
 
 var zeros [256 << 10]byte
@@ -131,13 +196,15 @@ func (j *files) reserve(which int, need int64) error {
 	if need <= size {
 		return nil
 	}
-	var err error
 	target := (need + min(size, maxGrowth) + minFile - 1) / minFile * minFile
+	var err error
 	for ; size < target && err == nil; size += int64(len(zeros)) {
 		_, err = j.files[which].WriteAt(zeros[:min(target-size, int64(len(zeros)))], size)
 	}
 	if err == nil {
-		err = j.files[which].Sync()
+		if err = j.files[which].Sync(); err != nil && j.unsynced > 0 {
+			return j.giveUp(which, err)
+		}
 	}
 	if err != nil {
 		return fmt.Errorf("grow %s: %w", Names[which], disk.Classify(err))
@@ -151,6 +218,8 @@ func (*files) Trim(context.Context) error { return nil }
 func (j *files) Close(idle bool) (err error) {
 	if idle && j.broken == nil && j.at.index == 1 {
 		err = errors.Join(j.shrink(j.at.epoch+1, 0), j.shrink(j.at.epoch, j.at.offset))
+	} else {
+		err = j.Sync()
 	}
 	for _, f := range j.files {
 		if f != nil {

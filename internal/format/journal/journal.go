@@ -29,6 +29,18 @@ type Journal interface {
 	Close(idle bool) error
 }
 
+// A Lazy journal can put a sync off. Its Append, Rotate and Close first make all earlier frames
+// durable. One in a folder is lazy, and one on a server is not.
+type Lazy interface {
+	Journal
+	// AppendUnsynced is Append for a frame that outlives the process, but not yet a power cut.
+	// After one, a replay finds the frames up to some point at or after the last sync.
+	// Only a store of format 3 may have such frames.
+	AppendUnsynced(payload []byte) error
+	// Sync makes all frames durable.
+	Sync() error
+}
+
 // Replay says what to read when a journal is opened.
 type Replay struct {
 	Store    [16]byte

@@ -21,8 +21,9 @@ const noEpoch = math.MaxUint64 - 1
 
 // A frame is a payload and where it was found.
 type frame struct {
-	at      position
-	payload []byte
+	at       position
+	payload  []byte
+	unsynced uint32 // as in its header
 }
 
 func damage(which uint64, format string, args ...any) error {
@@ -79,21 +80,7 @@ func (j *files) open(folder disk.Folder, r Replay) (err error) {
 		}
 		return nil
 	}
-	// What is about to be served must be durable. The last frame is written
-	// again, since a failed sync can leave it in the page cache marked as clean.
-	if err := errors.Join(j.files[0].Sync(), j.files[1].Sync()); err != nil {
-		return err
-	}
-	last := frames[len(frames)-1]
-	if last.at.index == 0 {
-		j.at = position{last.at.epoch, 1, headerSize + int64(len(last.payload))}
-		return nil
-	}
-	if err := j.write(last.at, last.payload); err != nil {
-		return err
-	}
-	j.seal()
-	return nil
+	return j.resume(frames, r.Epoch)
 }
 
 // firstEpoch checks r.Epoch against the files or, if it is 0, takes the oldest in them that can be live.
@@ -123,8 +110,8 @@ func (j *files) firstEpoch(r Replay) (uint64, error) {
 		return oldest, nil
 	}
 	// The other file is empty, or has lost its start.
-	_, found, err := j.search(position{epoch: newest - 1})
-	if found {
+	next, _, err := j.search(position{epoch: newest - 1})
+	if next.index > 0 {
 		newest--
 	}
 	return newest, err
@@ -184,13 +171,13 @@ func (j *files) read(r Replay, epoch uint64) ([]frame, error) {
 				return nil, err
 			}
 			if xxhash.Sum64(payload) == h.sum {
-				frames, at = append(frames, frame{at, payload}), position{epoch, at.index + 1, end}
+				frames, at = append(frames, frame{at, payload, h.unsynced}), at.after(payload)
 				continue
 			}
 		}
-		// A frame is synced before any later header is written.
-		later, found, err := j.search(at)
-		if err != nil || !found {
+		// A power cut may keep any part of what was not synced. Only the loss of a synced frame is damage.
+		later, durable, err := j.search(at)
+		if err != nil || !durable {
 			return frames, err
 		}
 		if err := r.report(damage(epoch, "fails its checksum in frame %d, at byte %d", at.index, at.offset)); err != nil {
@@ -210,8 +197,9 @@ func (j *files) headerAt(epoch uint64, offset int64) (header, bool, error) {
 	return h, ok, err
 }
 
-// search finds the first header of the same epoch that comes after from.
-func (j *files) search(from position) (position, bool, error) {
+// search returns the position of the first header of the same epoch that comes after from. It
+// reports whether some header shows that the frame at from was once durable.
+func (j *files) search(from position) (next position, durable bool, err error) {
 	const stride = 1 << 20
 	size := j.sizes[from.epoch%2]
 	mark := binary.BigEndian.AppendUint64([]byte(magic), from.epoch)
@@ -227,10 +215,17 @@ func (j *files) search(from position) (position, bool, error) {
 				break
 			}
 			i += n
-			if h, ok := parseHeader(block[i:], j.store, base+int64(i)); ok && h.index > from.index {
-				return position{h.epoch, h.index, base + int64(i)}, true, nil
+			h, ok := parseHeader(block[i:], j.store, base+int64(i))
+			if !ok || h.index <= from.index {
+				continue
+			}
+			if next.index == 0 {
+				next = position{h.epoch, h.index, base + int64(i)}
+			}
+			if h.vouchesFor(from.index) {
+				return next, true, nil
 			}
 		}
 	}
-	return position{}, false, nil
+	return next, false, nil
 }

@@ -22,5 +22,15 @@ func (m Mutex) Lock(ctx context.Context) error {
 	}
 }
 
+// TryLock takes the mutex if it is free, and reports whether it was.
+func (m Mutex) TryLock() bool {
+	select {
+	case m <- struct{}{}:
+		return true
+	default:
+		return false
+	}
+}
+
 // Unlock frees the mutex.
 func (m Mutex) Unlock() { <-m }

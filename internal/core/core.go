@@ -80,6 +80,7 @@ func newCore(o *Opener, set *buckets.Set, log journal.Journal, replayed *write.R
 	if !o.ReadOnly && set.Upgrade(context.Background()) != nil && set.View().Manifest.Before(2) {
 		writing.Upgrade = set.Upgrade
 	}
+	writing.Current = func() bool { return !set.View().Manifest.Before(3) }
 	if c.Archive = shipper; shipper != nil {
 		writing.Tap = shipper
 	}

@@ -54,18 +54,21 @@ func (g *Group) Wait(ctx context.Context) error {
 	return g.wait(ctx)
 }
 
-// Failed reports whether the group is known to have failed. It does not wait.
-func (g *Group) Failed() bool {
+// Ended reports whether Wait would return at once.
+func (g *Group) Ended() bool {
 	if g == nil {
-		return false
+		return true
 	}
 	select {
 	case <-g.done:
-		return g.err != nil
+		return true
 	default:
 		return false
 	}
 }
+
+// Failed reports whether the group is known to have failed. It does not wait.
+func (g *Group) Failed() bool { return g != nil && g.Ended() && g.err != nil }
 
 // queue is the writers' state, guarded by Pipeline.mu.
 type queue struct {

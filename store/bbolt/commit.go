@@ -88,6 +88,7 @@ func (tx *Tx) commit() error {
 	if tx.writes.removedName {
 		db.names.suspend()
 	}
+	tx.inner.NoSync = db.NoSync
 	group, err := tx.inner.EnqueueWith(note)
 	if err == nil {
 		db.writer.last = cmp.Or(group, db.writer.last)

@@ -19,9 +19,9 @@ type DB struct {
 	// MaxSize, if above zero, is how many bytes of keys and values the database may hold.
 	// A commit whose puts could pass it returns ErrMaxSizeReached of go.etcd.io/bbolt/errors.
 	MaxSize int
-	// NoSync has no effect: every commit is synced. The store can only skip the sync by
-	// not writing yet, so a killed process would lose commits that bbolt keeps. A program
-	// that can afford that sets Relaxed in Options.Store.
+	// NoSync makes a commit return once it is written, without a sync. A killed process loses
+	// nothing. A power cut can lose the last second's commits, but unlike bbolt's file the database
+	// stays sound, with all commits up to some point. Each commit reads the field anew.
 	NoSync bool
 	// MaxBatchSize and MaxBatchDelay have no effect. See [DB.Batch].
 	MaxBatchSize  int
@@ -157,7 +157,7 @@ func (db *DB) run(writable bool, fn func(*Tx) error) (err error) {
 	return tx.commit()
 }
 
-// Sync makes every commit so far durable. Only a store with Relaxed set needs it.
+// Sync makes every commit so far durable. Only NoSync, or a store with Relaxed set, needs it.
 func (db *DB) Sync() error {
 	if err := db.enter(); err != nil {
 		return err

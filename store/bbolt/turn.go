@@ -23,7 +23,7 @@ type runningWriter struct {
 
 // begin is called by a writer that reads the commits up to a group, which may be nil.
 func (t *turn) begin(behind *write.Group) {
-	if behind != nil {
+	if !behind.Ended() {
 		life, end := context.WithCancel(background)
 		t.running.Store(&runningWriter{behind, life, end})
 	}

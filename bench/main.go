@@ -49,6 +49,7 @@ var experiments = []struct {
 	{"heap", false, (*bench).heap},
 	{"size", false, (*bench).size},
 	{"bbolt", true, (*bench).sameProgram},
+	{"switch", false, (*bench).switching},
 	{"scale", false, (*bench).scale},
 }
 

@@ -52,12 +52,12 @@ func (l *Loader) rewrite(ctx context.Context, runs []*run) (done bool, err error
 			if !l.awaitQuiet(ctx, func() bool {
 				done, err = r.Switch(ctx, expiry, func(fn func()) {
 					l.ifQuiet(func() {
-						if !l.Pipeline.Transacted() {
+						if !l.Pipeline.Conflicts.Transacted() {
 							fn()
 						}
 					})
 				})
-				if !done && err == nil && l.Pipeline.Transacted() {
+				if !done && err == nil && l.Pipeline.Conflicts.Transacted() {
 					err = errTransacted
 				}
 				return done || err != nil
@@ -72,7 +72,7 @@ func (l *Loader) rewrite(ctx context.Context, runs []*run) (done bool, err error
 
 // ifQuiet runs fn, and reports that, if no snapshot or transaction could tell.
 func (l *Loader) ifQuiet(fn func()) (ran bool) {
-	l.Pipeline.IfNoReaders(func() {
+	l.Pipeline.Conflicts.IfNoReaders(func() {
 		l.Snapshots.IfNone(func() {
 			fn()
 			ran = true
@@ -111,7 +111,7 @@ func (l *Loader) fill(ctx context.Context, r *staging.Replacement, runs []*run, 
 		if wanted() {
 			return errWanted
 		}
-		if l.Pipeline.Transacted() {
+		if l.Pipeline.Conflicts.Transacted() {
 			return errTransacted
 		}
 		full := filling

@@ -45,7 +45,7 @@ func (tx *Tx) Get(key []byte) (value []byte, expires int64, err error) {
 		_, own = source.Own.Lookup(key)
 	}
 	if own == 0 && !tx.exclusive {
-		tx.manager.pipeline.Watch(&tx.reads, key)
+		tx.manager.pipeline.Conflicts.Watch(&tx.reads, key)
 	}
 	return source.Get(tx.ctx, key)
 }
@@ -69,7 +69,7 @@ func (tx *Tx) Scan(selection read.Selection, visit func(read.Item) bool) (err er
 		if sorted && selection.After != nil {
 			keys = record.Intersect(keys, keys.After(selection.After))
 		}
-		shrink := tx.manager.pipeline.WatchRange(&tx.reads, keys)
+		shrink := tx.manager.pipeline.Conflicts.WatchRange(&tx.reads, keys)
 		defer func() {
 			if sorted && last != nil && keys.Reverse {
 				keys.Start = last

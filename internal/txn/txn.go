@@ -92,12 +92,12 @@ func (m *Manager) Begin(ctx context.Context) *Tx {
 func (m *Manager) BeginExclusive(ctx context.Context) *Tx {
 	tx := m.Begin(ctx)
 	tx.exclusive = true
-	m.pipeline.WatchNothing(&tx.reads)
+	m.pipeline.Conflicts.WatchNothing(&tx.reads)
 	return tx
 }
 
 func (tx *Tx) validate(seq uint64) error {
-	tx.stale = tx.manager.pipeline.Validate(&tx.reads, seq)
+	tx.stale = tx.manager.pipeline.Conflicts.Validate(&tx.reads, seq)
 	return tx.stale
 }
 
@@ -126,7 +126,7 @@ func (tx *Tx) run(fn func(*Tx) error, priority bool) (durable *write.Group, err 
 			return nil, err
 		}
 		defer m.priorityLock.Unlock()
-		m.pipeline.Prioritize(&tx.reads)
+		m.pipeline.Conflicts.Prioritize(&tx.reads)
 	}
 	defer func() {
 		if tx.Rollback(); tx.stale != nil {
@@ -202,6 +202,6 @@ func (tx *Tx) Release() {
 	if tx.snapshot != nil {
 		tx.snapshot.Close()
 	} else {
-		tx.manager.pipeline.Forget(&tx.reads)
+		tx.manager.pipeline.Conflicts.Forget(&tx.reads)
 	}
 }

@@ -20,29 +20,56 @@ const (
 )
 
 // An appender writes frames to the journal, and shows the tap those that are durable.
-// Whoever calls its methods holds its lock.
+// The methods with, lend and close take its lock, and the others need it.
 type appender struct {
-	ctxmutex.Mutex
+	lock    ctxmutex.Mutex
 	journal journal.Journal // nil once it is closed
 	tap     Tap             // may be nil
 	frame   []byte
 
 	// unsynced is set while the journal ends in frames that are not durable.
 	unsynced bool
-	// held has those frames, if there is a tap. They are of the active epoch, so they are smaller than its table.
+	// held has the frames that a tap has yet to get. They are of the active epoch, so they are smaller than its table.
 	held [][]byte
-	// overdue fires when they should be synced.
+	// overdue fires when the unsynced frames should be synced.
 	overdue   *time.Timer
 	syncDelay time.Duration
 }
 
 func newAppender(log journal.Journal, tap Tap) *appender {
-	a := &appender{Mutex: ctxmutex.New(), journal: log, tap: tap, overdue: time.NewTimer(time.Hour), syncDelay: shortestSyncDelay}
+	a := &appender{lock: ctxmutex.New(), journal: log, tap: tap, overdue: time.NewTimer(time.Hour), syncDelay: shortestSyncDelay}
 	a.overdue.Stop()
 	return a
 }
 
+// with runs work under the lock.
+func (a *appender) with(ctx context.Context, work func() error) error {
+	if err := a.lock.Lock(ctx); err != nil {
+		return err
+	}
+	defer a.lock.Unlock()
+	return work()
+}
+
+// lend runs use under the lock, unless the journal is closed.
+func (a *appender) lend(ctx context.Context, use func(journal.Journal) error) error {
+	return a.with(ctx, func() error {
+		if a.journal == nil {
+			return backend.ErrClosed
+		}
+		return use(a.journal)
+	})
+}
+
+func (a *appender) close(idle bool) error {
+	return a.lend(context.Background(), func(j journal.Journal) error {
+		a.journal = nil
+		return j.Close(idle)
+	})
+}
+
 // append writes ops as one frame. Unless sync is set, the journal must be a [journal.Lazy].
+// If it succeeds, the caller must call deliver before the next.
 func (a *appender) append(ops []backend.Op, sync bool) error {
 	if a.journal == nil {
 		return backend.ErrClosed
@@ -58,9 +85,9 @@ func (a *appender) append(ops []backend.Op, sync bool) error {
 	if err := a.journal.Append(context.Background(), frame); err != nil {
 		return err
 	}
-	a.synced()
+	a.unsynced = false
 	if a.tap != nil {
-		a.tap.Appended(frame)
+		a.held = append(a.held, frame)
 	}
 	return nil
 }
@@ -92,18 +119,18 @@ func (a *appender) sync() error {
 		return err
 	}
 	a.syncDelay = min(max(time.Since(began)*syncDelayFactor, shortestSyncDelay), longestSyncDelay)
-	a.synced()
+	a.unsynced = false
+	a.deliver()
 	return nil
 }
 
-// synced follows a sync of the journal.
-func (a *appender) synced() {
-	if !a.unsynced {
+// deliver gives the tap the frames that are held for it, if they are durable.
+func (a *appender) deliver() {
+	if a.unsynced {
 		return
 	}
-	a.overdue.Stop()
 	for _, frame := range a.held {
 		a.tap.Appended(frame)
 	}
-	a.unsynced, a.held = false, nil
+	a.held = nil
 }

@@ -3,10 +3,12 @@ package write
 import (
 	"context"
 	"fmt"
+	"log/slog"
 	"sync"
 	"sync/atomic"
 	"time"
 
+	"github.com/ringshard/ringshard/internal/format/journal"
 	"github.com/ringshard/ringshard/internal/pending"
 	"github.com/ringshard/ringshard/internal/platform/ctxmutex"
 	"github.com/ringshard/ringshard/shard"
@@ -25,17 +27,19 @@ type Apply func(ctx context.Context, frozen *pending.Table, next shard.Label, ur
 // A Checkpointer empties a pipeline's tables into the buckets: when they fill, every
 // 10 seconds, and when it is asked to. It is safe for concurrent use.
 type Checkpointer struct {
-	pipeline *Pipeline
-	apply    Apply
-	lock     ctxmutex.Mutex // held for a whole checkpoint
-	hurried  atomic.Int32   // callers who want a checkpoint at full speed
-	failure  atomic.Pointer[error]
-	loop     sync.WaitGroup
+	queue     *queue
+	committer *committer
+	logger    *slog.Logger
+	apply     Apply
+	lock      ctxmutex.Mutex // held for a whole checkpoint
+	hurried   atomic.Int32   // callers who want a checkpoint at full speed
+	failure   atomic.Pointer[error]
+	loop      sync.WaitGroup
 }
 
 // NewCheckpointer returns a checkpointer that runs only when it is asked to, until Start.
 func NewCheckpointer(p *Pipeline, apply Apply) *Checkpointer {
-	return &Checkpointer{pipeline: p, apply: apply, lock: ctxmutex.New()}
+	return &Checkpointer{queue: p.queue, committer: p.committer, logger: p.config.Logger, apply: apply, lock: ctxmutex.New()}
 }
 
 // Start runs checkpoints in the background, until the pipeline is stopped.
@@ -62,6 +66,15 @@ func (c *Checkpointer) CatchUp(ctx context.Context, hurry bool) error {
 	return c.checkpoint(ctx, true)
 }
 
+// pressure reports whether a request for room still stands, and whether a
+// checkpoint must go at full speed, whatever that does to latency.
+func (c *Checkpointer) pressure() (crowded, urgent bool) {
+	c.queue.mu.Lock()
+	defer c.queue.mu.Unlock()
+	r := &c.queue.room
+	return r.crowded(), c.queue.closed || r.wanted() || r.throttle.behind(r.usage())
+}
+
 func (c *Checkpointer) run() {
 	timer := time.NewTimer(checkpointEvery)
 	defer timer.Stop()
@@ -69,9 +82,9 @@ func (c *Checkpointer) run() {
 		all := true
 		select {
 		case <-timer.C:
-		case <-c.pipeline.due:
+		case <-c.queue.room.due:
 			all = false
-		case <-c.pipeline.closing:
+		case <-c.queue.closing:
 			return
 		}
 		if c.checkpoint(context.Background(), all) != nil {
@@ -89,41 +102,53 @@ func (c *Checkpointer) checkpoint(ctx context.Context, all bool) error {
 		return err
 	}
 	defer c.lock.Unlock()
-	p := c.pipeline
 	err := c.writeFrozen(ctx)
-	if crowded, _ := p.pressure(); err == nil && (all || crowded) {
-		if err = p.freeze(ctx, false); err == nil {
+	if crowded, _ := c.pressure(); err == nil && (all || crowded) {
+		if err = c.committer.freeze(ctx, false, nil); err == nil {
 			err = c.writeFrozen(ctx)
 		}
 	}
 	if ctx.Err() != nil && err != nil {
-		poke(p.due) // the caller gave up, which is no fault of the store
+		poke(c.queue.room.due) // the caller gave up, which is no fault of the store
 		return ctx.Err()
 	}
 	if last := c.Err(); err != nil {
 		err = fmt.Errorf("checkpoint failed; its writes are safe in the journal: %w", err)
 		if last == nil || last.Error() != err.Error() {
-			p.config.Logger.Error("ringshard: checkpoint failed", "error", err)
+			c.logger.Error("ringshard: checkpoint failed", "error", err)
 		}
 	} else if last != nil {
-		p.config.Logger.Info("ringshard: checkpoints work again")
+		c.logger.Info("ringshard: checkpoints work again")
 	}
 	c.failure.Store(&err)
-	p.checkpointEnded(err)
+	c.queue.mu.Lock()
+	defer c.queue.mu.Unlock()
+	c.queue.room.checkpointEnded(err)
 	return err
 }
 
 func (c *Checkpointer) writeFrozen(ctx context.Context) error {
-	t := c.pipeline.Tables()
+	t := c.queue.tables.Load()
 	if t.Frozen == nil {
 		return nil
 	}
 	err := c.apply(ctx, t.Frozen, t.frozenNext, func() bool {
-		_, urgent := c.pipeline.pressure()
+		_, urgent := c.pressure()
 		return urgent || c.hurried.Load() > 0
 	})
 	if err == nil {
-		c.pipeline.dropFrozen(ctx)
+		c.dropFrozen(ctx, t)
 	}
 	return err
+}
+
+// dropFrozen frees the frozen table, which is in the buckets now.
+func (c *Checkpointer) dropFrozen(ctx context.Context, t *Tables) {
+	c.queue.tables.Store(&Tables{Active: t.Active})
+	c.queue.mu.Lock()
+	c.queue.room.freed(t.Frozen.Size())
+	c.queue.mu.Unlock()
+
+	// A trim that is skipped or fails only leaves rows for the next.
+	_ = c.committer.log.lend(ctx, func(j journal.Journal) error { return j.Trim(context.WithoutCancel(ctx)) })
 }

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"iter"
 	"slices"
+	"sync/atomic"
 
 	"github.com/ringshard/ringshard/backend"
 	"github.com/ringshard/ringshard/internal/format/record"
@@ -21,7 +22,7 @@ type ReadSet struct {
 	Size  int64
 	After *Group
 
-	// Guarded by Pipeline.mu.
+	// Guarded by the queue's mutex.
 	keys     []string
 	scanning []*backend.Range // users' keys, of the scans under way
 	scanned  pending.Ranges
@@ -40,12 +41,16 @@ func (r *ReadSet) covers(key []byte) bool {
 	return r.scanned.Covers(key) || slices.ContainsFunc(r.scanning, func(s *backend.Range) bool { return s.Contains(key) })
 }
 
+// Conflicts is the queue as transactions see it. They note what they are about to read, and
+// learn whether a write has been queued into that since. It is safe for concurrent use.
+type Conflicts struct{ queue *queue }
+
 // Watch adds a stored key to a read set. The caller then reads it at [pending.Latest], and calls Validate.
-func (p *Pipeline) Watch(r *ReadSet, key []byte) {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	p.insertQueued()
-	if byKey := p.readers.byKey; r.stale == nil && !slices.Contains(byKey[string(key)], r) {
+func (c Conflicts) Watch(r *ReadSet, key []byte) {
+	c.queue.mu.Lock()
+	defer c.queue.mu.Unlock()
+	c.queue.insertQueued()
+	if byKey := c.queue.readers.byKey; r.stale == nil && !slices.Contains(byKey[string(key)], r) {
 		k := string(key)
 		byKey[k], r.keys = append(byKey[k], r), append(r.keys, k)
 		r.Size += pending.Size(backend.Op{Key: key})
@@ -54,16 +59,16 @@ func (p *Pipeline) Watch(r *ReadSet, key []byte) {
 
 // WatchRange is Watch for a range of users' keys, whether it holds any or not. Once the
 // scan is over, the caller passes the part that it has read to the result.
-func (p *Pipeline) WatchRange(r *ReadSet, keys backend.Range) (shrink func(read backend.Range)) {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	p.insertQueued()
+func (c Conflicts) WatchRange(r *ReadSet, keys backend.Range) (shrink func(read backend.Range)) {
+	c.queue.mu.Lock()
+	defer c.queue.mu.Unlock()
+	c.queue.insertQueued()
 	if r.stale == nil {
-		p.readers.scanners[r], r.scanning = true, append(r.scanning, &keys)
+		c.queue.readers.scanners[r], r.scanning = true, append(r.scanning, &keys)
 	}
 	return func(read backend.Range) {
-		p.mu.Lock()
-		defer p.mu.Unlock()
+		c.queue.mu.Lock()
+		defer c.queue.mu.Unlock()
 		r.scanning = slices.DeleteFunc(r.scanning, func(s *backend.Range) bool { return s == &keys })
 		r.scanned.Add(read)
 		r.Size += pending.Size(backend.Op{Key: read.Start, Value: read.End})
@@ -72,28 +77,28 @@ func (p *Pipeline) WatchRange(r *ReadSet, keys backend.Range) (shrink func(read 
 
 // WatchNothing begins the read set of a transaction beside which nothing else writes.
 // All that has been queued is at [pending.Latest], and counts as read.
-func (p *Pipeline) WatchNothing(r *ReadSet) {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	p.insertQueued()
-	p.readers.scanners[r], r.exclusive = true, true
-	p.dependOn(r, pending.Latest)
+func (c Conflicts) WatchNothing(r *ReadSet) {
+	c.queue.mu.Lock()
+	defer c.queue.mu.Unlock()
+	c.queue.insertQueued()
+	c.queue.readers.scanners[r], r.exclusive = true, true
+	c.dependOn(r, pending.Latest)
 }
 
 // Validate follows a read that saw writes up to a sequence number. It returns an
 // error if the read set is stale, and the read must not be used.
-func (p *Pipeline) Validate(r *ReadSet, seq uint64) error {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	p.dependOn(r, seq)
+func (c Conflicts) Validate(r *ReadSet, seq uint64) error {
+	c.queue.mu.Lock()
+	defer c.queue.mu.Unlock()
+	c.dependOn(r, seq)
 	return r.stale
 }
 
-func (p *Pipeline) dependOn(r *ReadSet, seq uint64) {
-	if p.config.Relaxed || seq <= p.Tables().Active.View(pending.Published).Seq {
+func (c Conflicts) dependOn(r *ReadSet, seq uint64) {
+	if c.queue.config.Relaxed || seq <= c.queue.active().View(pending.Published).Seq {
 		return
 	}
-	for _, g := range []*Group{p.syncing, p.open} {
+	for _, g := range []*Group{c.queue.syncing, c.queue.open} {
 		if g != nil && g.inserted > 0 {
 			if r.After == nil || g.seq > r.After.seq {
 				r.After = g
@@ -107,17 +112,17 @@ func (p *Pipeline) dependOn(r *ReadSet, seq uint64) {
 
 // Prioritize makes writes to what is in r wait until Forget, so that r cannot go
 // stale. The caller lets only one read set have priority at a time.
-func (p *Pipeline) Prioritize(r *ReadSet) {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	p.readers.priority, p.readers.released = r, newSignal()
+func (c Conflicts) Prioritize(r *ReadSet) {
+	c.queue.mu.Lock()
+	defer c.queue.mu.Unlock()
+	c.queue.readers.priority, c.queue.readers.released = r, newSignal()
 }
 
 // Forget stops watching what is in a read set, which then counts as stale.
-func (p *Pipeline) Forget(r *ReadSet) {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	all := &p.readers
+func (c Conflicts) Forget(r *ReadSet) {
+	c.queue.mu.Lock()
+	defer c.queue.mu.Unlock()
+	all := &c.queue.readers
 	for _, key := range r.keys {
 		if all.byKey[key] = slices.DeleteFunc(all.byKey[key], func(other *ReadSet) bool { return other == r }); len(all.byKey[key]) == 0 {
 			delete(all.byKey, key)
@@ -130,14 +135,29 @@ func (p *Pipeline) Forget(r *ReadSet) {
 	}
 }
 
+// IfNoReaders runs fn, which must be short, if no transaction has read anything. None can meanwhile.
+func (c Conflicts) IfNoReaders(fn func()) {
+	c.queue.mu.Lock()
+	defer c.queue.mu.Unlock()
+	if len(c.queue.readers.byKey) == 0 && len(c.queue.readers.scanners) == 0 {
+		fn()
+	}
+}
+
+// Transacted reports whether a transaction has written since the last freeze. What it
+// wrote may follow from what the buckets held, and must not come to lie over other values.
+func (c Conflicts) Transacted() bool { return c.queue.readers.transacted.Load() }
+
 // readers knows which running transactions have read what. The order in which writes
 // are queued is the serial order: a transaction that is not stale has read exactly what
-// it would read if it ran, all at once, now. It is guarded by Pipeline.mu.
+// it would read if it ran, all at once, now. It is guarded by the queue's mutex.
 type readers struct {
 	byKey    map[string][]*ReadSet
 	scanners map[*ReadSet]bool
 	priority *ReadSet
 	released *signal // fires when the transaction with priority ends
+	// transacted is set while the active epoch may hold a write of a transaction. Reading it needs no lock.
+	transacted atomic.Bool
 }
 
 // affected returns the read sets that ops write into. One may come several times.

@@ -15,26 +15,12 @@ func (c *Checkpointer) Hold(ctx context.Context, work func(wanted func() bool) e
 	if err := c.writeFrozen(ctx); err != nil {
 		return err
 	}
-	p := c.pipeline
 	return work(func() bool {
-		p.mu.Lock()
-		defer p.mu.Unlock()
-		return p.closed || !p.line.empty()
+		c.queue.mu.Lock()
+		defer c.queue.mu.Unlock()
+		return c.queue.closed || c.queue.room.wanted()
 	})
 }
-
-// IfNoReaders runs fn, which must be short, if no transaction has read anything. None can meanwhile.
-func (p *Pipeline) IfNoReaders(fn func()) {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	if len(p.readers.byKey) == 0 && len(p.readers.scanners) == 0 {
-		fn()
-	}
-}
-
-// Transacted reports whether a transaction has written since the last freeze. What it
-// wrote may follow from what the buckets held, and must not come to lie over other values.
-func (p *Pipeline) Transacted() bool { return p.transacted.Load() }
 
 // Pause runs work while no checkpoint is under way. Unlike Hold, it needs none to succeed,
 // so a failed one may have been left half done.

@@ -54,8 +54,16 @@ func (r *lazyRig) Sync() error                         { return r.note("sync", n
 func (r *lazyRig) Rotate(context.Context) error        { return r.note("rotate", nil) }
 func (*lazyRig) Trim(context.Context) error            { return nil }
 func (*lazyRig) Close(bool) error                      { return nil }
-func (r *lazyRig) Appended(payload []byte)             { _ = r.note("tap", payload) }
 func (*lazyRig) Rotated()                              {}
+
+func (r *lazyRig) Appended(payload []byte) {
+	for _, op := range assert.Must(record.ParseOps(bytes.Clone(payload)))(r) {
+		if !r.sees(string(record.UserKey(op.Key))) {
+			r.Errorf("the tap got %q before readers could", op.Key)
+		}
+	}
+	_ = r.note("tap", payload)
+}
 
 func inLazyRig(t *testing.T, config Config, test func(r *lazyRig)) {
 	synctest.Test(t, func(t *testing.T) {

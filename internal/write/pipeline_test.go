@@ -113,15 +113,15 @@ func TestAFailedAppendTakesBackAllThatCouldHaveReadIt(t *testing.T) {
 		lost := r.commit(&Write{Ops: []backend.Op{deleteRange("k", "l"), put("a", 1)}, Appends: [][]byte{nil}})
 		behind := r.write(put("b", 1))
 		var optimistic, exclusive ReadSet
-		r.Watch(&optimistic, put("b", 0).Key)
-		r.WatchNothing(&exclusive)
+		r.Conflicts.Watch(&optimistic, put("b", 0).Key)
+		r.Conflicts.WatchNothing(&exclusive)
 		assert.Equal(r, r.sees(pending.Latest, "b") && !r.sees(pending.Latest, "kept"), true)
 
 		end(r.appends, errDisk)
 		assert.Is(r, <-lost, errDisk)
 		assert.Is(r, <-behind, errDisk)
-		assert.Is(r, r.Validate(&optimistic, 0), ErrConflict)
-		assert.Is(r, r.Validate(&exclusive, 0), errDisk)
+		assert.Is(r, r.Conflicts.Validate(&optimistic, 0), ErrConflict)
+		assert.Is(r, r.Conflicts.Validate(&exclusive, 0), errDisk)
 		assert.Is(r, exclusive.After.Wait(ctx), errDisk)
 
 		again := &Write{Appends: [][]byte{nil}}
@@ -167,16 +167,16 @@ func TestWritersAreSlowedSoThatTheirRoomOutlastsTheCheckpoint(t *testing.T) {
 			r.write(put("a", size))
 			end(r.appends, nil)
 		}
-		_, urgent := r.pressure()
+		_, urgent := r.checkpointer.pressure()
 		assert.Equal(r, urgent, true)
 		// The checkpoint takes 100 ms. At full speed, writes would fill the room at once.
 		began, writes := time.Now(), 0
 		for time.Sleep(time.Millisecond); time.Since(began) < 90*time.Millisecond; writes++ {
 			r.CheckpointProgress(float64(time.Since(began)) / float64(100*time.Millisecond))
 			done := r.write(put("b", 200))
-			r.mu.Lock()
-			assert.Equal(r, r.line.empty(), true)
-			r.mu.Unlock()
+			r.queue.mu.Lock()
+			assert.Equal(r, r.queue.room.wanted(), false)
+			r.queue.mu.Unlock()
 			r.appends <- nil
 			assert.Is(r, <-done, nil)
 		}
@@ -191,15 +191,15 @@ func TestACheckpointThatLimitedTheWritersIsFollowedAtOnce(t *testing.T) {
 				r.write(put("a", size))
 				end(r.appends, nil)
 			}
-			r.pressure()
+			r.checkpointer.pressure()
 			time.Sleep(100 * time.Millisecond)
-			r.mu.Lock()
-			r.throttle.slept = slept
-			r.mu.Unlock()
+			r.queue.mu.Lock()
+			r.queue.room.throttle.slept = slept
+			r.queue.mu.Unlock()
 			end(r.checkpoints, nil)
 			r.write(put("b", 10))
 			end(r.appends, nil)
-			_, urgent := r.pressure()
+			_, urgent := r.checkpointer.pressure()
 			assert.Equal(r, r.Tables().Frozen != nil && urgent, slept > 0)
 		})
 	}
@@ -238,11 +238,11 @@ func TestOnlyAWriteIntoWhatWasReadIsAConflict(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			inRig(t, Config{}, func(r *rig) {
 				var reads ReadSet
-				r.Watch(&reads, put("k", 0).Key)
-				r.WatchRange(&reads, scan("b", "e"))(scan("b", "c"))
-				r.WatchRange(&reads, scan("x", "y"))
+				r.Conflicts.Watch(&reads, put("k", 0).Key)
+				r.Conflicts.WatchRange(&reads, scan("b", "e"))(scan("b", "c"))
+				r.Conflicts.WatchRange(&reads, scan("x", "y"))
 				r.write(c.op)
-				assert.Is(r, r.Validate(&reads, 0), c.want)
+				assert.Is(r, r.Conflicts.Validate(&reads, 0), c.want)
 			})
 		})
 	}
@@ -251,13 +251,13 @@ func TestOnlyAWriteIntoWhatWasReadIsAConflict(t *testing.T) {
 func TestPriorityHoldsBackOnlyTheWritesIntoWhatWasRead(t *testing.T) {
 	inRig(t, Config{}, func(r *rig) {
 		var reads ReadSet
-		r.Prioritize(&reads)
-		r.WatchRange(&reads, backend.Range{Start: []byte("a"), End: []byte("c")})
+		r.Conflicts.Prioritize(&reads)
+		r.Conflicts.WatchRange(&reads, backend.Range{Start: []byte("a"), End: []byte("c")})
 		inside, outside := r.write(put("b", 1)), r.write(put("c", 1))
 		end(r.appends, nil)
-		assert.Is(r, errors.Join(<-outside, r.Validate(&reads, 0)), nil)
+		assert.Is(r, errors.Join(<-outside, r.Conflicts.Validate(&reads, 0)), nil)
 		assert.Equal(r, len(inside), 0)
-		r.Forget(&reads)
+		r.Conflicts.Forget(&reads)
 		end(r.appends, nil)
 		assert.Is(r, <-inside, nil)
 	})

@@ -2,9 +2,8 @@ package write
 
 import (
 	"context"
-	"errors"
-	"fmt"
-	"slices"
+	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/ringshard/ringshard/backend"
@@ -13,201 +12,133 @@ import (
 	"github.com/ringshard/ringshard/shard"
 )
 
-// A Write is an atomic set of ops.
-type Write struct {
-	Ops []backend.Op
-	// Appends are records that get their IDs, from First on, as they are queued.
-	Appends [][]byte
-	First   shard.Label
-	// Reads, if set, is what a transaction has read. If that is stale, the write fails with [ErrConflict].
-	Reads *ReadSet
-	// NoSync lets the write return once it is in the journal, where it outlives the process but
-	// not yet a power cut. It has no effect if the home is on a server, or the store is relaxed.
-	NoSync bool
-}
-
-func (w *Write) size() int64 {
-	size := pending.Size(w.Ops...)
-	for _, value := range w.Appends {
-		size += EntrySize(nil, value)
-	}
-	return size
-}
-
-// A Group is the writes that go into one frame of the journal.
-type Group struct {
-	*signal
-	ops  []backend.Op
-	size int64
-	sync bool        // whether any of the writes wants a sync
-	next shard.Label // the next record ID after these ops
-	// The active table has ops[:inserted], and gave the last of them this sequence number.
-	inserted int
-	seq      uint64
-}
-
-// Wait returns once the group is as durable as its writers want, or has failed. A nil group is durable.
-func (g *Group) Wait(ctx context.Context) error {
-	if g == nil {
-		return nil
-	}
-	return g.wait(ctx)
-}
-
-// Ended reports whether Wait would return at once.
-func (g *Group) Ended() bool {
-	if g == nil {
-		return true
-	}
-	select {
-	case <-g.done:
-		return true
-	default:
-		return false
-	}
-}
-
-// Failed reports whether the group is known to have failed. It does not wait.
-func (g *Group) Failed() bool { return g != nil && g.Ended() && g.err != nil }
-
-// queue is the writers' state, guarded by Pipeline.mu.
+// A queue puts writes in their serial order, gathers them in groups, and brings those into the active table.
 type queue struct {
-	open, syncing *Group
-	next          shard.Label
-	readers       readers
-	used          int64 // the size of the active table and of the groups
-	line          line
-	throttle      throttle
-	paused        *signal // holds writers while the journal changes epoch
-	backlogged    bool    // the last checkpoint failed
-	closed        bool
+	config  *Config
+	tables  atomic.Pointer[Tables]
+	visible atomic.Uint64 // the next record ID, as readers see it
+	wake    chan struct{} // tells the committer of an open group
+	closing chan struct{}
+
+	mu      sync.Mutex
+	open    *Group      // the one that writes join, or nil
+	syncing *Group      // the one that is being appended, or nil
+	next    shard.Label // the next record ID after all that is queued
+	readers readers
+	room    room
+	paused  *signal // holds writers while the journal changes epoch
+	closed  bool
 }
 
-// Enqueue gives a write its place in the serial order. It returns the group to
-// wait for, or nil if there is no need to.
-func (p *Pipeline) Enqueue(ctx context.Context, w *Write) (*Group, error) {
-	size := w.size()
-	if err := errors.Join(p.config.Writable(ctx), CheckBatchSize(size)); err != nil || size == 0 {
-		return nil, err
-	}
-	if p.config.Admit != nil {
-		if err := p.config.Admit(ctx, w, size); err != nil {
-			return nil, err
-		}
-	}
-	if p.config.Upgrade != nil && !p.upgraded.Load() && slices.ContainsFunc(w.Ops, record.NeedsFormat2) {
-		if err := p.config.Upgrade(ctx); err != nil {
-			return nil, fmt.Errorf("upgrade the store's format: %w", err)
-		}
-		p.upgraded.Store(true)
-	}
-	if p.stalled.Load() {
-		if err := p.Sync(ctx); err != nil {
-			return nil, err
-		}
-	}
-	sync := !p.skipsSync(w)
-	g, alone, rest, err := p.join(ctx, w, size, sync)
-	if alone {
-		p.commitAtOnce()
-	}
-	time.Sleep(rest)
-	return g, err
+func newQueue(config *Config, replayed *Replayed) *queue {
+	q := &queue{config: config, wake: make(chan struct{}, 1), closing: make(chan struct{}), next: replayed.next}
+	q.readers.byKey, q.readers.scanners = map[string][]*ReadSet{}, map[*ReadSet]bool{}
+	q.room = room{limit: config.Room, tables: &q.tables, due: make(chan struct{}, 1), used: replayed.Active.Size()}
+	q.tables.Store(&replayed.Tables)
+	q.visible.Store(uint64(replayed.next))
+	return q
 }
 
-// join adds a write to the open group, which it returns. Alone says that no committer has been
-// woken for that group, and rest is how long the writer should then pause.
-func (p *Pipeline) join(ctx context.Context, w *Write, size int64, sync bool) (g *Group, alone bool, rest time.Duration, err error) {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	if err := p.admit(ctx, w, size); err != nil {
-		return nil, false, 0, err
+func (q *queue) active() *pending.Table { return q.tables.Load().Active }
+
+// A ticket is what a writer has left to do once its write is queued.
+type ticket struct {
+	group *Group        // to wait for, or nil
+	alone bool          // no committer has been woken for the group, so the writer must see to it
+	rest  time.Duration // how long the writer should then pause
+}
+
+// join adds a write to the open group, once there is room for it.
+func (q *queue) join(ctx context.Context, w *Write, size int64, sync bool) (t ticket, err error) {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	if err := q.admit(ctx, w, size); err != nil {
+		return t, err
 	}
 
-	w.First = p.next
+	w.First = q.next
 	for _, value := range w.Appends {
-		w.Ops = append(w.Ops, record.Put(p.next, nil, value))
-		p.next++
+		w.Ops = append(w.Ops, record.Put(q.next, nil, value))
+		q.next++
 	}
-	p.readers.invalidate(w.Ops, w.Reads)
+	q.readers.invalidate(w.Ops, w.Reads)
 	if w.Reads != nil {
-		p.transacted.Store(true)
+		q.readers.transacted.Store(true)
 	}
-	if p.open == nil {
-		p.open, alone = &Group{signal: newSignal()}, !sync
+	if q.open == nil {
+		q.open, t.alone = &Group{signal: newSignal()}, !sync
 	}
-	if sync && !p.open.sync {
-		p.open.sync = true
-		poke(p.wake)
-	}
+	g := q.open
+	g.ops, g.next = append(g.ops, w.Ops...), q.next
+	g.size += size
+	q.room.use(size)
 	if !sync {
-		rest = p.pace(size)
+		t.rest = q.room.throttle.pauseAfterWrite(size, q.room.usage())
+	} else if !g.sync {
+		g.sync = true
+		poke(q.wake)
 	}
-	p.open.ops, p.open.next = append(p.open.ops, w.Ops...), p.next
-	p.open.size += size
-	if p.used += size; p.crowded() && !p.backlogged {
-		poke(p.due)
+	if q.config.Relaxed {
+		q.insertQueued()
+		q.publish(g)
+		return t, nil
 	}
-	if p.config.Relaxed {
-		p.insertQueued()
-		p.publish(p.open)
-		return nil, false, 0, nil
-	}
-	return p.open, alone, rest, nil
+	t.group = g
+	return t, nil
 }
 
 // admit waits until a write may be queued, or says why it is refused. It gives up mu while it waits.
-func (p *Pipeline) admit(ctx context.Context, w *Write, size int64) (err error) {
+func (q *queue) admit(ctx context.Context, w *Write, size int64) (err error) {
 	var place *waiter
-	defer func() { p.leaveLine(place, err == nil) }()
+	defer func() { q.room.leave(place, err == nil) }()
 	for {
-		if err := p.refusal(w); err != nil {
+		if err := q.refusal(w); err != nil {
 			return err
 		}
-		obstacle := p.paused
+		obstacle := q.paused
 		if obstacle == nil {
-			if obstacle = p.readers.guarded(w.Ops, w.Reads); obstacle != nil {
-				p.leaveLine(place, false) // the transaction that it waits for may need the room
+			if obstacle = q.readers.guarded(w.Ops, w.Reads); obstacle != nil {
+				q.room.leave(place, false) // the transaction that it waits for may need the room
 				place = nil
 			}
 		}
 		if obstacle == nil {
-			if place != nil || (p.line.empty() && p.fits(size)) {
+			if place != nil || (!q.room.wanted() && q.room.fits(size)) {
 				return nil
 			}
-			place = p.joinLine(size)
+			place = q.room.join(size)
 			obstacle = place.signal
 		}
-		p.mu.Unlock()
+		q.mu.Unlock()
 		select {
 		case <-obstacle.done:
 			err = obstacle.err
-		case <-p.closing:
+		case <-q.closing:
 		case <-ctx.Done():
 			err = ctx.Err()
 		}
-		p.mu.Lock()
+		q.mu.Lock()
 		if err != nil {
 			return err
 		}
 	}
 }
 
-func (p *Pipeline) refusal(w *Write) error {
-	if p.closed {
+func (q *queue) refusal(w *Write) error {
+	if q.closed {
 		return backend.ErrClosed
 	}
 	if w.Reads != nil && w.Reads.stale != nil {
 		return w.Reads.stale
 	}
-	if p.config.Reachable != nil {
-		if err := p.config.Reachable(w, p.next); err != nil {
+	if q.config.Reachable != nil {
+		if err := q.config.Reachable(w, q.next); err != nil {
 			return err
 		}
 	}
 	// Checked under the lock, so that a move that lowers the limits and then
 	// checkpoints has seen every record that is past them.
-	limits := p.config.Limits()
+	limits := q.config.Limits()
 	for _, op := range w.Ops {
 		if op.Value != nil && (len(op.Key) > limits.Key || len(op.Value) > limits.Value) && !record.IsRangeDelete(op) {
 			keySize, valueSize := record.Sizes(op.Key, op.Value)
@@ -222,4 +153,111 @@ func (p *Pipeline) refusal(w *Write) error {
 		}
 	}
 	return nil
+}
+
+// take closes the open group for its append, and returns it, or nil if there is none.
+func (q *queue) take() *Group {
+	const overlapFrom = 8 // writes, whose insertion is worth a goroutine
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	g := q.open
+	q.open, q.syncing = nil, g
+	if g != nil && g.sync && len(g.ops) >= overlapFrom && !q.config.Relaxed {
+		go func() { // so that it takes no time beyond the sync's
+			q.mu.Lock()
+			defer q.mu.Unlock()
+			q.insert(q.syncing)
+		}()
+	}
+	return g
+}
+
+// settle follows a group's append. If that has succeeded, it is left to the caller to tell the writers.
+func (q *queue) settle(g *Group, err error) {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	q.insert(g)
+	q.syncing = nil
+	q.room.throttle.appended(g)
+	switch {
+	case q.config.Relaxed && err != nil:
+		q.requeue(g)
+	case q.config.Relaxed: // it was published write by write
+	case err != nil:
+		q.fail(g, err)
+	default:
+		q.publish(g)
+	}
+}
+
+// insertQueued adds to the active table what the groups have gained, in order. It is put off
+// until a transaction or the committer needs it, so that readers meet the table's lock less often.
+func (q *queue) insertQueued() {
+	q.insert(q.syncing)
+	q.insert(q.open)
+}
+
+func (q *queue) insert(g *Group) {
+	if g != nil && g.inserted < len(g.ops) {
+		g.seq, g.inserted = q.active().Add(g.ops[g.inserted:]), len(g.ops)
+	}
+}
+
+// publish makes what has been inserted of a group visible to readers.
+func (q *queue) publish(g *Group) {
+	q.active().Publish(g.seq)
+	q.visible.Store(uint64(g.next))
+}
+
+// fail follows a failed append. What was queued since may depend on the lost
+// writes, through a transaction or a record ID, so it fails too.
+func (q *queue) fail(g *Group, err error) {
+	if q.open != nil {
+		g.ops = append(g.ops, q.open.ops[:q.open.inserted]...)
+		defer q.open.fire(err)
+	}
+	defer g.fire(err)
+	q.active().Rollback(g.ops)
+	q.open, q.next = nil, shard.Label(q.visible.Load())
+	q.readers.invalidateAll(err)
+	q.room.recount()
+}
+
+// requeue follows a relaxed store's failed append. Its writes have been acknowledged, so they are tried again.
+func (q *queue) requeue(g *Group) {
+	if q.open != nil {
+		g.ops = append(g.ops, q.open.ops...)
+	}
+	q.open, g.inserted = g, len(g.ops)
+	poke(q.wake)
+}
+
+// pause holds new writes back until resume.
+func (q *queue) pause() {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	q.paused = newSignal()
+}
+
+// freezeTable sets the active table of a paused queue aside.
+func (q *queue) freezeTable() { q.tables.Store(q.tables.Load().frozen(shard.Label(q.visible.Load()))) }
+
+// resume ends a pause. If emptied is set, the active table holds no write.
+func (q *queue) resume(emptied bool) {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	if emptied {
+		q.readers.transacted.Store(false)
+		q.room.recount()
+	}
+	q.paused.fire(nil)
+	q.paused = nil
+}
+
+// close refuses further writes, and those that wait.
+func (q *queue) close() {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	q.closed = true
+	close(q.closing)
 }

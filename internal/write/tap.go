@@ -5,8 +5,9 @@ import "context"
 // A Tap sees the journal's history. Its calls come one at a time and in order, and
 // writers wait for them.
 type Tap interface {
-	// Appended gets each frame once it is durable, and before any writer who waits for that is told. A frame
-	// whose append failed is not passed on. The bytes are valid only during the call.
+	// Appended gets each frame once it is durable and published, and before any writer who waits for
+	// its sync is told. A frame whose append failed is not passed on.
+	// The bytes are valid only during the call.
 	Appended(payload []byte)
 	// Rotated follows the start of the next epoch.
 	Rotated()
@@ -21,13 +22,13 @@ func (c *Checkpointer) Cut(ctx context.Context, paused func(), settled func() er
 	defer c.lock.Unlock()
 	err := c.writeFrozen(ctx)
 	if err == nil {
-		err = c.pipeline.freezeAnd(ctx, false, paused)
+		err = c.committer.freeze(ctx, false, paused)
 	}
 	if err == nil {
 		err = c.writeFrozen(ctx)
 	}
 	if err != nil {
-		poke(c.pipeline.due) // a table may be left frozen
+		poke(c.queue.room.due) // a table may be left frozen
 		return err
 	}
 	return settled()

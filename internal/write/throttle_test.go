@@ -14,12 +14,12 @@ func TestAPauseStaysShortWhenProgressGoesBack(t *testing.T) {
 			r.write(put("a", size))
 			end(r.appends, nil)
 		}
-		r.mu.Lock()
-		defer r.mu.Unlock()
+		r.queue.mu.Lock()
+		defer r.queue.mu.Unlock()
 		for then := range 100 {
 			for now := range then {
-				r.throttle = throttle{since: time.Now(), doneThen: float64(then) / 100, done: float64(now) / 100, speed: 1 << 20}
-				if allowed := r.allowance(1000); allowed < 0 || allowed > longestPause {
+				r.queue.room.throttle = throttle{since: time.Now(), doneThen: float64(then) / 100, done: float64(now) / 100, speed: 1 << 20}
+				if allowed := r.queue.room.throttle.allowance(1000, r.queue.room.usage()); allowed < 0 || allowed > longestPause {
 					r.Fatalf("back from %d%% to %d%%, a write may take %v", then, now, allowed)
 				}
 			}
@@ -36,12 +36,12 @@ func TestASmallCheckpointSaysNothingOfTheBucketsSpeed(t *testing.T) {
 		time.Sleep(time.Millisecond)
 		r.write(put("b", 30_000))
 		end(r.appends, nil)
-		_, urgent := r.pressure()
+		_, urgent := r.checkpointer.pressure()
 		assert.Equal(r, urgent, true)
 		time.Sleep(time.Second)
 		end(r.checkpoints, nil)
-		r.mu.Lock()
-		defer r.mu.Unlock()
-		assert.Equal(r, r.throttle.speed, 0)
+		r.queue.mu.Lock()
+		defer r.queue.mu.Unlock()
+		assert.Equal(r, r.queue.room.throttle.speed, 0)
 	})
 }

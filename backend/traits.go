@@ -17,6 +17,9 @@ type Traits struct {
 	CopiedRecords int
 	// MaxCopied is the most bytes that those records can come to.
 	MaxCopied int64
+	// PageSize is set by an engine whose commit holds each page that it changes in memory, and
+	// then writes it whole. A store bounds the pages of a commit. For any other engine it is 0.
+	PageSize int
 }
 
 // Copied returns how many bytes a commit copies to change one among records of some size.

@@ -39,7 +39,7 @@ type driver struct {
 }
 
 func (driver) Traits() backend.Traits {
-	return backend.Traits{Medium: backend.InFiles, CopiedRecords: leafRecords, MaxCopied: leafRecords * int64(limits.Value)}
+	return backend.Traits{Medium: backend.InFiles, CopiedRecords: leafRecords, MaxCopied: leafRecords * int64(limits.Value), PageSize: pageSize}
 }
 
 func (d driver) Create(ctx context.Context, path string, c backend.Config) (backend.Backend, error) {

@@ -23,8 +23,6 @@ const (
 	// fewPages bounds what a sync of the journal can have to wait behind on the same disk,
 	// on a system that writes all of a commit's pages at once.
 	fewPages = 1024
-	// gentleBatch keeps a commit so short that a sync of the journal barely waits behind it.
-	gentleBatch = 256
 )
 
 // An Epoch is the journal's oldest epoch, on its way to the buckets.
@@ -32,7 +30,7 @@ type Epoch struct {
 	Writes pending.View
 	Next   shard.Label // the next record ID at its end
 	Expiry int64       // what the manifest's becomes
-	// Urgent reports whether the checkpoint must go at full speed.
+	// Urgent reports whether the checkpoint must go at full speed. Several goroutines call it.
 	Urgent func() bool
 	// Progress, if set, gets the share of the writes that is done, from several goroutines.
 	Progress func(share float64)
@@ -47,8 +45,7 @@ type Epoch struct {
 // Checkpoint writes an epoch to the buckets: its range deletes first, and then what
 // outlives them. Then it records that replay starts after it. Repeating it is harmless.
 //
-// Until it is urgent, it makes one small commit at a time, and gives up the write lock
-// after each. The rest it writes to all buckets at once.
+// Until it is urgent, it spares the service (gentle.go). The rest it writes to all buckets at once.
 func (s *Set) Checkpoint(ctx context.Context, e Epoch) error {
 	if err := s.deleteRanges(ctx, e); err != nil {
 		return err
@@ -58,20 +55,9 @@ func (s *Set) Checkpoint(ctx context.Context, e Epoch) error {
 	if total, done := float64(len(ops)), new(atomic.Int64); e.Progress != nil {
 		watcher.committed = func(n int) { e.Progress(float64(done.Add(int64(n))) / total) }
 	}
-	if size := int(min(gentleBatch, s.Config().Memory>>12)); len(ops) > size && !e.Urgent() {
-		// A move can change the routes meanwhile, so these only make good batches.
-		routed := s.route(ops)
-		ops = ops[:0]
-		for _, serial := range slices.Sorted(maps.Keys(routed)) {
-			for batch := range slices.Chunk(routed[serial], size) {
-				if e.Urgent() {
-					ops = append(ops, batch...)
-				} else if err := s.WithWriteLock(ctx, func(w *Writer) error { return w.writeAll(ctx, batch, watcher) }); err != nil {
-					return err
-				}
-			}
-		}
-		slices.SortFunc(ops, byKey)
+	ops, err := s.writeGently(ctx, ops, e.Urgent, watcher)
+	if err != nil {
+		return err
 	}
 	return s.WithWriteLock(ctx, func(w *Writer) error {
 		if err := w.writeAll(ctx, ops, watcher); err != nil {
@@ -97,18 +83,23 @@ type watcher struct {
 
 func byKey(a, b backend.Op) int { return bytes.Compare(a.Key, b.Key) }
 
-func (w *Writer) writeAll(ctx context.Context, ops []backend.Op, watcher watcher) error {
+// beforeWrites comes before a checkpoint's commits, at each hold of the write lock.
+func (w *Writer) beforeWrites(ctx context.Context) error {
 	if err := w.Recover(ctx); err != nil {
 		return err
 	}
-	if err := w.noteFrozen(ctx); err != nil {
+	return w.noteFrozen(ctx)
+}
+
+func (w *Writer) writeAll(ctx context.Context, ops []backend.Op, watcher watcher) error {
+	if err := w.beforeWrites(ctx); err != nil {
 		return err
 	}
 	routed := w.route(ops)
 	if err := w.Absences.dropMissing(ctx, routed); err != nil {
 		return err
 	}
-	return parallel.Each(slices.Sorted(maps.Keys(routed)), func(serial int) error {
+	return w.View().Each(slices.Sorted(maps.Keys(routed)), true, func(serial int) error {
 		return w.write(ctx, w.buckets[serial], routed[serial], watcher)
 	})
 }
@@ -128,14 +119,20 @@ func (r *router) route(ops []backend.Op) map[int][]backend.Op {
 }
 
 // byPages returns how many of some ops make a commit that changes as many of a bucket's pages as
-// the engines' share of the memory holds. In a large bucket each key has a page to itself, and in
+// its part of the engines' memory holds. In a large bucket each key has a page to itself, and in
 // a small one they share.
 func (w *Writer) byPages(b *bucket.Bucket, ops int) int {
-	const pageSize, memoryPerPage = 4096, 6 << 10
-	changed, pages := int64(fewPages), max(b.Meta().Tally.Bytes/pageSize, 1)
-	if disk.WritesBack {
-		changed = max(changed, w.Memory/4/int64(parallel.Workers(true))/memoryPerPage)
+	pageSize := int64(w.traits(b).PageSize)
+	if pageSize == 0 {
+		return checkpointBatch
 	}
+	const fewest = 16
+	memoryPerPage := pageSize * 3 / 2
+	inAll := int64(fewPages * parallel.Workers(true))
+	if disk.WritesBack {
+		inAll = max(inAll, w.Memory/4/memoryPerPage)
+	}
+	changed, pages := max(inAll/int64(w.View().atOnce()), fewest), max(b.Meta().Tally.Bytes/pageSize, 1)
 	return int(min(changed*max(int64(ops)/pages, 1), checkpointBatch))
 }
 

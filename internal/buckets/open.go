@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"sync"
 
 	"github.com/ringshard/ringshard/backend"
 	"github.com/ringshard/ringshard/internal/buckets/bucket"
@@ -14,6 +15,7 @@ import (
 	"github.com/ringshard/ringshard/internal/platform/ctxmutex"
 	"github.com/ringshard/ringshard/internal/platform/disk"
 	"github.com/ringshard/ringshard/internal/platform/locator"
+	"github.com/ringshard/ringshard/internal/platform/parallel"
 )
 
 // Open opens the buckets of a manifest, and refuses any that is not the one it
@@ -32,22 +34,60 @@ func Open(ctx context.Context, config Config, m *manifest.Manifest) (*Set, error
 	return &Set{router: w.router, writeLock: ctxmutex.New(), writer: w, closing: make(chan struct{})}, nil
 }
 
+// An opening is one bucket of a manifest, and what came of opening or making it.
+type opening struct {
+	entry  manifest.Bucket
+	bucket *bucket.Bucket
+	err    error
+}
+
+// inPlaces calls work for each opening: on each place one after the other, and on all places at once.
+// Once work reports that the whole has failed, it is not called again on that place.
+func inPlaces(all []*opening, work func(*opening) (fatal bool)) {
+	var failed sync.Map
+	_ = parallel.InLanes(1, all, func(o *opening) string { return o.entry.Place }, func(o *opening) error { // each keeps its error
+		if _, over := failed.Load(o.entry.Place); !over && work(o) {
+			failed.Store(o.entry.Place, true)
+		}
+		return nil
+	})
+}
+
+// closeOpenings closes the buckets of a job that has failed in any case.
+func closeOpenings(all []*opening) (err error) {
+	for _, o := range all {
+		if o.bucket != nil {
+			err = errors.Join(err, o.bucket.Close())
+		}
+	}
+	return err
+}
+
 func (r *Roster) openAll(ctx context.Context) error {
 	m, lost := r.w.manifest, map[int]error{}
-	r.w.earlierCopies = map[int]*backend.Range{}
+	var all []*opening
 	for _, serial := range m.InUse() {
-		entry := *m.Bucket(serial)
-		if entry.Commit == 0 {
-			continue
+		if entry := m.Bucket(serial); entry.Commit != 0 {
+			all = append(all, &opening{entry: *entry})
 		}
-		b, err := r.w.openListed(ctx, m, entry)
-		if err != nil {
-			if !isLoss(err) || ctx.Err() != nil || errors.Is(err, errOldManifest) {
-				return err
+	}
+	refuses := func(err error) bool { return !isLoss(err) || ctx.Err() != nil || errors.Is(err, errOldManifest) }
+	needsAll := m.Move == nil && !r.w.Partial
+	inPlaces(all, func(o *opening) bool {
+		o.bucket, o.err = r.w.openListed(ctx, m, o.entry)
+		return o.err != nil && (needsAll || refuses(o.err))
+	})
+
+	r.w.earlierCopies = map[int]*backend.Range{}
+	for i, o := range all {
+		entry, serial, b := o.entry, o.entry.Serial, o.bucket
+		if o.err != nil {
+			if refuses(o.err) {
+				return errors.Join(o.err, closeOpenings(all[i:]))
 			}
-			lost[serial] = err
-			if m.Move == nil && !r.w.Partial {
-				break
+			lost[serial] = o.err
+			if needsAll {
+				return errors.Join(r.w.Absences.doWithout(lost), closeOpenings(all[i:]))
 			}
 			continue
 		}
@@ -123,7 +163,7 @@ func Check(m *manifest.Manifest, b *bucket.Bucket, entry manifest.Bucket) error 
 // opening to its closing, so at both they get the store's owner and mode.
 func (config Config) adopt(opened backend.Backend, entry manifest.Bucket, location string, readOnly bool) *bucket.Bucket {
 	b := bucket.New(opened, entry.ID, location)
-	b.Place = entry.Place
+	b.Place, b.Device = entry.Place, config.deviceOf(entry, location)
 	if readOnly || locator.IsURL(location) {
 		return b
 	}

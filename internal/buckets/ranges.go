@@ -10,7 +10,6 @@ import (
 	"github.com/ringshard/ringshard/internal/format/layout"
 	"github.com/ringshard/ringshard/internal/format/record"
 	"github.com/ringshard/ringshard/internal/pending"
-	"github.com/ringshard/ringshard/internal/platform/parallel"
 	"github.com/ringshard/ringshard/shard"
 )
 
@@ -29,10 +28,7 @@ func (s *Set) deleteRanges(ctx context.Context, e Epoch) error {
 	var cursors [][]byte
 	for lowest := record.Key(0, nil); !bytes.Equal(lowest, layout.Done); lowest = slices.MinFunc(cursors, bytes.Compare) {
 		err := s.WithWriteLock(ctx, func(w *Writer) error {
-			if err := w.Recover(ctx); err != nil {
-				return err
-			}
-			if err := w.noteFrozen(ctx); err != nil {
+			if err := w.beforeWrites(ctx); err != nil {
 				return err
 			}
 			if err := w.Absences.bar(ctx, w.View().Missing...); err != nil {
@@ -47,11 +43,12 @@ func (s *Set) deleteRanges(ctx context.Context, e Epoch) error {
 				if slices.Contains(view.Missing, serial) {
 					cursors[i] = layout.Done
 				} else if !bytes.Equal(cursors[i], layout.Done) {
-					due = append(due, i)
+					due = append(due, serial)
 				}
 			}
-			return parallel.EachBy(parallel.Workers(e.Urgent()), due, func(i int) (err error) {
-				cursors[i], err = w.deleteCovered(ctx, covered, view.Serials[i], cursors[i], e)
+			return view.Each(due, e.Urgent(), func(serial int) (err error) {
+				i, _ := slices.BinarySearch(view.Serials, serial)
+				cursors[i], err = w.deleteCovered(ctx, covered, serial, cursors[i], e)
 				return err
 			})
 		})
@@ -69,7 +66,7 @@ func (s *Set) deleteRanges(ctx context.Context, e Epoch) error {
 func (w *Writer) deleteCovered(ctx context.Context, covered *coverage, serial int, cursor []byte, e Epoch) ([]byte, error) {
 	var ops []backend.Op
 	var arena record.Arena
-	room := min(max(w.Memory/128, 4<<10), 512<<10)
+	room := min(max(w.Memory/16/int64(max(w.View().atOnce(), 8)), 4<<10), 512<<10)
 	cursor, err := covered.walk(ctx, w.View().Routing, w.buckets[serial], serial, cursor, func(key, _ []byte) bool {
 		if value, _ := e.Writes.Lookup(key); value == nil {
 			ops = append(ops, backend.Op{Key: arena.Copy(key)})

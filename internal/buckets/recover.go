@@ -2,8 +2,10 @@ package buckets
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"slices"
+	"sync"
 
 	"github.com/ringshard/ringshard/backend"
 	"github.com/ringshard/ringshard/internal/buckets/bucket"
@@ -27,14 +29,8 @@ func (w *Writer) Recover(ctx context.Context) error {
 			return err
 		}
 	}
-	for serial, b := range w.buckets {
-		// A failed commit can be visible without being durable, and so can a
-		// killed process's last. Nothing may lean on it until another has followed.
-		if b.LastCommitFailed() || (b.Durable() == 0 && b.Meta().Commit != w.manifest.Bucket(serial).Commit) {
-			if err := b.Commit(ctx, w.manifest.Generation, nil, nil); err != nil {
-				return err
-			}
-		}
+	if err := w.confirmCommits(ctx); err != nil {
+		return err
 	}
 	if !w.stepOpen {
 		return nil
@@ -43,20 +39,50 @@ func (w *Writer) Recover(ctx context.Context) error {
 	if err := w.mirrorCursors(ctx); err != nil {
 		return err
 	}
+	if err := w.removeStrays(ctx); err != nil {
+		return err
+	}
+	w.stepOpen, w.earlierCopies = false, nil
+	return nil
+}
+
+// confirmCommits follows each doubtful commit with an empty one. A failed commit can be visible
+// without being durable, and so can a killed process's last. Nothing may lean on it until then.
+func (w *Writer) confirmCommits(ctx context.Context) error {
+	doubtful := map[int]*bucket.Bucket{}
 	for serial, b := range w.buckets {
+		if b.LastCommitFailed() || (b.Durable() == 0 && b.Meta().Commit != w.manifest.Bucket(serial).Commit) {
+			doubtful[serial] = b
+		}
+	}
+	if len(doubtful) == 0 {
+		return nil
+	}
+	return inTurn(doubtful, func(_ int, b *bucket.Bucket) error { return b.Commit(ctx, w.manifest.Generation, nil, nil) })
+}
+
+// removeStrays finds all of them before it deletes any, since the search reads every source's meta record.
+func (w *Writer) removeStrays(ctx context.Context) error {
+	var mu sync.Mutex
+	found := map[int][]bucket.Change{}
+	searched := inTurn(w.buckets, func(serial int, _ *bucket.Bucket) error {
 		deletes, err := w.strays(ctx, serial)
 		if err == nil {
 			err = w.Absences.keepLastCopies(deletes)
 		}
-		if err == nil && len(deletes) > 0 {
-			err = b.Commit(ctx, w.manifest.Generation, deletes, nil)
+		if err == nil {
+			mu.Lock()
+			defer mu.Unlock()
+			found[serial] = deletes
 		}
-		if err != nil {
-			return err
+		return err
+	})
+	return cmp.Or(searched, inTurn(w.buckets, func(serial int, b *bucket.Bucket) error {
+		if len(found[serial]) == 0 {
+			return nil
 		}
-	}
-	w.stepOpen, w.earlierCopies = false, nil
-	return nil
+		return b.Commit(ctx, w.manifest.Generation, found[serial], nil)
+	}))
 }
 
 // copied bounds the copies that unfinished steps may have left in a bucket. In a copy

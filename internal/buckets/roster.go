@@ -1,10 +1,13 @@
 package buckets
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
+	"sync"
 
 	"github.com/ringshard/ringshard/backend"
 	"github.com/ringshard/ringshard/internal/buckets/bucket"
@@ -21,17 +24,23 @@ type Roster struct {
 	markers    *placement.Markers
 	term       uint64                 // what buckets on servers are fenced with, once there are any
 	successors map[int]*bucket.Bucket // the open ones, by serial number
+	preparing  sync.Mutex             // lets one lane at a time make folders, since they can share parents
 }
 
 // TakeOver shuts any former owner out of the buckets on servers, and clears up after it.
 func (r *Roster) TakeOver(ctx context.Context) error {
-	for serial, b := range r.w.buckets {
+	for _, b := range r.w.buckets {
+		if err := r.takeTerm(ctx, b); err != nil {
+			return err
+		}
+	}
+	if err := inTurn(r.w.buckets, func(serial int, b *bucket.Bucket) error {
 		if err := r.fence(ctx, b); err != nil {
 			return err
 		}
-		if err := Check(r.w.manifest, b, *r.w.manifest.Bucket(serial)); err != nil {
-			return err
-		}
+		return Check(r.w.manifest, b, *r.w.manifest.Bucket(serial))
+	}); err != nil {
+		return err
 	}
 	r.w.Publish(r.w.Cursors())
 	r.notePlaces(ctx)
@@ -57,18 +66,24 @@ func (r *Roster) notePlaces(ctx context.Context) {
 	}
 }
 
-// fence takes a new term, once, if b is on a server.
-func (r *Roster) fence(ctx context.Context, b *bucket.Bucket) error {
-	if !b.Shared() {
+// takeTerm takes a new term, once, if b is on a server.
+func (r *Roster) takeTerm(ctx context.Context, b *bucket.Bucket) error {
+	if !b.Shared() || r.term != 0 {
 		return nil
 	}
-	if r.term == 0 {
-		next := r.w.manifest.Clone()
-		next.Term++
-		if err := r.w.Save(ctx, next); err != nil {
-			return err
-		}
-		r.term = next.Term
+	next := r.w.manifest.Clone()
+	next.Term++
+	if err := r.w.Save(ctx, next); err != nil {
+		return err
+	}
+	r.term = next.Term
+	return nil
+}
+
+// fence shuts former owners out of b, if it is on a server. After takeTerm, it can run for several buckets at once.
+func (r *Roster) fence(ctx context.Context, b *bucket.Bucket) error {
+	if err := r.takeTerm(ctx, b); err != nil || !b.Shared() {
+		return err
 	}
 	return b.Fence(ctx, r.term)
 }
@@ -84,6 +99,8 @@ func (r *Roster) mark(ctx context.Context) {
 
 // prepareFolder makes sure that a new bucket at a place lands on the disk that is meant.
 func (r *Roster) prepareFolder(ctx context.Context, place string) error {
+	r.preparing.Lock()
+	defer r.preparing.Unlock()
 	if dir, ok := r.w.Site().Folder(place); ok && place != "" && !placement.Absent(dir) {
 		for serial, b := range r.w.buckets {
 			if b.Place == place && b.Present() && !r.beingReplaced(serial) {
@@ -96,19 +113,21 @@ func (r *Roster) prepareFolder(ctx context.Context, place string) error {
 
 // Create makes those of the manifest's buckets that are not open yet.
 func (r *Roster) Create(ctx context.Context, serials []int) error {
+	var due []int
 	for _, serial := range serials {
-		if r.w.buckets[serial] != nil {
+		if r.w.buckets[serial] != nil || slices.Contains(due, serial) {
 			continue
 		}
 		if _, err := r.w.after(serial, created); err != nil {
 			return err
 		}
-		b, err := r.Make(ctx, *r.w.manifest.Bucket(serial))
-		if err != nil {
-			return err
-		}
-		r.w.buckets[serial] = b
+		due = append(due, serial)
 	}
+	made, err := r.Make(ctx, due...)
+	if err != nil {
+		return err
+	}
+	maps.Copy(r.w.buckets, made)
 	r.w.manifest = r.w.manifest.Clone()
 	r.w.Site().NoteFolders(r.w.manifest)
 	r.mark(ctx)
@@ -118,8 +137,35 @@ func (r *Roster) Create(ctx context.Context, serials []int) error {
 var errTaken = fmt.Errorf("%w, and holds data or belongs to a copy of this store: move it away, or choose another location",
 	backend.ErrExist)
 
-// Make creates one bucket, and leaves it to the caller. It also adopts what a crash left of an earlier try.
-func (r *Roster) Make(ctx context.Context, entry manifest.Bucket) (*bucket.Bucket, error) {
+// Make creates all or none of some buckets that the manifest lists, and leaves them to the caller by their
+// serial numbers. It also adopts what a crash left of an earlier try. What a failure leaves is retired like that.
+func (r *Roster) Make(ctx context.Context, serials ...int) (map[int]*bucket.Bucket, error) {
+	var all []*opening
+	for _, serial := range serials {
+		all = append(all, &opening{entry: *r.w.manifest.Bucket(serial)})
+	}
+	inPlaces(all, func(o *opening) bool {
+		o.bucket, o.err = r.makeBackend(ctx, o.entry)
+		return o.err != nil
+	})
+	var err error
+	made := map[int]*bucket.Bucket{}
+	for _, o := range all {
+		if err = cmp.Or(err, o.err); err == nil {
+			made[o.entry.Serial], err = o.bucket, r.takeTerm(ctx, o.bucket)
+		}
+	}
+	if err == nil {
+		err = inTurn(made, func(serial int, b *bucket.Bucket) error { return r.initialize(ctx, serial, b) })
+	}
+	if err != nil {
+		return nil, errors.Join(err, closeOpenings(all))
+	}
+	return made, nil
+}
+
+// makeBackend returns the empty backend of a bucket.
+func (r *Roster) makeBackend(ctx context.Context, entry manifest.Bucket) (*bucket.Bucket, error) {
 	driver, location, err := r.w.Driver(r.w.manifest, entry)
 	if err != nil {
 		return nil, err
@@ -142,15 +188,18 @@ func (r *Roster) Make(ctx context.Context, entry manifest.Bucket) (*bucket.Bucke
 			err = b.Wrap(errTaken)
 		}
 	}
-	if err == nil {
-		if err = r.fence(ctx, b); err == nil || errors.Is(err, bucket.ErrNoMeta) {
-			m := r.w.manifest
-			header := bucket.Header{Store: m.Shape.ID, Serial: uint64(entry.Serial), Records: m.Shape.Records, Generation: m.Generation}
-			err = b.Init(ctx, header, m.Shape.Ordered, entry.Tag)
-		}
-	}
 	if err != nil {
 		return nil, errors.Join(err, b.Close())
 	}
 	return b, nil
+}
+
+// initialize fences an empty backend, and gives it its first meta record.
+func (r *Roster) initialize(ctx context.Context, serial int, b *bucket.Bucket) error {
+	if err := r.fence(ctx, b); err != nil && !errors.Is(err, bucket.ErrNoMeta) {
+		return err
+	}
+	m := r.w.manifest
+	header := bucket.Header{Store: m.Shape.ID, Serial: uint64(serial), Records: m.Shape.Records, Generation: m.Generation}
+	return b.Init(ctx, header, m.Shape.Ordered, m.Bucket(serial).Tag)
 }

@@ -6,7 +6,8 @@
 // inside [Set.WithWriteLock], which lends it the one [Writer]. So a checkpoint's
 // commits and the steps of a move take turns, and never overlap.
 //
-// A bucket's life, and what becomes of one whose disk goes, is in life.go.
+// A bucket's life, and what becomes of one whose disk goes, is in life.go. How work is
+// shared among disks and servers is in lanes.go.
 //
 // The manifest is replaced whole, and is the root of all that a crash leaves:
 //
@@ -60,7 +61,10 @@ func (s *Set) Closing() <-chan struct{} { return s.closing }
 
 // WithWriteLock runs work while nothing else writes. Work must not keep the Writer.
 func (s *Set) WithWriteLock(ctx context.Context, work func(*Writer) error) error {
-	if err := s.writeLock.Lock(ctx); err != nil {
+	s.writer.waiting.Add(1)
+	err := s.writeLock.Lock(ctx)
+	s.writer.waiting.Add(-1)
+	if err != nil {
 		return err
 	}
 	defer s.writeLock.Unlock()

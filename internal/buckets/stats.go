@@ -13,7 +13,6 @@ import (
 	"github.com/ringshard/ringshard/internal/format/record"
 	"github.com/ringshard/ringshard/internal/pending"
 	"github.com/ringshard/ringshard/internal/placement"
-	"github.com/ringshard/ringshard/internal/platform/parallel"
 	"github.com/ringshard/ringshard/rebalance"
 	"github.com/ringshard/ringshard/shard"
 )
@@ -53,7 +52,7 @@ func (w *Writer) tallies(ctx context.Context, writes []pending.View) (tallies ma
 		routed[serial] = append(routed[serial], op)
 	}
 	var mu sync.Mutex
-	_ = parallel.Each(serials, func(serial int) error { // failures are kept by bucket
+	_ = w.View().Each(serials, true, func(serial int) error { // failures are kept by bucket
 		t, metDamage, err := w.tallyAfter(ctx, routing, serial, covered, routed[serial])
 		mu.Lock()
 		defer mu.Unlock()

@@ -18,6 +18,7 @@ type View struct {
 	Buckets  map[int]*bucket.Bucket // the open ones, by serial number
 	Serials  []int                  // of Buckets, ascending
 	Missing  []int                  // those of Serials that are Away or Barred
+	Lanes    int                    // how many places they lie in
 	Limits   backend.Limits         // the largest stored key and value that all of them take
 }
 

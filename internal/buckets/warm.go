@@ -4,9 +4,7 @@ import (
 	"context"
 	"os"
 
-	"github.com/ringshard/ringshard/internal/buckets/bucket"
 	"github.com/ringshard/ringshard/internal/platform/disk"
-	"github.com/ringshard/ringshard/internal/platform/parallel"
 )
 
 // Warm comes before a walk over much of some buckets, or of all if serials is nil. If their
@@ -17,17 +15,17 @@ func (r *router) Warm(ctx context.Context, serials []int) {
 	if serials == nil {
 		serials = v.Serials
 	}
-	var files []*bucket.Bucket
+	var files []int
 	var size int64
 	for _, serial := range serials {
 		if b := v.Buckets[serial]; b != nil {
 			if info, err := os.Stat(b.Location); err == nil && info.Mode().IsRegular() {
-				files, size = append(files, b), size+info.Size()
+				files, size = append(files, serial), size+info.Size()
 			}
 		}
 	}
 	const worthIt = 4 << 20
 	if size > worthIt && size < disk.CacheRoom()/2 {
-		_ = parallel.Each(files, func(b *bucket.Bucket) error { b.Warm(ctx); return nil })
+		_ = v.Each(files, true, func(serial int) error { v.Buckets[serial].Warm(ctx); return nil })
 	}
 }

@@ -7,6 +7,8 @@ import (
 	"iter"
 	"maps"
 	"slices"
+	"sync"
+	"sync/atomic"
 
 	"github.com/ringshard/ringshard/backend"
 	"github.com/ringshard/ringshard/internal/buckets/bucket"
@@ -20,6 +22,8 @@ type Writer struct {
 	*router
 	Roster   *Roster
 	Absences *Absences
+
+	waiting atomic.Int32 // for the write lock, which does not guard this
 
 	manifest *manifest.Manifest     // never changed once published
 	buckets  map[int]*bucket.Bucket // the open ones, by serial number
@@ -38,6 +42,9 @@ func newWriter(config Config, m *manifest.Manifest) *Writer {
 	w.Absences = &Absences{w: w, trouble: make(chan struct{}, 1)}
 	return w
 }
+
+// Wanted reports whether someone is waiting for the write lock.
+func (w *Writer) Wanted() bool { return w.waiting.Load() > 0 }
 
 // Manifest returns the manifest in force, which the caller must not change.
 func (w *Writer) Manifest() *manifest.Manifest { return w.manifest }
@@ -68,6 +75,7 @@ func (w *Writer) Publish(cursors map[int][]byte) {
 		}
 	}
 	v.Serials = slices.Sorted(maps.Keys(v.Buckets))
+	v.Lanes = len(v.ByLane(v.Serials, true))
 	w.Absences.watch(v)
 	w.replace(v)
 }
@@ -149,14 +157,12 @@ func (w *Writer) checkFiles(ctx context.Context) (err error) {
 
 // checkBuckets passes over the waived ones, which the store is known to do without.
 func (w *Writer) checkBuckets(ctx context.Context) error {
-	for _, serial := range slices.Sorted(maps.Keys(w.buckets)) {
-		if b := w.buckets[serial]; b.Waived() == nil {
-			if err := b.CheckFiles(ctx); err != nil {
-				return err
-			}
+	return inTurn(w.buckets, func(_ int, b *bucket.Bucket) error {
+		if b.Waived() != nil {
+			return nil
 		}
-	}
-	return nil
+		return b.CheckFiles(ctx)
+	})
 }
 
 // Cursors returns the cursors that the sources of the move have committed.
@@ -177,8 +183,13 @@ func Cursors(m *manifest.Manifest, open map[int]*bucket.Bucket) map[int][]byte {
 
 // CloseAll closes every one of some buckets.
 func CloseAll(open map[int]*bucket.Bucket) (err error) {
-	for _, b := range open {
-		err = errors.Join(err, b.Close())
-	}
+	var mu sync.Mutex
+	_ = inTurn(open, func(_ int, b *bucket.Bucket) error { // all failures are joined
+		failed := b.Close()
+		mu.Lock()
+		defer mu.Unlock()
+		err = errors.Join(err, failed)
+		return nil
+	})
 	return err
 }

@@ -33,7 +33,6 @@ import (
 	"github.com/ringshard/ringshard/internal/format/journal"
 	"github.com/ringshard/ringshard/internal/format/layout"
 	"github.com/ringshard/ringshard/internal/placement"
-	"github.com/ringshard/ringshard/internal/platform/parallel"
 	"github.com/ringshard/ringshard/shard"
 )
 
@@ -113,7 +112,6 @@ func (i *inspection) tally() (Finding, bool) {
 // inspect audits all buckets. Still under the write lock, it calls after with each
 // piece, and last once all are done.
 func inspect(ctx context.Context, set *buckets.Set, found func(Finding), after func(*buckets.Writer, *inspection) error, last func(*buckets.Writer, map[int]*inspection) error) error {
-	const piecesPerTurn, pieceSize = 8, 4 << 20
 	set.Warm(ctx, nil)
 	all := map[int]*inspection{}
 	defer func() {
@@ -130,7 +128,7 @@ func inspect(ctx context.Context, set *buckets.Set, found func(Finding), after f
 			if err := w.View().Whole(); err != nil {
 				return err
 			}
-			var due []*inspection
+			var unfinished []int
 			for serial, b := range w.Buckets() {
 				if all[serial] == nil {
 					all[serial] = &inspection{serial: serial, bucket: b, audit: b.Audit()}
@@ -138,18 +136,20 @@ func inspect(ctx context.Context, set *buckets.Set, found func(Finding), after f
 				if err := b.Refresh(ctx); err != nil && !isDamage(err) { // its next piece reports damage
 					return err
 				}
-				if i := all[serial]; !i.audit.Done && !i.failed && len(due) < piecesPerTurn {
-					due = append(due, i)
+				if i := all[serial]; !i.audit.Done && !i.failed {
+					unfinished = append(unfinished, serial)
 				}
 			}
-			if done = len(due) == 0; done {
+			if done = len(unfinished) == 0; done {
 				return last(w, all)
 			}
 			routing := w.Routing()
-			if err := parallel.Each(due, func(i *inspection) error { return inspectPiece(ctx, w, routing, i, pieceSize) }); err != nil {
+			due, pieceSize := nextTurn(w.View(), unfinished)
+			if err := w.View().Each(due, true, func(serial int) error { return inspectPiece(ctx, w, routing, all[serial], pieceSize) }); err != nil {
 				return err
 			}
-			for _, i := range due {
+			for _, serial := range due {
+				i := all[serial]
 				for _, f := range i.wrong {
 					found(f)
 				}
@@ -164,6 +164,17 @@ func inspect(ctx context.Context, set *buckets.Set, found func(Finding), after f
 		}
 	}
 	return nil
+}
+
+// nextTurn picks the buckets of which one hold of the write lock reads a piece: a few of every lane.
+// More lanes make the pieces smaller, so that checkpoints wait no longer.
+func nextTurn(view *buckets.View, unfinished []int) (due []int, pieceSize int) {
+	const piecesPerLane, largest, smallest = 8, 4 << 20, 256 << 10
+	slices.Sort(unfinished)
+	for _, lane := range view.ByLane(unfinished, true) {
+		due = append(due, lane[:min(len(lane), piecesPerLane)]...)
+	}
+	return due, min(max(piecesPerLane*largest/len(due), smallest), largest)
 }
 
 func inspectPiece(ctx context.Context, w *buckets.Writer, routing *layout.Routing, i *inspection, size int) error {

@@ -63,12 +63,12 @@ func Stage(ctx context.Context, s *buckets.Set) (*Replacement, error) {
 			return err
 		}
 		r.listed = w.Manifest()
+		made, err := w.Roster.Make(ctx, slices.Sorted(maps.Values(serials))...)
+		if err != nil {
+			return err
+		}
 		for old, serial := range serials {
-			b, err := create(ctx, w, serial, old)
-			if err != nil {
-				return err
-			}
-			r.staged[old], r.was[old] = b, w.Bucket(old).Meta().Tally
+			r.staged[old], r.was[old] = staged{made[serial], serial, old}, w.Bucket(old).Meta().Tally
 			r.Held = r.Held.Plus(r.was[old])
 		}
 		return nil
@@ -96,14 +96,21 @@ func (r *Replacement) Append(ctx context.Context, records map[int][]bucket.Chang
 		return err
 	}
 	defer release()
-	return parallel.Each(serials, func(serial int) error {
-		return r.staged[serial].bucket.Commit(ctx, r.listed.Generation, records[serial], nil)
+	return r.each(serials, func(b staged) error {
+		return b.bucket.Commit(ctx, r.listed.Generation, records[b.replaces], nil)
 	})
+}
+
+// each calls work for the replacements of some buckets, on all places at once.
+func (r *Replacement) each(serials []int, work func(staged) error) error {
+	return parallel.InLanes(parallel.Workers(true), serials,
+		func(serial int) string { return r.staged[serial].bucket.Place },
+		func(serial int) error { return work(r.staged[serial]) })
 }
 
 // ReadBack fails unless every new bucket holds intact records, and all that its tally counts.
 func (r *Replacement) ReadBack(ctx context.Context) error {
-	return parallel.Each(slices.Collect(maps.Values(r.staged)), func(b staged) error {
+	return r.each(slices.Sorted(maps.Keys(r.staged)), func(b staged) error {
 		found, damaged, err := b.readBack(ctx, 4<<20, nil)
 		if err == nil && (damaged != nil || found != b.Tally()) {
 			return b.bucket.Wrap(fmt.Errorf("%w: it does not read back as written", backend.ErrCorrupt))

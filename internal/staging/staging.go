@@ -32,8 +32,8 @@ type staged struct {
 
 // create makes a bucket that the manifest lists.
 func create(ctx context.Context, w *buckets.Writer, serial, replaces int) (staged, error) {
-	b, err := w.Roster.Make(ctx, *w.Manifest().Bucket(serial))
-	return staged{b, serial, replaces}, err
+	made, err := w.Roster.Make(ctx, serial)
+	return staged{made[serial], serial, replaces}, err
 }
 
 // Tally returns the tally of what it holds so far.

@@ -18,8 +18,10 @@ import (
 type Bucket struct {
 	ID       int
 	Location string
-	// Place is the folder or server of a set's bucket, as the manifest stores it. Buckets with the same one share a device.
+	// Place is the folder or server of a set's bucket, as the manifest stores it.
 	Place string
+	// Device is equal for buckets that are known to share a disk or a server. It is empty for those beside the journal.
+	Device string
 	// Closed, if set, runs after the backend is closed.
 	Closed func() error
 	// Failed, if set, sees each error that names the bucket, and may replace it.

@@ -17,10 +17,9 @@ import (
 func finish(ctx context.Context, w *buckets.Writer) error {
 	m := w.Manifest().Clone()
 	move := m.Move
-	for _, serial := range m.InUse()[len(move.To.Buckets):] {
-		if err := checkEmpty(ctx, w.Bucket(serial)); err != nil {
-			return err
-		}
+	leaving := m.InUse()[len(move.To.Buckets):]
+	if err := w.View().Each(leaving, true, func(serial int) error { return checkEmpty(ctx, w.Bucket(serial)) }); err != nil {
+		return err
 	}
 	if added := len(move.To.Buckets) - len(m.Layout.Buckets); move.Policy != nil {
 		m.Added = max(m.Added+added, 0)

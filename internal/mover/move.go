@@ -93,7 +93,7 @@ func (m *Mover) attempt(ctx context.Context, r Request) (report rebalance.Report
 	}
 	report.Oversized = job.move.Load().Oversized
 	defer job.pace.join()()
-	var space workspace
+	var spaces [2]workspace
 	for {
 		fate := job.fate()
 		if fate == aborted {
@@ -112,7 +112,7 @@ func (m *Mover) attempt(ctx context.Context, r Request) (report rebalance.Report
 		err := m.set.WithWriteLock(ctx, func(w *buckets.Writer) (err error) {
 			// A step is short, and stopping halfway would only make work.
 			var moved record.Tally
-			moved, last, err = m.advance(context.WithoutCancel(ctx), w, job, &space)
+			moved, last, err = m.advance(context.WithoutCancel(ctx), w, job, &spaces)
 			report.Keys, report.Bytes = report.Keys+moved.Keys, report.Bytes+moved.Bytes
 			return err
 		})
@@ -126,15 +126,23 @@ func (m *Mover) attempt(ctx context.Context, r Request) (report rebalance.Report
 	}
 }
 
-// advance takes one step of a move or, if none is left, ends it and reports that.
-func (m *Mover) advance(ctx context.Context, w *buckets.Writer, job *job, space *workspace) (moved record.Tally, last bool, err error) {
+// advance takes one turn of a move or, if no step is left, ends it and reports that.
+func (m *Mover) advance(ctx context.Context, w *buckets.Writer, job *job, spaces *[2]workspace) (moved record.Tally, last bool, err error) {
 	if job.fate() != unfinished {
 		return moved, false, nil
 	}
 	if err := w.Absences.CheckMovable(); err != nil {
 		return moved, false, err
 	}
-	moved, more, err := step(ctx, w, job.pace.next(stepSize(ctx, w, job.receivers)), space)
+	began, view, move := time.Now(), w.View(), w.Manifest().Move
+	p := job.pace.next(stepSize(ctx, w, job.receivers), len(view.ByLane(move.Sources, false)))
+	moved, more, err := takeTurn(ctx, w, p.overlapped(view, move, job.receivers), spaces)
+	if more {
+		job.pace.spend(moved.Bytes, time.Since(began))
+		job.amend(w, func(move *manifest.Move) {
+			move.Moved.Keys, move.Moved.Bytes = move.Moved.Keys+moved.Keys, move.Moved.Bytes+moved.Bytes
+		})
+	}
 	if err != nil {
 		_ = w.Recover(ctx) // frees the space of any copies early; the next writer tries again
 		return moved, false, err
@@ -148,10 +156,6 @@ func (m *Mover) advance(ctx context.Context, w *buckets.Writer, job *job, space 
 		job.end(finished)
 		return moved, true, nil
 	}
-	job.pace.spend(moved.Bytes)
-	job.amend(w, func(move *manifest.Move) {
-		move.Moved.Keys, move.Moved.Bytes = move.Moved.Keys+moved.Keys, move.Moved.Bytes+moved.Bytes
-	})
 	return moved, false, nil
 }
 

@@ -2,12 +2,13 @@ package mover
 
 import (
 	"context"
+	"math"
 	"sync"
 	"time"
 
 	"github.com/ringshard/ringshard/backend"
+	"github.com/ringshard/ringshard/internal/buckets"
 	"github.com/ringshard/ringshard/internal/platform/pacing"
-	"github.com/ringshard/ringshard/internal/platform/parallel"
 	"github.com/ringshard/ringshard/rebalance"
 )
 
@@ -21,6 +22,7 @@ type pacer struct {
 	rate    int64 // 0 for no limit
 	account pacing.Account
 	grace   int64 // bytes that may still move free of charge
+	lanes   int   // how many sources' disks a step takes from under a limit
 	// The recent bytes and seconds, both fading, whose ratio is the speed.
 	bytes, seconds float64
 	stepped        time.Time
@@ -70,7 +72,10 @@ func (p *pacer) setRate(rate int64) (changed bool) {
 }
 
 // applyRate lets oversleeping earn the credit for one step. The caller holds the lock.
-func (p *pacer) applyRate() { p.account.SetRate(time.Now(), p.rate, p.rate/stepsPerSecond) }
+func (p *pacer) applyRate() {
+	p.account.SetRate(time.Now(), p.rate, p.rate/stepsPerSecond)
+	p.lanes = 1
+}
 
 // speed returns the bytes a second to expect, or 0 if that is not known.
 func (p *pacer) speed() (speed float64) {
@@ -85,25 +90,47 @@ func (p *pacer) speed() (speed float64) {
 	return speed
 }
 
-// A pace is the size of one step.
+// A pace is the size of the steps in one hold of the write lock.
 type pace struct {
-	budget           int // bytes
-	sources, workers int
+	hurry  bool
+	budget int // bytes of each step
+	lanes  int // the most that a step takes from
+	// It takes up to so many steps, but goes beyond the sure ones only while nobody waits for the lock.
+	steps, sureSteps int
 }
 
-// next returns the pace of the next step. Under a limit steps are short and use
-// few processors, so that they delay other work by little.
-func (p *pacer) next(most int) pace {
-	const maxSources, perSource = 8, 256 << 10
+// next returns the pace of the next turn, for a move whose sources lie on some disks. Under a
+// limit steps are short, and use few processors and no more disks than the rate needs, so that
+// they delay other work by little.
+func (p *pacer) next(most, disks int) pace {
 	p.mu.Lock()
 	defer p.mu.Unlock()
+	p.lanes = max(min(p.lanes, disks), 1)
 	if p.rate == 0 {
-		return pace{most, min(maxSources, 1+most/perSource), parallel.Workers(true)}
+		return pace{hurry: true, budget: most, lanes: math.MaxInt, steps: 1}
 	}
-	return pace{int(min(int64(most), p.rate/stepsPerSecond+1)), 1, parallel.Workers(false)}
+	perLane := min(int64(most), p.rate/stepsPerSecond+1)
+	return pace{budget: int(min(int64(most), perLane*int64(p.lanes))), lanes: p.lanes, steps: 1}
 }
 
-func (p *pacer) spend(bytes int64) {
+// pick chooses a step's sources: one of each lane that it may use and, in a hurry, more if the lanes are few.
+func (p pace) pick(view *buckets.View, unfinished []int) (sources []int) {
+	const maxSources, perSource = 8, 256 << 10
+	lanes := view.ByLane(unfinished, p.hurry)
+	lanes = lanes[:min(len(lanes), p.lanes)]
+	perLane := 1
+	if p.hurry {
+		perLane = (min(maxSources, 1+p.budget/perSource) + len(lanes) - 1) / len(lanes)
+	}
+	for _, lane := range lanes {
+		sources = append(sources, lane[:min(len(lane), perLane)]...)
+	}
+	return sources
+}
+
+// spend charges a turn that has moved some bytes in some time. If that was too slow for the rate, the next uses
+// more lanes, and if half of them would do, fewer.
+func (p *pacer) spend(bytes int64, took time.Duration) {
 	const memory = 0.9
 	p.mu.Lock()
 	defer p.mu.Unlock()
@@ -111,6 +138,11 @@ func (p *pacer) spend(bytes int64) {
 	p.account.Charge(now, max(bytes-p.grace, 0))
 	p.grace = max(p.grace-bytes, 0)
 	p.bytes, p.seconds, p.stepped = p.bytes*memory+float64(bytes), p.seconds*memory+now.Sub(p.stepped).Seconds(), now
+	if pause := p.account.Pause(now); pause <= 0 && took > time.Second/stepsPerSecond {
+		p.lanes *= 2
+	} else if pause > took {
+		p.lanes /= 2
+	}
 }
 
 // wait returns once the rate allows what has been spent, or the move has ended. It

@@ -31,6 +31,9 @@
 //     a source either has an original and a cursor before it, and the copy is a stray, or it
 //     has neither, and the copy is the record.
 //
+// Each part runs on all disks at once. On several disks, one step's 4 also runs beside the next
+// step's 2 (overlap.go).
+//
 // So at every point each key is in the bucket that the cursors name. What is left to do
 // after a crash or a failed step is to remove the strays, and that must come before any
 // other write to a bucket: a stray would bring back a key that is deleted later.
@@ -47,10 +50,12 @@ package mover
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"fmt"
 	"maps"
 	"slices"
+	"sync/atomic"
 
 	"github.com/ringshard/ringshard/backend"
 	"github.com/ringshard/ringshard/internal/buckets"
@@ -60,81 +65,151 @@ import (
 	"github.com/ringshard/ringshard/internal/platform/parallel"
 )
 
-// step moves about p.budget bytes. It reports false if the sources have nothing left.
-func step(ctx context.Context, w *buckets.Writer, p pace, space *workspace) (moved record.Tally, more bool, err error) {
+// recordOverhead is the memory that a step takes for a record, apart from its bytes.
+const recordOverhead = 128
+
+// A step is the records that some sources give up at once.
+type step struct {
+	hurry        bool
+	batches      []*batch
+	arrivals     map[int][]bucket.Change // by destination
+	destinations []int                   // ascending
+	bounds       map[int]keyBounds       // of the arrivals
+	cursors      map[int][]byte          // of all sources, once it is done
+	tally        record.Tally
+}
+
+// keyBounds are the lowest and the highest of some stored keys.
+type keyBounds struct{ first, last []byte }
+
+// takeTurn takes the steps of one hold of the write lock. It reports false if the sources have nothing left.
+func takeTurn(ctx context.Context, w *buckets.Writer, p pace, spaces *[2]workspace) (moved record.Tally, more bool, err error) {
 	if err := w.Recover(ctx); err != nil {
 		return moved, true, err
 	}
-	routing := w.View().Routing
-	var batches []*batch
-	for _, serial := range w.Manifest().Move.Sources {
-		if !bytes.Equal(routing.Cursors[serial], layout.Done) && len(batches) < p.sources {
-			batches = append(batches, space.batch(len(batches), serial))
-		}
+	first, err := readStep(ctx, w, p, w.Cursors(), &spaces[0])
+	if first == nil {
+		return moved, err != nil, err
 	}
-	if len(batches) == 0 {
-		return moved, false, nil
-	}
-	if err := parallel.EachBy(p.workers, batches, func(out *batch) error {
-		return readLeaving(ctx, w.Bucket(out.source), routing, out, p.budget/len(batches))
-	}); err != nil {
-		return moved, true, err
-	}
-
-	align(batches)
-	arrivals, cursors := space.byDestination(batches), w.Cursors()
-	leaving := map[int]record.Tally{}
-	for _, out := range batches {
-		cursors[out.source], leaving[out.source], moved = out.cursor, out.tally, moved.Plus(out.tally)
-	}
-	release, err := takeRoom(ctx, w, arrivals)
-	if err != nil {
-		return record.Tally{}, true, err
-	}
-	w.OpenStep()
-	err = parallel.EachBy(p.workers, slices.Sorted(maps.Keys(arrivals)), func(serial int) error {
-		return copyAndCheck(ctx, w, w.Bucket(serial), arrivals[serial])
-	})
-	release()
-	if err == nil {
-		// From here on, a destination that lacks these commits is refused as an older copy.
-		err = w.SaveStep(ctx, buckets.Step{Cursors: cursors, Leaving: leaving})
-	}
-	if err != nil {
-		return record.Tally{}, true, err
-	}
-	w.Publish(cursors)
-	if err := parallel.EachBy(p.workers, batches, func(out *batch) error { return deleteFromSource(ctx, w, out, len(arrivals[out.source]) > 0) }); err != nil {
-		return record.Tally{}, true, err
-	}
-	w.CloseStep()
-	return moved, true, nil
+	moved, err = takeSteps(ctx, w, p, first, spaces)
+	return moved, true, err
 }
 
-// readLeaving reads the next records that leave a source, and fails at the first bad checksum.
-func readLeaving(ctx context.Context, b *bucket.Bucket, routing *layout.Routing, out *batch, budget int) (err error) {
-	out.bytes = slices.Grow(out.bytes, budget)
+// readStep reads about p.budget bytes from some cursors on. It returns nil if the sources have nothing left.
+func readStep(ctx context.Context, w *buckets.Writer, p pace, cursors map[int][]byte, space *workspace) (*step, error) {
+	view := w.View()
+	unfinished := slices.DeleteFunc(slices.Clone(w.Manifest().Move.Sources), func(serial int) bool {
+		return bytes.Equal(cursors[serial], layout.Done)
+	})
+	if len(unfinished) == 0 {
+		return nil, nil
+	}
+	s := &step{hurry: p.hurry, batches: space.begin(p.pick(view, unfinished)), cursors: maps.Clone(cursors), bounds: map[int]keyBounds{}}
+	var spare atomic.Int64
+	spare.Store(int64(p.budget))
+	if err := s.eachBatch(view, func(out *batch) error {
+		out.cursor = cursors[out.source]
+		return readLeaving(ctx, w.Bucket(out.source), view.Routing, out, p.budget/len(s.batches), &spare)
+	}); err != nil {
+		return nil, err
+	}
+
+	align(s.batches)
+	for _, out := range s.batches {
+		s.cursors[out.source], s.tally = out.cursor, s.tally.Plus(out.tally)
+	}
+	s.arrivals = space.byDestination(s.batches)
+	s.destinations = slices.Sorted(maps.Keys(s.arrivals))
+	for serial, records := range s.arrivals {
+		s.bounds[serial] = keyBounds{bytes.Clone(records[0].Key), bytes.Clone(records[len(records)-1].Key)}
+	}
+	return s, nil
+}
+
+// eachBatch calls work for each batch, in the lanes of their sources.
+func (s *step) eachBatch(view *buckets.View, work func(*batch) error) error {
+	return parallel.InLanes(parallel.Workers(s.hurry), s.batches, func(out *batch) string { return view.Lane(out.source, s.hurry) }, work)
+}
+
+// readLeaving reads the records that leave a source from the batch's cursor on, and fails at the first bad
+// checksum. A record that exceeds the source's share needs some of the spare bytes, which all sources draw on.
+// So however large the records and many the sources, a step holds at most twice its budget and one record.
+func readLeaving(ctx context.Context, b *bucket.Bucket, routing *layout.Routing, out *batch, share int, spare *atomic.Int64) (err error) {
+	out.bytes = slices.Grow(out.bytes, share)
 	var damaged error
-	out.cursor, err = walkLeaving(ctx, routing, b, out.source, routing.Cursors[out.source], func(key, value []byte, target int, joined bool) bool {
+	var left []byte // the key of a record that found no room
+	out.cursor, err = walkLeaving(ctx, routing, b, out.source, out.cursor, func(key, value []byte, target int, joined bool) bool {
 		if !record.Intact(key, value) {
 			damaged = b.Damaged(key)
 			return false
 		}
+		size := len(key) + len(value) + recordOverhead
+		if excess := int64(size - share); excess > 0 && spare.Add(-excess)+excess <= 0 {
+			left = bytes.Clone(key)
+			return false
+		}
 		out.add(key, value, target, joined, routing.Keyspace.Ordered)
-		budget -= len(key) + len(value) + 128
-		return budget > 0
+		share -= size
+		return share > 0
 	})
-	if damaged != nil {
-		return damaged
+	if left != nil {
+		out.cursor = left
 	}
-	return err
+	return cmp.Or(damaged, err)
+}
+
+// copy writes the step's records to their destinations. If the step before has yet to delete its
+// originals, it is given too.
+func (s *step) copy(ctx context.Context, w *buckets.Writer, before *step) error {
+	release, err := takeRoom(ctx, w, s.arrivals)
+	if err != nil {
+		return err
+	}
+	defer release()
+	w.OpenStep()
+	return w.View().Each(s.destinations, s.hurry, func(serial int) error {
+		bounds := s.bounds[serial]
+		if before != nil {
+			bounds = bounds.and(before.bounds[serial])
+		}
+		return copyAndCheck(ctx, w, w.Bucket(serial), s.arrivals[serial], bounds)
+	})
+}
+
+// and returns bounds that also hold other's keys, of which there may be none.
+func (b keyBounds) and(other keyBounds) keyBounds {
+	if other.first != nil && bytes.Compare(other.first, b.first) < 0 {
+		b.first = other.first
+	}
+	if bytes.Compare(other.last, b.last) > 0 {
+		b.last = other.last
+	}
+	return b
+}
+
+// handOver notes the copies in the manifest, and routes readers to them.
+func (s *step) handOver(ctx context.Context, w *buckets.Writer) error {
+	leaving := map[int]record.Tally{}
+	for _, out := range s.batches {
+		leaving[out.source] = out.tally
+	}
+	// From here on, a destination that lacks these commits is refused as an older copy.
+	if err := w.SaveStep(ctx, buckets.Step{Cursors: s.cursors, Leaving: leaving}); err != nil {
+		return err
+	}
+	w.Publish(s.cursors)
+	return nil
+}
+
+func (s *step) deleteOriginals(ctx context.Context, w *buckets.Writer) error {
+	return s.eachBatch(w.View(), func(out *batch) error { return deleteFromSource(ctx, w, out, len(s.arrivals[out.source]) > 0) })
 }
 
 // copyAndCheck commits records to their destination, and fails unless they read
-// back as written.
-func copyAndCheck(ctx context.Context, w *buckets.Writer, b *bucket.Bucket, records []bucket.Change) error {
+// back as written. Each commit notes the bounds within which a crash could leave strays.
+func copyAndCheck(ctx context.Context, w *buckets.Writer, b *bucket.Bucket, records []bucket.Change, strays keyBounds) error {
 	err := b.Commit(ctx, w.Manifest().Generation, records, func(m *bucket.Meta, _ []bucket.Change) {
-		m.NoteCopies(w.Manifest().Move.Number, records[0].Key, records[len(records)-1].Key)
+		m.NoteCopies(w.Manifest().Move.Number, strays.first, strays.last)
 	})
 	if err != nil {
 		return err

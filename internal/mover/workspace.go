@@ -9,8 +9,8 @@ import (
 	"github.com/ringshard/ringshard/internal/format/record"
 )
 
-// A workspace is the memory that the steps of one call reuse. A call ends at its
-// first error, so what a failed commit has kept of it is never overwritten.
+// A workspace is the memory that the steps of one call reuse. Steps that overlap alternate between
+// two. A call ends at its first error, so what a failed commit has kept of it is never overwritten.
 type workspace struct {
 	batches  []*batch
 	arrivals []bucket.Change
@@ -31,6 +31,15 @@ type batch struct {
 type run struct {
 	batch              *batch
 	target, start, end int
+}
+
+// begin returns an empty batch for each source, and frees any others.
+func (w *workspace) begin(sources []int) []*batch {
+	for n, source := range sources {
+		w.batch(n, source)
+	}
+	w.batches = slices.Delete(w.batches, len(sources), len(w.batches))
+	return w.batches
 }
 
 // batch returns the step's nth batch, empty.

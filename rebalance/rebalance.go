@@ -123,8 +123,8 @@ type Report struct {
 }
 
 // Progress is the state of a move, over all the calls that have worked on it.
-// The totals are counted when a call starts, so writes can make them drift
-// until the last step.
+// The totals are counted when a call starts, or for a large move estimated, and
+// writes can make them drift until the last step. A [Plan] is always counted.
 type Progress struct {
 	Move Move `json:"move"`
 	// Number counts the store's moves from 1, aborts among them. A rebuild has none.

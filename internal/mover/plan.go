@@ -21,7 +21,7 @@ import (
 	"github.com/ringshard/ringshard/rebalance"
 )
 
-// A survey counts what a move has left to do. It reads the keys and sizes of that alone.
+// A survey is what a move has left to do, as counted or as forecast.
 type survey struct {
 	manifest  *manifest.Manifest
 	total     record.Tally
@@ -29,6 +29,7 @@ type survey struct {
 	tooLarge  error                   // about a record that its destination cannot hold
 }
 
+// survey reads the keys and sizes of what a move has left to do, and of that alone.
 func (m *Mover) survey(ctx context.Context, next *manifest.Manifest, cursors map[int][]byte, hurry bool) (*survey, error) {
 	s := &survey{manifest: next, transfers: map[[2]int]record.Tally{}}
 	if next.Move == nil {

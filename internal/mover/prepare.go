@@ -96,7 +96,13 @@ func (m *Mover) prepare(ctx context.Context, r Request) (job *job, begun bool, e
 	if hurry && fresh && len(next.Move.Sources) > 0 {
 		m.set.Warm(ctx, next.Move.Sources)
 	}
-	s, err := m.survey(ctx, next, cursors, hurry)
+	var s *survey
+	if fresh && behind == nil {
+		s = m.forecast(ctx, next)
+	}
+	if s == nil {
+		s, err = m.survey(ctx, next, cursors, hurry)
+	}
 	if err == nil && fresh {
 		err = m.admit(ctx, s, backlog)
 	}

@@ -60,7 +60,9 @@ func (s *Shipper) wait(ctx context.Context, tries int, wanted func(*state) bool)
 	for last := s.now(); ; {
 		failed := func(st *state) bool {
 			roomMayCome := patient && st.mayGetRoom(cleared)
-			return st.foreign || (st.failures >= last.failures+tries && !roomMayCome)
+			// What has advanced since may be the room for which those tries failed.
+			stuck := st.failures >= last.failures+tries && st.advances == last.advances
+			return st.foreign || (stuck && !roomMayCome)
 		}
 		st, err := s.until(ctx, func(st *state) bool {
 			return done(st) || failed(st) || st.advances != last.advances

@@ -9,6 +9,7 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
+	"syscall"
 	"time"
 
 	"github.com/ringshard/ringshard/backend"
@@ -47,6 +48,9 @@ func abandonable[T any](ctx context.Context, call func() (T, error)) (none T, _ 
 	}()
 	select {
 	case r := <-done:
+		if errors.Is(r.err, syscall.ENOTDIR) {
+			return none, fmt.Errorf("%w; part of that path is a file: name a folder", r.err)
+		}
 		return r.value, disk.Classify(r.err)
 	case <-ctx.Done():
 		return none, ctx.Err()

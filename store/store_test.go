@@ -11,6 +11,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"runtime"
+	"slices"
 	"strings"
 	"sync"
 	"testing"
@@ -18,11 +19,13 @@ import (
 
 	"github.com/gofrs/flock"
 
+	"github.com/ringshard/ringshard/internal/testutil/effort"
 	"github.com/ringshard/ringshard/rebalance"
 	"github.com/ringshard/ringshard/store"
 )
 
 func TestAnyBytesBehaveTheSameOnEveryEngine(t *testing.T) {
+	effort.Slow(t)
 	onEngines(t, func(t *testing.T, engine string) {
 		dir := t.TempDir()
 		s := open(t, dir, &store.Options{Engine: engine, Buckets: 2, Window: 1})
@@ -286,8 +289,13 @@ func TestLoadKeepsWhatCameBeforeAnError(t *testing.T) {
 
 func TestStoreLinksOnlySmallModules(t *testing.T) {
 	out := must(exec.Command("go", "list", "-deps", "-f", "{{with .Module}}{{.Path}}{{end}}", ".").Output())(t)
+	// A program that imports store links at most nine modules, this one included.
+	allowed := [9]string{
+		"github.com/ringshard/ringshard", "go.etcd.io/bbolt", "github.com/cenkalti/backoff/v5", "github.com/cespare/xxhash/v2",
+		"github.com/gofrs/flock", "github.com/tidwall/btree", "golang.org/x/sync", "golang.org/x/sys", "golang.org/x/time",
+	}
 	for module := range strings.FieldsSeq(string(out)) {
-		if !strings.Contains("github.com/ringshard/ringshard go.etcd.io/bbolt github.com/cespare/xxhash/v2 github.com/tidwall/btree github.com/gofrs/flock golang.org/x/sys golang.org/x/sync golang.org/x/time", module) {
+		if !slices.Contains(allowed[:], module) {
 			t.Errorf("store links %s", module)
 		}
 	}

@@ -16,6 +16,7 @@ import (
 	"github.com/anishathalye/porcupine"
 
 	"github.com/ringshard/ringshard/internal/platform/disk"
+	"github.com/ringshard/ringshard/internal/testutil/effort"
 	"github.com/ringshard/ringshard/internal/testutil/storetest"
 	"github.com/ringshard/ringshard/rebalance"
 	"github.com/ringshard/ringshard/shard"
@@ -105,6 +106,7 @@ func perform(s *store.Store, random *rand.Rand) (op step, saw cells, err error) 
 }
 
 func TestOperationsAreLinearizableDuringMoves(t *testing.T) {
+	effort.Slow(t)
 	for _, o := range []store.Options{{Engine: "bolt"}, {Engine: "badger"}, {Engine: "pebble"}, {Engine: "bolt", Relaxed: true}} {
 		t.Run(fmt.Sprint(o.Engine, o.Relaxed), func(t *testing.T) {
 			o.Buckets, o.Window, o.Tokens, o.Memory = 3, 1, 12, 64<<10
@@ -127,6 +129,7 @@ func TestOperationsAreLinearizableDuringMoves(t *testing.T) {
 }
 
 func TestConcurrentAppendsLeaveNoGap(t *testing.T) {
+	effort.Slow(t)
 	dir := t.TempDir()
 	r := openRecords(t, dir, &store.Options{Buckets: 3, Window: 2, Memory: 1 << 20})
 	var appended sync.Map

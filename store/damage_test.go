@@ -81,8 +81,9 @@ func salvaged(t *testing.T, dir string, data contents) (contents, store.VerifyRe
 
 func TestAStoreWithAWrongPartIsRefusedUntouched(t *testing.T) {
 	type scene struct {
-		dir, older, other string // the store, an older copy of it, and another store
-		buckets           []string
+		dir, older string // the store, and an older copy of it
+		options    store.Options
+		buckets    []string
 	}
 	in := func(dir, path string) string { return filepath.Join(dir, filepath.Base(path)) }
 	for name, c := range map[string]struct {
@@ -101,7 +102,8 @@ func TestAStoreWithAWrongPartIsRefusedUntouched(t *testing.T) {
 			replace(t, s.buckets[1], s.dir+"/aside")
 		}, "swapped", false},
 		"another store's bucket": {func(t *testing.T, s scene) {
-			replace(t, s.buckets[1], must(filepath.Glob(s.other + "/bucket-*-0001.*"))(t)[0])
+			_, _, others := closed(t, s.options, 0)
+			replace(t, s.buckets[1], others[1])
 		}, "another store", true},
 		"older bucket":     {func(t *testing.T, s scene) { replace(t, s.buckets[1], in(s.older, s.buckets[1])) }, "older copy", true},
 		"older manifest":   {func(t *testing.T, s scene) { replace(t, s.dir+"/MANIFEST", s.older+"/MANIFEST") }, "older copy", false},
@@ -117,9 +119,8 @@ func TestAStoreWithAWrongPartIsRefusedUntouched(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			onEngines(t, func(t *testing.T, engine string) {
-				var at scene
 				o := store.Options{Engine: engine, Buckets: 2}
-				at.other, _, _ = closed(t, o, 0)
+				at := scene{options: o}
 				at.dir, _, at.buckets = closed(t, o, 100)
 				at.older = copyOf(t, at.dir)
 				s, data := open(t, at.dir, nil), sample(200)

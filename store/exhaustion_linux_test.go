@@ -11,6 +11,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/ringshard/ringshard/internal/testutil/effort"
 	"github.com/ringshard/ringshard/rebalance"
 	"github.com/ringshard/ringshard/store"
 )
@@ -23,8 +24,10 @@ func isolated(t *testing.T) bool {
 	if os.Getenv(isolatedVariable) != "" {
 		return true
 	}
+	effort.Slow(t)
 	t.Parallel()
-	child := exec.Command(os.Args[0], "-test.run=^"+t.Name()+"$", "-test.timeout=2m")
+	timeout := effort.Pick("2m", "2m", "1h")
+	child := exec.Command(os.Args[0], "-test.run=^"+t.Name()+"$", "-test.timeout="+timeout, fmt.Sprint("-soak=", *soak))
 	child.Env = append(os.Environ(), isolatedVariable+"=1")
 	child.SysProcAttr = &syscall.SysProcAttr{Unshareflags: syscall.CLONE_NEWNS}
 	if os.Geteuid() != 0 {

@@ -19,6 +19,7 @@ import (
 	_ "github.com/ringshard/ringshard/backend/badger"
 	_ "github.com/ringshard/ringshard/backend/pebble"
 	"github.com/ringshard/ringshard/internal/testutil/assert"
+	"github.com/ringshard/ringshard/internal/testutil/effort"
 	"github.com/ringshard/ringshard/internal/testutil/faults"
 	"github.com/ringshard/ringshard/internal/testutil/storetest"
 	"github.com/ringshard/ringshard/rebalance"
@@ -26,14 +27,20 @@ import (
 )
 
 var (
-	soak = flag.Bool("soak", false, "run the long forms: every fault, 1,000 kills, 10 million keys")
+	soak = effort.Soak
 	ctx  = context.Background()
 
-	diskEngines = []string{"bolt", "badger", "pebble"}
+	diskEngines []string // set by TestMain
 )
 
 func TestMain(m *testing.M) {
 	storetest.RunIfOwner()
+	flag.Parse()
+	diskEngines = []string{"bolt", "badger", "pebble"}
+	if testing.Short() {
+		diskEngines = diskEngines[:1]
+	}
+	setRapidDefaults()
 	// When Badger's Open fails, as its first after a kill may, it leaves two idle goroutines.
 	goleak.VerifyTestMain(m, goleak.IgnoreCurrent(),
 		goleak.IgnoreTopFunction("github.com/dgraph-io/badger/v4.(*DB).monitorCache"),

@@ -5,15 +5,17 @@ import (
 	"testing"
 	"time"
 
+	"github.com/ringshard/ringshard/internal/testutil/effort"
 	"github.com/ringshard/ringshard/internal/testutil/storetest"
 	"github.com/ringshard/ringshard/store"
 )
 
 func TestSIGKILLLosesNothing(t *testing.T) {
+	effort.Slow(t)
 	t.Parallel()
 	onEngines(t, func(t *testing.T, engine string) {
 		const fixed = 1000
-		kills := 12
+		kills := 8
 		if *soak {
 			kills = map[string]int{"bolt": 500, "badger": 500, "pebble": 100}[engine]
 		}

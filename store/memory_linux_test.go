@@ -12,6 +12,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/ringshard/ringshard/internal/testutil/effort"
 	"github.com/ringshard/ringshard/store"
 )
 
@@ -67,6 +68,7 @@ func count(t *testing.T, s *store.Store, order store.Order) (n int) {
 }
 
 func TestTenTimesTheKeysTakeNoMoreHeap(t *testing.T) {
+	effort.Slow(t)
 	small, o, slack := 6000, store.Options{Window: 3, Tokens: 64, Memory: 2 << 20}, uint64(8<<20)
 	if *soak {
 		small, o, slack = 1_000_000, store.Options{Window: 3}, 24<<20
@@ -96,6 +98,7 @@ func TestTenTimesTheKeysTakeNoMoreHeap(t *testing.T) {
 }
 
 func TestSixtyFourBucketsStayUnderOneGiB(t *testing.T) {
+	effort.Slow(t)
 	n := 5000
 	if *soak {
 		n = 2_000_000

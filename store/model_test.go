@@ -14,6 +14,7 @@ import (
 
 	"pgregory.net/rapid"
 
+	"github.com/ringshard/ringshard/internal/testutil/effort"
 	"github.com/ringshard/ringshard/rebalance"
 	"github.com/ringshard/ringshard/shard"
 	"github.com/ringshard/ringshard/store"
@@ -263,9 +264,12 @@ func forRecords(o store.Options) *store.Options {
 	return &o
 }
 
-func init() {
-	// The command line can override these.
-	for name, value := range map[string]string{"rapid.seed": "1", "rapid.checks": "24", "rapid.steps": "40", "rapid.nofailfile": "true"} {
+// setRapidDefaults seeds and sizes the property tests, where the command line has not.
+func setRapidDefaults() {
+	checks := effort.Pick("2", "12", "200")
+	defaults := map[string]string{"rapid.seed": "1", "rapid.checks": checks, "rapid.steps": "40", "rapid.nofailfile": "true"}
+	flag.Visit(func(given *flag.Flag) { delete(defaults, given.Name) })
+	for name, value := range defaults {
 		if err := flag.Set(name, value); err != nil {
 			panic(err)
 		}

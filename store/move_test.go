@@ -13,6 +13,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/ringshard/ringshard/internal/testutil/effort"
 	"github.com/ringshard/ringshard/rebalance"
 	"github.com/ringshard/ringshard/shard"
 	"github.com/ringshard/ringshard/store"
@@ -170,6 +171,7 @@ func diskUse(t *testing.T, dir string) (size int64) {
 }
 
 func TestCompactGivesSpaceBack(t *testing.T) {
+	effort.Slow(t)
 	onEngines(t, func(t *testing.T, engine string) {
 		s, dir, data := filled(t, store.Options{Engine: engine, Window: 1}, 20_000)
 		afresh, freshDir, _ := filled(t, store.Options{Engine: engine}, 20_000)

@@ -2,4 +2,4 @@
 
 package store_test
 
-const sweepStride = 1
+const raceStride = 1

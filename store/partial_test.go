@@ -14,6 +14,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/ringshard/ringshard/internal/testutil/effort"
 	"github.com/ringshard/ringshard/internal/testutil/faults"
 	"github.com/ringshard/ringshard/rebalance"
 	"github.com/ringshard/ringshard/store"
@@ -356,10 +357,7 @@ func TestADiskCanDieAtEachStepOfAMove(t *testing.T) {
 				move = rebalance.Move{Kind: rebalance.Compact, IDs: []int{1}}
 			}
 			// The soak tries every disk at every point. Otherwise they take turns, as do the other choices.
-			stride := 7 * sweepStride
-			if *soak {
-				stride = 1
-			}
+			stride := effort.Pick(47, 7*raceStride, 1)
 			for life, reached := i%stride, true; reached; life += stride {
 				serial, n := life%4, life/4
 				t.Run(fmt.Sprintf("bucket %d at %d", serial, n), func(t *testing.T) {

@@ -8,6 +8,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/ringshard/ringshard/internal/testutil/effort"
 	"github.com/ringshard/ringshard/rebalance"
 	"github.com/ringshard/ringshard/store"
 )
@@ -37,6 +38,7 @@ func settledUnder(limit int64) func(store.Stats) bool {
 }
 
 func TestAPolicyKeepsEveryBucketUnderItsLimit(t *testing.T) {
+	effort.Slow(t)
 	const limit = 50_000
 	for i, engine := range []string{"badger", "bolt"} {
 		t.Run(fmt.Sprint(engine, i), func(t *testing.T) {

@@ -2,4 +2,5 @@
 
 package store_test
 
-const sweepStride = 3
+// raceStride thins the sweeps, since the race detector slows a life tenfold.
+const raceStride = 3

@@ -96,7 +96,7 @@ func TestNoFaultAtAnyCallHarmsTheArchive(t *testing.T) {
 				synctest.Test(t, func(t *testing.T) { calls = live(t, s, engine, mode, n) })
 				return calls
 			}
-			calls, stride := once(faults.Passing, 0), len(faults.Modes)*sweepStride*8+1
+			calls, stride := once(faults.Passing, 0), len(faults.Modes)*sweepStride(8)+1
 			for n := 1; n <= calls; n++ {
 				for i, mode := range faults.Modes {
 					if *soak || (n*len(faults.Modes)+i)%stride == len(s.name)%stride {

@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/ringshard/ringshard/backend"
+	"github.com/ringshard/ringshard/internal/testutil/effort"
 	"github.com/ringshard/ringshard/internal/testutil/faults"
 	"github.com/ringshard/ringshard/internal/testutil/storetest"
 	"github.com/ringshard/ringshard/rebalance"
@@ -73,7 +74,7 @@ func TestNoFaultAtAnyCallHarmsARebuild(t *testing.T) {
 			t.Parallel()
 			engine, calls := fmt.Sprint("simulated", hookedEngines.Add(1)), 0
 			synctest.Test(t, func(t *testing.T) { calls = live(t, s, engine, faults.Passing, 0) })
-			stride := 41*sweepStride + len(s.name)*len(faults.Modes)
+			stride := sweepStride(41) + len(s.name)*len(faults.Modes)
 			if *soak {
 				stride = 1
 			}
@@ -86,6 +87,7 @@ func TestNoFaultAtAnyCallHarmsARebuild(t *testing.T) {
 }
 
 func TestADeadDiskAndSIGKILLLoseNothing(t *testing.T) {
+	effort.Slow(t)
 	t.Parallel()
 	onEngines(t, func(t *testing.T, engine string) {
 		const fixed = 1000

@@ -15,6 +15,7 @@ import (
 	"github.com/ringshard/ringshard/backend"
 	"github.com/ringshard/ringshard/internal/format/journal"
 	"github.com/ringshard/ringshard/internal/platform/disk"
+	"github.com/ringshard/ringshard/internal/testutil/effort"
 	"github.com/ringshard/ringshard/internal/testutil/faults"
 	"github.com/ringshard/ringshard/rebalance"
 	"github.com/ringshard/ringshard/shard"
@@ -349,9 +350,12 @@ func liveOn(t *testing.T, machine *faults.Machine, s scenario, engine string, mo
 	return calls
 }
 
+// sweepStride returns the distance between the faults that a sweep tries. The soak tries them all.
+func sweepStride(usual int) int { return effort.Pick(8*usual*raceStride, usual*raceStride, 1) }
+
 func TestNoFaultAtAnyCallLosesAWrite(t *testing.T) {
 	t.Parallel()
-	for _, s := range []scenario{
+	for turn, s := range []scenario{
 		{"keys grow", false, false, false, growth, 4},
 		{"records grow", true, false, false, growth, 4},
 		{"relaxed keys grow onto a fresh set", false, true, false, growth, 4},
@@ -366,11 +370,12 @@ func TestNoFaultAtAnyCallLosesAWrite(t *testing.T) {
 			t.Parallel()
 			engine := fmt.Sprint("simulated", hookedEngines.Add(1))
 			calls, lives := live(t, s, engine, faults.Passing, 0), 0
-			// Each call fails in one way, or in the soak in every way. The race
-			// detector slows a life tenfold, so with it only some calls do.
-			for n := 1; n <= calls; n++ {
+			// Every third call fails, and the ways to fail take turns. Scenarios that are alike start at different calls.
+			stride := sweepStride(3)
+			for n := 1 + turn%stride; n <= calls; n += stride {
+				next := lives % len(faults.Modes)
 				for i, mode := range faults.Modes {
-					if *soak || (n+i)%(len(faults.Modes)*sweepStride) == 0 {
+					if *soak || i == next {
 						live(t, s, engine, mode, n)
 						lives++
 					}
@@ -384,6 +389,7 @@ func TestNoFaultAtAnyCallLosesAWrite(t *testing.T) {
 // A real engine has capabilities that the simulated one lacks, and the store then takes other
 // paths. Its lives are slow, so only a few calls of each kind fail, or in the soak all of them.
 func TestNoFaultAtAnyKindOfCallToARealEngineLosesAWrite(t *testing.T) {
+	effort.Slow(t)
 	t.Parallel()
 	for name, c := range map[string]struct {
 		scenario

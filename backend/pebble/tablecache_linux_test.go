@@ -9,9 +9,11 @@ import (
 
 	"github.com/ringshard/ringshard/backend"
 	"github.com/ringshard/ringshard/internal/testutil/assert"
+	"github.com/ringshard/ringshard/internal/testutil/effort"
 )
 
 func TestBucketsMayHaveMoreTablesThanTheProcessHasDescriptors(t *testing.T) {
+	effort.Slow(t)
 	var normal syscall.Rlimit
 	assert.Is(t, syscall.Getrlimit(syscall.RLIMIT_NOFILE, &normal), nil)
 	spare := 60

@@ -17,6 +17,7 @@ import (
 
 	"github.com/rogpeppe/go-internal/testscript"
 
+	"github.com/ringshard/ringshard/internal/testutil/effort"
 	"github.com/ringshard/ringshard/store/admin"
 	"github.com/ringshard/ringshard/store/bbolt"
 )
@@ -26,8 +27,12 @@ func TestMain(m *testing.M) { testscript.Main(m, map[string]func(){"ringshard": 
 type script = testscript.TestScript
 
 func TestScripts(t *testing.T) {
+	scripts, err := filepath.Glob("testdata/script/" + effort.Pick("data", "*", "*") + ".txtar")
+	if err != nil {
+		t.Fatal(err)
+	}
 	testscript.Run(t, testscript.Params{
-		Dir: "testdata/script",
+		Files: scripts,
 		Setup: func(env *testscript.Env) error {
 			env.Setenv("GORACE", "atexit_sleep_ms=0")
 			return nil

@@ -9,6 +9,7 @@ import (
 	"github.com/ringshard/ringshard/backend"
 	"github.com/ringshard/ringshard/internal/format/manifest"
 	"github.com/ringshard/ringshard/internal/testutil/assert"
+	"github.com/ringshard/ringshard/internal/testutil/effort"
 	"github.com/ringshard/ringshard/internal/testutil/faults"
 	"github.com/ringshard/ringshard/rebalance"
 )
@@ -16,6 +17,7 @@ import (
 // Each call to the engine or the folder fails in turn, from the first of the move's
 // beginning to the last of its end. Then records are deleted, and the move goes on or back.
 func TestAMoveSurvivesAFaultAtEachOfItsCalls(t *testing.T) {
+	effort.Slow(t)
 	onShapes(t, func(t *testing.T, shape manifest.Shape) {
 		for n, met := 1, true; met; n++ {
 			for i, mode := range []faults.Mode{faults.PowerLoss, faults.TookEffect} {
@@ -49,6 +51,7 @@ func TestAMoveSurvivesAFaultAtEachOfItsCalls(t *testing.T) {
 }
 
 func TestAnAbortSurvivesACrashAtEachOfItsCalls(t *testing.T) {
+	effort.Slow(t)
 	for n, met := 1, true; met; n++ {
 		t.Run("", func(t *testing.T) {
 			r := newRig(t, keyShape, 24)

@@ -2,7 +2,6 @@ package bbolt_test
 
 import (
 	"bufio"
-	"flag"
 	"fmt"
 	"os"
 	"os/exec"
@@ -13,11 +12,12 @@ import (
 	realbolt "go.etcd.io/bbolt"
 
 	"github.com/ringshard/ringshard/internal/testutil/assert"
+	"github.com/ringshard/ringshard/internal/testutil/effort"
 	"github.com/ringshard/ringshard/store"
 	"github.com/ringshard/ringshard/store/bbolt"
 )
 
-var soak = flag.Bool("soak", false, "run the long forms of the tests")
+var soak = effort.Soak
 
 const childVariable = "RINGSHARD_TEST_CHILD"
 

@@ -12,6 +12,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/ringshard/ringshard/internal/testutil/assert"
+	"github.com/ringshard/ringshard/internal/testutil/effort"
 	"github.com/ringshard/ringshard/store"
 	"github.com/ringshard/ringshard/store/bbolt"
 )
@@ -47,6 +48,7 @@ func TestAModeWithoutWritingBindsOnlyLaterOpenings(t *testing.T) {
 }
 
 func TestAConversionNeedsLittleMoreRoomThanItsResult(t *testing.T) {
+	effort.Slow(t)
 	if !alone(t, &syscall.SysProcAttr{Unshareflags: syscall.CLONE_NEWNS}) {
 		return
 	}

@@ -128,6 +128,7 @@ type place struct {
 }
 
 func onS3(t *testing.T) *place {
+	servertest.SkipIfShort(t)
 	address, err := server()
 	servertest.Require(t, err)
 	p, pass := &place{}, httputil.NewSingleHostReverseProxy(&url.URL{Scheme: "http", Host: address})

@@ -3,7 +3,6 @@ package embedded_test
 import (
 	"bufio"
 	"encoding/binary"
-	"flag"
 	"fmt"
 	"math/rand/v2"
 	"os"
@@ -12,9 +11,8 @@ import (
 	"time"
 
 	"github.com/ringshard/ringshard/backend"
+	"github.com/ringshard/ringshard/internal/testutil/effort"
 )
-
-var soak = flag.Bool("soak", false, "run the long forms of the tests")
 
 const churnKeys = 12
 
@@ -48,10 +46,7 @@ func churn(b *bucket, round uint64) {
 
 func TestAKillDuringUpkeepIsNotTakenForDamage(t *testing.T) {
 	const pathVariable, roundVariable = "RINGSHARD_TEST_CHURN", "RINGSHARD_TEST_ROUND"
-	kills := 3
-	if *soak {
-		kills = 40
-	}
+	kills := effort.Pick(1, 3, 40)
 	onEngines(t, folderEngines, func(b *bucket, db backend.Backend) {
 		b.is(db.Close(), nil)
 		var round uint64

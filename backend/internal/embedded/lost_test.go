@@ -7,9 +7,11 @@ import (
 	"testing"
 
 	"github.com/ringshard/ringshard/backend"
+	"github.com/ringshard/ringshard/internal/testutil/effort"
 )
 
 func TestNoCommitIsAcknowledgedIntoLostFiles(t *testing.T) {
+	effort.Slow(t)
 	losses := map[string]func(b *bucket, path string){
 		"deleted": func(b *bucket, path string) { b.is(os.RemoveAll(path), nil) },
 		"replaced": func(b *bucket, path string) {

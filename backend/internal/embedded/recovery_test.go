@@ -7,6 +7,7 @@ import (
 	"testing"
 
 	"github.com/ringshard/ringshard/backend"
+	"github.com/ringshard/ringshard/internal/testutil/effort"
 )
 
 var salvage = backend.Config{ReadOnly: true, Salvage: true, Intact: func(_, _ []byte) bool { return true }}
@@ -35,6 +36,7 @@ func withHistory(b *bucket, db backend.Backend) backend.Backend {
 }
 
 func TestDamageThatRecoveryWouldWidenIsRefusedUntouchedAndSalvaged(t *testing.T) {
+	effort.Slow(t)
 	onEngines(t, folderEngines, func(b *bucket, db backend.Backend) {
 		db = withHistory(b, db)
 		log, manifest := b.names()
@@ -168,6 +170,7 @@ func TestAValueThatItsLogHasLostReadsAsDamagedAndLetsCloseEnd(t *testing.T) {
 }
 
 func TestADamagedTableEndsCommitsWithAnErrorAndNoHang(t *testing.T) {
+	effort.Slow(t)
 	onEngines(t, folderEngines, func(b *bucket, db backend.Backend) {
 		b.is(b.put(db, 0, 1000, 100), nil)
 		b.is(db.Close(), nil)

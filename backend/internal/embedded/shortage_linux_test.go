@@ -15,6 +15,7 @@ import (
 	"time"
 
 	"github.com/ringshard/ringshard/backend"
+	"github.com/ringshard/ringshard/internal/testutil/effort"
 )
 
 // inOwnProcess reports whether this process runs only t, and may lower its limits.
@@ -212,6 +213,7 @@ func (b *bucket) used() (size int64) {
 }
 
 func TestDeletedRecordsGiveTheirRoomBack(t *testing.T) {
+	effort.Slow(t)
 	for name, size := range map[string]int{"small": 10_000, "large": 100_000} {
 		t.Run(name, func(t *testing.T) {
 			onEngines(t, folderEngines, func(b *bucket, db backend.Backend) {

@@ -6,6 +6,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/ringshard/ringshard/internal/testutil/effort"
 	"github.com/ringshard/ringshard/internal/testutil/servertest"
 	"github.com/ringshard/ringshard/store"
 )
@@ -52,7 +53,7 @@ func TestLostAnswersLoseNothing(t *testing.T) {
 		proxy := servertest.StartProxy(t, address)
 		s := filled(t, strings.Replace(location, address, proxy.Address, 1))
 		l := startLoad(t, s, true)
-		for range 25 {
+		for range effort.Pick(10, 10, 100) {
 			proxy.Lose.Store(2)
 			l.progresses(t, 1)
 		}

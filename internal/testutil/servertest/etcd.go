@@ -31,6 +31,7 @@ func (e *Etcd) URL(prefix string) string { return "etcd://" + e.Hosts() + "/" + 
 // StartEtcd starts a cluster with more flags, if given. With certificates it takes only clients that have them.
 func StartEtcd(t testing.TB, size int, certificates *Certificates, flags ...string) *Etcd {
 	t.Helper()
+	SkipIfShort(t)
 	program, err := exec.LookPath("etcd")
 	if err != nil {
 		check(t, fmt.Errorf("etcd is %w: put it on PATH (Debian: apt-get install etcd-server)", ErrNotInstalled))

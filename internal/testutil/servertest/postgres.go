@@ -1,6 +1,7 @@
 package servertest
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -8,6 +9,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"sync"
 	"syscall"
 	"testing"
 
@@ -28,6 +30,7 @@ func (p *Postgres) URL(parameters string) string {
 // StartPostgres is NewPostgres for a test.
 func StartPostgres(t testing.TB, settings ...string) *Postgres {
 	t.Helper()
+	SkipIfShort(t)
 	p, err := NewPostgres("", settings...)
 	check(t, err)
 	closeAfter(t, &p.Process)
@@ -54,14 +57,44 @@ func NewPostgres(parent string, settings ...string) (*Postgres, error) {
 	return p, nil
 }
 
-func (p *Postgres) create(initdb string, settings []string) (err error) {
+// blank is a tar file of the first data folder that this process made. Unpacking
+// that takes a fraction of the time of another initdb.
+var blank struct {
+	sync.Mutex
+	tar []byte
+}
+
+// makeData gives the server a new data folder.
+func (p *Postgres) makeData(initdb string) error {
+	blank.Lock()
+	defer blank.Unlock()
+	if blank.tar != nil {
+		unpack := p.command("tar", "-xpf", "-")
+		unpack.Stdin = bytes.NewReader(blank.tar)
+		return unpack.Run()
+	}
 	passwordFile := filepath.Join(p.dir, "password")
 	if err := errors.Join(os.WriteFile(passwordFile, []byte(Password), 0o600), handOver(passwordFile)); err != nil {
 		return err
 	}
-	output, err := p.command(initdb, "-D", "data", "-U", "ringshard", "--pwfile", passwordFile, "-A", "scram-sha-256", "-E", "UTF8", "--no-locale", "--no-sync").CombinedOutput()
+	output, err := p.command(initdb, "-D", "data", "-U", "ringshard", "--pwfile", passwordFile,
+		"-A", "scram-sha-256", "-E", "UTF8", "--no-locale", "--no-sync").CombinedOutput()
 	if err != nil {
 		return fmt.Errorf("initdb: %w\n%s", err, output)
+	}
+	if !testing.Testing() { // the benchmark starts one server, and measures its own memory
+		return nil
+	}
+	packed, err := p.command("tar", "-cf", "-", "data").Output()
+	if err == nil {
+		blank.tar = packed
+	}
+	return err
+}
+
+func (p *Postgres) create(initdb string, settings []string) (err error) {
+	if err := p.makeData(initdb); err != nil {
+		return err
 	}
 	if p.Address, err = freeAddress(); err != nil {
 		return err

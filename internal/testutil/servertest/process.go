@@ -29,6 +29,14 @@ func check(t testing.TB, err error) {
 	}
 }
 
+// SkipIfShort skips a test that needs a server under -short.
+func SkipIfShort(t testing.TB) {
+	t.Helper()
+	if testing.Short() {
+		t.Skip("-short starts no server")
+	}
+}
+
 // A Process is a server that can be stopped, and started again on the same data and port.
 type Process struct {
 	// Address is the host and port for clients.

@@ -79,10 +79,19 @@ func (s *Store) Write(ctx context.Context, b *Batch) (err error) {
 	if err := write.CheckBatchSize(b.size); err != nil {
 		return err
 	}
+	ops, err := s.batchOps(b)
+	if err != nil {
+		return err
+	}
+	return s.core.Pipeline.Commit(ctx, &write.Write{Ops: ops})
+}
+
+// batchOps checks a batch's entries, and returns them as they are stored.
+func (s *Store) batchOps(b *Batch) (ops []backend.Op, err error) {
 	// Keys with the same time to live expire together.
 	encoder := s.core.Encoder
 	encoder.Now = sync.OnceValue(encoder.Now)
-	ops := make([]backend.Op, len(b.entries))
+	ops = make([]backend.Op, len(b.entries))
 	for i, e := range b.entries {
 		switch e.kind {
 		case batchPut:
@@ -99,8 +108,8 @@ func (s *Store) Write(ctx context.Context, b *Batch) (err error) {
 			err = errDeleteAfter
 		}
 		if err != nil {
-			return fmt.Errorf("entry %d of the batch: %w", i, err)
+			return nil, fmt.Errorf("entry %d of the batch: %w", i, err)
 		}
 	}
-	return s.core.Pipeline.Commit(ctx, &write.Write{Ops: ops})
+	return ops, nil
 }

@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/ringshard/ringshard/internal/platform/disk"
+	"github.com/ringshard/ringshard/internal/write"
 )
 
 // InFolder keeps the manifest and journal in a stand-in for the real folder.
@@ -35,3 +36,12 @@ type Core = shared
 func (c *shared) Core() *Core { return c }
 
 func (s *Store) ParseCursor(cursor string) ([]byte, error) { return s.parseCursor(cursor) }
+
+// WriteUnsynced is Write as the packages with a NoSync option commit.
+func (s *Store) WriteUnsynced(ctx context.Context, b *Batch) error {
+	ops, err := s.batchOps(b)
+	if err != nil {
+		return err
+	}
+	return s.core.Pipeline.Commit(ctx, &write.Write{Ops: ops, NoSync: true})
+}

@@ -34,6 +34,8 @@ type life struct {
 	where   string
 	adjust  func(*store.Options) // if the script sets it, changes the options of each opening
 
+	noSync bool // if the script sets it, most writes of keys skip their syncs
+
 	keys    *store.Store
 	records *store.Records
 	core    *store.Core
@@ -41,6 +43,8 @@ type life struct {
 	// that a crash may keep. now is what the open store must show.
 	states []contents
 	now    contents
+	// killSafe is the first of states that a crash may leave, unless the power is cut.
+	killSafe int
 	// snapshot is held from the first write after each opening, and must show then.
 	snapshot *store.Snapshot
 	then     contents
@@ -112,13 +116,13 @@ func (l *life) check() error {
 		return err
 	}
 	if l.now == nil {
-		l.now = l.states[0]
-		for _, state := range l.states {
+		l.now = l.states[l.killSafe]
+		for _, state := range l.states[l.killSafe:] {
 			if maps.Equal(got, state) {
 				l.now = state
 			}
 		}
-		l.states = []contents{l.now}
+		l.states, l.killSafe = []contents{l.now}, 0
 	}
 	same(l, got, l.now)
 	if err := l.checkSnapshot(); err != nil {
@@ -184,6 +188,7 @@ func (l *life) recover(cause error) {
 	}
 	if crashed && l.mode == faults.PowerLoss {
 		is(l, l.machine.CutPower(), nil)
+		l.killSafe = 0
 	}
 	l.machine.Heal()
 	if l.failures == 1 && l.random.IntN(3) > 0 { // fail in the recovery too
@@ -196,7 +201,7 @@ func (l *life) recover(cause error) {
 func (l *life) write() (err error) {
 	next := maps.Clone(l.now)
 	l.writes++
-	value := fmt.Sprintf("%040d", l.writes)
+	value, unsynced := fmt.Sprintf("%040d", l.writes), l.noSync && l.writes%5 != 0
 	if first, _ := strconv.Atoi(next["next"]); !l.scenario.records {
 		var b store.Batch
 		for i := range 8 {
@@ -216,7 +221,11 @@ func (l *life) write() (err error) {
 				next[k] = value
 			}
 		}
-		err = l.keys.Write(ctx, &b)
+		if unsynced {
+			err = l.keys.WriteUnsynced(ctx, &b)
+		} else {
+			err = l.keys.Write(ctx, &b)
+		}
 	} else if id := l.random.IntN(first); l.writes%2 == 0 {
 		delete(next, fmt.Sprint(id))
 		err = l.records.Delete(ctx, shard.Label(id))
@@ -228,8 +237,10 @@ func (l *life) write() (err error) {
 		}
 	}
 	if l.states = append(l.states, next); err == nil {
-		if !l.relaxed && !maps.Equal(next, l.now) {
-			l.states = []contents{next}
+		if unsynced {
+			l.killSafe = len(l.states) - 1
+		} else if !l.relaxed && !maps.Equal(next, l.now) {
+			l.states, l.killSafe = []contents{next}, 0
 		}
 		if l.now = next; l.snapshot == nil && !l.scenario.records {
 			l.snapshot, l.then = must(l.keys.Snapshot(ctx))(l), next
@@ -240,8 +251,8 @@ func (l *life) write() (err error) {
 
 func (l *life) durably(action func(context.Context) error) error {
 	err := action(ctx)
-	if err == nil && l.relaxed {
-		l.states = []contents{l.now}
+	if err == nil && (l.relaxed || l.noSync) {
+		l.states, l.killSafe = []contents{l.now}, 0
 	}
 	return err
 }
@@ -293,6 +304,13 @@ func growth(l *life) {
 	l.writeSome(1)
 	l.try(l.close)
 	l.move(rebalance.Move{Kind: rebalance.Expand, Buckets: 4}, rebalance.Options{Fresh: l.relaxed}, 0)
+}
+
+func unsyncedGrowth(l *life) {
+	l.noSync = true
+	l.writeSome(9) // the journal's file grows meanwhile
+	growth(l)
+	l.writeSome(4)
 }
 
 func operations(l *life) {
@@ -362,6 +380,7 @@ func TestNoFaultAtAnyCallLosesAWrite(t *testing.T) {
 		{"keys resize, drain, relocate and compact", false, false, false, operations, 2},
 		{"records resize, drain, relocate and compact", true, false, false, operations, 2},
 		{"ordered keys grow", false, false, true, growth, 4},
+		{"ordered keys grow without syncs", false, false, true, unsyncedGrowth, 4},
 		{"ordered keys abort", false, false, true, abortion, 3},
 		{"keys abort", false, false, false, abortion, 3},
 		{"records abort", true, false, false, abortion, 3},

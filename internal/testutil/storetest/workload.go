@@ -11,6 +11,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/ringshard/ringshard/internal/core"
 	"github.com/ringshard/ringshard/rebalance"
 	"github.com/ringshard/ringshard/store"
 )
@@ -47,7 +48,7 @@ func counter(ctx context.Context, s *store.Store, writer int) (int, error) {
 }
 
 // Write runs the writers until ctx is done. It tells report the outcome of each
-// batch, and tries a failed one again.
+// batch, and tries a failed one again. Each writer skips its syncs for half of the time.
 func Write(ctx context.Context, s *store.Store, report func(writer, n int, err error)) {
 	var writers sync.WaitGroup
 	for writer := range Writers {
@@ -59,6 +60,10 @@ func Write(ctx context.Context, s *store.Store, report func(writer, n int, err e
 						continue
 					}
 					n = -1
+				} else if n/32%2 == 1 {
+					if err = writeUnsynced(ctx, s, writer, n+1); err == nil {
+						n++
+					}
 				} else {
 					var b store.Batch
 					b.Put(counterKey(writer), []byte(strconv.Itoa(n+1)))
@@ -80,6 +85,22 @@ func Write(ctx context.Context, s *store.Store, report func(writer, n int, err e
 		})
 	}
 	writers.Wait()
+}
+
+// writeUnsynced commits a writer's batch n without a sync, so that it outlives a kill, but not a power cut.
+func writeUnsynced(ctx context.Context, s *store.Store, writer, n int) error {
+	c := core.Of(s)
+	tx := c.Transactions.Begin(ctx)
+	defer tx.Rollback()
+	tx.NoSync = true
+	if err := errors.Join(
+		tx.Add(c.Encoder.Put(counterKey(writer), []byte(strconv.Itoa(n)))),
+		tx.Add(c.Encoder.Put(key(writer, n), value(key(writer, n)))),
+		tx.Add(c.Encoder.Delete(key(writer, n-kept))),
+	); err != nil {
+		return err
+	}
+	return tx.Commit()
 }
 
 // Churn runs one move after another, until one fails or ctx is done.

@@ -133,3 +133,40 @@ func TestAFailedSyncOfAGrowingFileBreaksAJournalWithUnsyncedFrames(t *testing.T)
 	assert.Is(t, j.Sync(), journal.ErrBroken)
 	assert.Is(t, j.Close(false), journal.ErrBroken)
 }
+
+func TestAnEpochThatLostItsFirstWriteIsBegunAgainWithoutTheRest(t *testing.T) {
+	dir := t.TempDir()
+	path := filepath.Join(dir, journal.Names[1])
+	assert.Is(t, journal.CreateFiles(disk.Dir(dir), [16]byte{}, 2), nil)
+	// crash opens the journal, begins the next epoch, and returns its file as a kill leaves it.
+	crash := func(payloads ...string) []byte {
+		j, got, _, err := replay(disk.Dir(dir), journal.Replay{Epoch: 2})
+		assert.Is(t, errors.Join(err, j.Rotate(t.Context())), nil)
+		assert.Equal(t, len(got), 0)
+		for _, payload := range payloads {
+			assert.Is(t, j.AppendUnsynced([]byte(payload)), nil)
+		}
+		defer func() { assert.Is(t, j.Close(false), nil) }()
+		return assert.Must(os.ReadFile(path))(t)
+	}
+	assert.Is(t, os.WriteFile(path, bytes.Replace(crash("torn", "stale"), []byte("torn"), []byte("to\x00\x00"), 1), 0o600), nil)
+	assert.Is(t, os.WriteFile(path, crash("anew"), 0o600), nil)
+	j, got, _, err := replay(disk.Dir(dir), journal.Replay{Epoch: 2})
+	assert.Is(t, errors.Join(err, j.Close(false)), nil)
+	assert.Equal(t, strings.Join(got, " "), "anew")
+}
+
+func TestNoFrameComesToFollowOneWhoseWriteFailed(t *testing.T) {
+	for seed := range uint64(20) {
+		machine := faults.NewMachine(seed)
+		assert.Is(t, journal.CreateFiles(machine.Folder(), [16]byte{}, 2), nil)
+		j, _, _, err := replay(machine.Folder(), journal.Replay{Epoch: 2})
+		assert.Is(t, err, nil)
+		machine.Fail(1, faults.TookEffect)
+		assert.Is(t, j.AppendUnsynced([]byte("bad")), faults.ErrInjected)
+		assert.Is(t, errors.Join(j.AppendUnsynced([]byte("one")), j.AppendUnsynced([]byte("two")), machine.CutPower()), nil)
+		_, got, _, err := replay(machine.Folder(), journal.Replay{Epoch: 2})
+		assert.Is(t, err, nil)
+		assert.Equal(t, slices.Contains([]string{"one", "one two"}, strings.Join(got, " ")), true)
+	}
+}

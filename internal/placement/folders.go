@@ -77,5 +77,8 @@ func (s Site) PrepareFolder(m *manifest.Manifest, place string) error {
 			return err
 		}
 	}
+	if home := s.HomeFolder(); home != "" && Absent(dir) { // one that the user has made keeps its mode
+		defer disk.SharingOf(home).Apply(dir)
+	}
 	return s.OwnerAt(dir).MkdirAll(dir)
 }

@@ -4,7 +4,7 @@ package standin
 // So a compaction leaves a note in the new folder, and a writable opening frees the old folder if:
 //
 //   - the new marker has the old one's place and name,
-//   - the old marker has no name left, as the folder's link shows, and no copy of it lies beside the folder, and
+//   - the old marker has no name left, as the folder's link shows, and no copy of it lies beside or below its place, and
 //   - the old store holds just what was copied, and has no archive to finish.
 //
 // Any other folder that has lost its marker is a leftover. It is reported, and freed only on request,
@@ -83,7 +83,7 @@ func (s *Site) freeReplaced(folder, heir marker.Folder) {
 		}
 		s.freeReplaced(old, heir) // it may never have been opened for writing at the path
 		if err = passOriginals(old, heir); err == nil {
-			err = Free(string(old), s.Options)
+			err = free(old, s.Options)
 		}
 		if err != nil {
 			s.log().Warn("ringshard: could not free the data of the database that a compaction has replaced", "folder", old, "error", err)
@@ -95,7 +95,7 @@ func (s *Site) freeReplaced(folder, heir marker.Folder) {
 }
 
 func (s *Site) isReplaced(old marker.Folder, note predecessor) bool {
-	if checkUnneeded(old) != nil {
+	if checkUnneeded(old) != nil || old.MarkerBelow() != "" {
 		return false
 	}
 	m, err := readManifest(old)
@@ -208,10 +208,23 @@ func Free(path string, options store.Options) error {
 	if err := checkUnneeded(folder); err != nil {
 		return err
 	}
+	if copied := folder.MarkerBelow(); copied != "" {
+		return fmt.Errorf("%s is the data of %s: remove that file first", folder, copied)
+	}
+	m, err := readManifest(folder)
+	if err == nil && slices.ContainsFunc(m.Buckets, liesElsewhere) && m.Home != "" && !marker.SameFile(m.Home, path) {
+		return fmt.Errorf("%s was last opened as %s, so it may be a copy, and another database may need the shards that it has elsewhere: "+
+			"remove only this folder, by hand, or move it back and free it there", path, m.Home)
+	}
+	return free(folder, options)
+}
+
+// free removes a folder that nothing needs, and its shards.
+func free(folder marker.Folder, options store.Options) error {
 	// A store that lies wholly in its folder is not opened, which would take room.
 	if m, err := readManifest(folder); err == nil && slices.ContainsFunc(m.Buckets, liesElsewhere) {
 		if err := destroy(folder, options); err != nil {
-			return fmt.Errorf("remove the shards that %s has elsewhere: %w", path, err)
+			return fmt.Errorf("remove the shards that %s has elsewhere: %w", folder, err)
 		}
 	}
 	return removeFolder(folder, func() error { return nil })

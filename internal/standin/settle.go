@@ -37,6 +37,8 @@ type Place struct {
 	site   Site
 	marker *File
 	folder marker.Folder
+	// written is set once the data has been changed through this place.
+	written bool
 }
 
 // Folder returns the location of the store.
@@ -53,6 +55,9 @@ func (p *Place) Tidy() {
 
 // Close follows that of the store. It unlocks the marker, whose mode may have changed meanwhile.
 func (p *Place) Close() error {
+	if p.written {
+		p.raiseEdition()
+	}
 	if info, err := p.marker.Stat(); err == nil && !p.site.Options.ReadOnly {
 		p.site.share(p.folder, info)
 	}
@@ -63,6 +68,9 @@ func (p *Place) Close() error {
 // what programs have done to the marker. The place takes over the lock.
 func (s *Site) Enter(file *File, m marker.Marker) (*Place, error) {
 	folder, err := m.Locate(s.Path)
+	if err == nil {
+		err = folder.CheckEdition(s.Path, file)
+	}
 	if err == nil && !s.Options.ReadOnly {
 		folder, err = s.settle(file, m, folder)
 	}
@@ -72,7 +80,7 @@ func (s *Site) Enter(file *File, m marker.Marker) (*Place, error) {
 	if _, err := os.Stat(folder.Path(manifestName)); errors.Is(err, fs.ErrPermission) {
 		return nil, fmt.Errorf("the data of %s is private to its owner: give this user the folder %s too: %w", s.Path, folder, err)
 	}
-	return &Place{*s, file, folder}, nil
+	return &Place{site: *s, marker: file, folder: folder}, nil
 }
 
 func (s *Site) settle(file *File, m marker.Marker, folder marker.Folder) (_ marker.Folder, err error) {
@@ -81,6 +89,10 @@ func (s *Site) settle(file *File, m marker.Marker, folder marker.Folder) (_ mark
 			return "", fmt.Errorf("%s is a hard link or a mount of the marker %s, and the data can lie beside only one of them: "+
 				"remove the other, use a symbolic link, or mount the whole folder", s.Path, first)
 		}
+	}
+	if filepath.Dir(string(folder)) != filepath.Dir(s.Path) && folder.HasLiveLink() && !folder.IsLinkedTo(s.Path) {
+		return "", fmt.Errorf("%s is a copy of the marker that was last opened as %s, and has no data of its own: "+
+			"that file still exists under some name, so use it, remove it, or move %s beside the copy", s.Path, folder.Claimant(), folder)
 	}
 	if folder, err = s.bringAlong(folder, marker.Folder(m.At(s.Path).Beside(s.Path))); err != nil {
 		return "", err
@@ -171,7 +183,11 @@ func (s *Site) renew(file *File, m marker.Marker, folder marker.Folder) error {
 		return err
 	}
 	defer func() { _ = os.Remove(next.Name()) }() // unless it has been renamed
-	if err := errors.Join(s.writeMarker(next, m, file.Info), next.Close()); err != nil {
+	edition, err := marker.EditionOf(file)
+	if err = errors.Join(err, s.writeMarker(next, m, file.Info)); err == nil && edition > 0 {
+		err = m.WriteEdition(next, edition)
+	}
+	if err = errors.Join(err, next.Close()); err != nil {
 		return err
 	}
 	_ = folder.LinkNext(next.Name()) // some file systems have no links

@@ -25,7 +25,7 @@ func TestTheDataHasTheModeOfItsMarker(t *testing.T) {
 			}))
 		}
 	}
-	ok(t, os.WriteFile(at("a"), nil, 0o600), os.Chmod(at("a"), 0o640), os.Mkdir(at("shards"), 0o700), os.Chmod(at("shards"), 0o750))
+	ok(t, os.WriteFile(at("a"), nil, 0o600), os.Chmod(at("a"), 0o640))
 	db := assert.Must(open(at("a"), small()))(t)
 	assert.Must(db.Resize(background, 3, &rebalance.Options{Locations: []string{db.place.Folder(), at("shards")}}))(t)
 	expect(0o640, 0o750) // as a kill would leave it

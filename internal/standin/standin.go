@@ -7,6 +7,7 @@
 //     If that place is on another disk, carry.go copies it.
 //   - free.go frees a folder whose database has been compacted and replaced, and reports the other
 //     folders that have lost their markers.
+//   - edition.go makes the copies of a marker old once the data changes, so that they are refused.
 //
 // Two rules hold throughout. After a kill at any step, the marker finds a whole folder. And no folder
 // is freed unasked, unless its marker is known to be gone and another folder has all of its data.

@@ -109,7 +109,46 @@ func (m Marker) search(path string) (Folder, error) {
 	case m.Origin != filepath.Dir(path):
 		advice += fmt.Sprintf("; it was last seen as %s", filepath.Join(m.Origin, m.Folder))
 	}
+	former := Folder(filepath.Join(m.Origin, m.Folder))
+	for _, other := range FoldersIn(m.Origin) {
+		if other.Namesake() == former.Namesake() {
+			advice += fmt.Sprintf("; if the database was compacted after this file was copied, its data is in %s, which opens by that path", other)
+			break
+		}
+	}
 	return "", fmt.Errorf("%w: %s is only a marker, and the folder with its data is missing: %s", backend.ErrCorrupt, path, advice)
+}
+
+// MarkerBelow returns a marker that leads to the folder from a folder below the one that it is in, or "".
+// That is where a program keeps its backups. The search has the bounds of the one for a data folder.
+func (f Folder) MarkerBelow() string {
+	info, err := os.Lstat(f.Path(linkName))
+	if err != nil {
+		return ""
+	}
+	s := &search{budget: searchBudget}
+	level := []string{filepath.Dir(string(f))}
+	for depth := 0; depth <= searchDepth; depth++ {
+		var next []string
+		for _, dir := range level {
+			for _, entry := range s.entries(dir) {
+				path := filepath.Join(dir, entry.Name())
+				if entry.IsDir() && !IsFolderName(path) {
+					next = append(next, path)
+				} else if hasSizeNear(entry, info.Size()) && f.IsNamedBy(path) {
+					return path
+				}
+			}
+		}
+		level = next
+	}
+	return ""
+}
+
+// hasSizeNear spares the search a read of every file: the copies of a marker differ only in their edition.
+func hasSizeNear(entry fs.DirEntry, size int64) bool {
+	info, err := entry.Info()
+	return err == nil && info.Mode().IsRegular() && (info.Size() == size || info.Size()+int64(editionSize) == size)
 }
 
 type search struct {
@@ -118,8 +157,8 @@ type search struct {
 	found  []Folder
 }
 
-// list returns the folders in a folder, without following links.
-func (s *search) list(dir string) (folders []string) {
+// entries returns those of a folder, as far as the budget goes.
+func (s *search) entries(dir string) []fs.DirEntry {
 	if s.budget <= 0 {
 		return nil
 	}
@@ -130,7 +169,12 @@ func (s *search) list(dir string) (folders []string) {
 	entries, _ := file.ReadDir(s.budget) // what cannot be read is not searched
 	_ = file.Close()
 	s.budget -= len(entries)
-	for _, entry := range entries {
+	return entries
+}
+
+// list returns the folders in a folder, without following links.
+func (s *search) list(dir string) (folders []string) {
+	for _, entry := range s.entries(dir) {
 		if entry.IsDir() {
 			folders = append(folders, filepath.Join(dir, entry.Name()))
 		}

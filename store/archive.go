@@ -91,7 +91,7 @@ func (c *shared) syncForArchive(ctx context.Context) error {
 		return err
 	}
 	if c.core.Archive == nil {
-		return errors.New("the store ships to no archive: open it with Options.Archive")
+		return errors.New("the store ships to no archive: give it one with Options.Archive, or 'ringshard archive set STORE ARCHIVE'")
 	}
 	return c.core.Pipeline.Sync(ctx)
 }

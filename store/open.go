@@ -100,6 +100,9 @@ func open(ctx context.Context, location string, options *Options, records bool) 
 }
 
 func (s *opener) open(ctx context.Context, records bool) (*shared, error) {
+	if err := s.options.refuseRestoreOptions(); err != nil {
+		return nil, err
+	}
 	// The options need only make a whole shape if there turns out to be no store.
 	var design *manifest.Manifest
 	absent := ErrNoStore

@@ -1,6 +1,7 @@
 package store
 
 import (
+	"errors"
 	"strings"
 
 	"github.com/ringshard/ringshard/internal/core"
@@ -10,6 +11,14 @@ import (
 	"github.com/ringshard/ringshard/internal/platform/locator"
 	"github.com/ringshard/ringshard/rebalance"
 )
+
+// refuseRestoreOptions keeps an opening from passing for one that brings back expired keys or an earlier state.
+func (o *Options) refuseRestoreOptions() error {
+	if o.KeepExpired || o.Occurrence != 0 {
+		return errors.New("KeepExpired and Occurrence are only for a restore: leave them out to open a store")
+	}
+	return nil
+}
 
 // warnOfUnused logs each option that has no effect on the store that has been opened. None
 // of them is refused, since one set of options must open a store all through its life.
@@ -29,9 +38,6 @@ func (s *opener) warnOfUnused(m *manifest.Manifest) {
 	}
 	if m.Shape.Records && (o.Tokens != 0 || o.Separator != "") {
 		warnUnused(s.Opener, "Tokens, Separator", "records are dealt by their IDs")
-	}
-	if o.KeepExpired || o.Occurrence != 0 {
-		warnUnused(s.Opener, "KeepExpired, Occurrence", "they are for a restore")
 	}
 }
 

@@ -91,3 +91,10 @@ func TestAnOptionWithNoEffectIsLogged(t *testing.T) {
 	d.with(store.Options{Buckets: 1, Retain: time.Hour, Lease: time.Minute}, "", func(*store.Store) {})
 	assert.Says(t, errors.New(d.warnings), "option=Retain", "option=Lease")
 }
+
+func TestOpenRefusesTheOptionsOfARestore(t *testing.T) {
+	t.Parallel()
+	for _, o := range []store.Options{{KeepExpired: true}, {Occurrence: 1, ReadOnly: true}} {
+		assert.Says(t, assert.ErrorOf(store.Open(t.Context(), t.TempDir(), &o)), "only for a restore")
+	}
+}

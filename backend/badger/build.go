@@ -33,7 +33,8 @@ func (b build) mayWrite() error {
 		return nil
 	}
 	return fmt.Errorf("%w: Badger does not sync its files on Windows, so a power cut would lose acknowledged writes; "+
-		"use engine bolt or pebble, and for an existing store, open it read-only, back it up and restore it with one of those",
+		"use engine bolt or pebble; an existing store still opens read-only, so copy it with Backup and Restore, or with "+
+		"'ringshard backup STORE FILE' and then 'ringshard restore NEW FILE --engine bolt'",
 		errors.ErrUnsupported)
 }
 

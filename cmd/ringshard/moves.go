@@ -119,6 +119,7 @@ func isBehind(asked rebalance.Move, p rebalance.Progress) bool {
 }
 
 func (a *app) runMove(ctx context.Context, s managed, location string, move rebalance.Move, o *rebalance.Options) error {
+	noteUnusedPlaces(ctx, s, move, o)
 	m, start := newMeter(move.String()), time.Now()
 	var last rebalance.Progress
 	o.Progress = func(p rebalance.Progress) {

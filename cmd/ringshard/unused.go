@@ -1,9 +1,12 @@
 package main
 
 import (
+	"context"
 	"slices"
 
 	"github.com/spf13/cobra"
+
+	"github.com/ringshard/ringshard/rebalance"
 )
 
 // noteUnusedFlags names the flags that have no effect with a verb's other arguments. They
@@ -30,5 +33,15 @@ func noteUnusedFlags(c *cobra.Command, args []string) {
 	}
 	if set("dry-run") {
 		unused("a dry run starts nothing", "detach")
+	}
+}
+
+// noteUnusedPlaces names the engine and the locations of a resize that makes no bucket.
+func noteUnusedPlaces(ctx context.Context, s managed, move rebalance.Move, o *rebalance.Options) {
+	if move.Kind != rebalance.Resize || o.Engine == "" && o.Locations == nil {
+		return
+	}
+	if stats, err := s.Stats(ctx); err == nil && stats.Spread && stats.Move == nil && move.Buckets < len(stats.Buckets) {
+		note("--engine and --location have no effect: %s makes no bucket; 'ringshard relocate' moves those that stay", move)
 	}
 }

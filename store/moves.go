@@ -38,7 +38,7 @@ func (c *shared) Rebalance(ctx context.Context, move rebalance.Move, options *re
 	}
 	if err == nil {
 		warnOfUnusedInMove(c.core.Opener, c.core.Buckets.View().Manifest, request(move, options))
-		report, err = c.core.Mover.Move(ctx, request(move, options))
+		report, err = c.core.Move(ctx, request(move, options))
 	}
 	if err != nil {
 		return report, fmt.Errorf("%s: %w", move, c.core.CountDamage(err))
@@ -49,7 +49,7 @@ func (c *shared) Rebalance(ctx context.Context, move rebalance.Move, options *re
 // Plan says what Rebalance would do, without doing it. It reads the keys that would move.
 func (c *shared) Plan(ctx context.Context, move rebalance.Move, options *rebalance.Options) (plan rebalance.Plan, err error) {
 	if err = cmp.Or(c.core.CatchUpIfAble(ctx), c.core.Buckets.View().Whole()); err == nil {
-		plan, err = c.core.Mover.Plan(ctx, request(move, options))
+		plan, err = c.core.Plan(ctx, request(move, options))
 	}
 	if err = cmp.Or(c.core.Opener.Home.Owned(), err); err != nil {
 		return rebalance.Plan{}, fmt.Errorf("plan to %s: %w", move, c.core.CountDamage(err))

@@ -116,10 +116,13 @@ type Options struct {
 	// clock was set back and came to the instant more than once.
 	Occurrence int
 
+	private
 	sortAfter int64            // tests lower the size from which a load is sorted
 	now       func() time.Time // tests replace the clock by which keys expire
 	folder    disk.Folder      // tests replace the folder of the manifest and journal
 }
+
+type private = core.Private
 
 func (o *Options) withDefaults() (Options, error) {
 	var opts Options
@@ -157,7 +160,9 @@ func (o *Options) settings() core.Settings {
 // shape returns the shape of a new store.
 func (o *Options) shape(records bool) (manifest.Shape, error) {
 	s := manifest.Shape{Records: records, Buckets: cmp.Or(o.Buckets, 8), First: o.First, Base: shard.Label(o.First)}
-	s.Window = cmp.Or(o.Window, s.Buckets)
+	if s.Window = cmp.Or(o.Window, s.Buckets); core.StartsSmall(o) {
+		s.Window, s.Spreads = 1, true
+	}
 	if s.Buckets < 1 || s.Buckets > MaxBuckets {
 		return s, fmt.Errorf("%d buckets: use 1 to %d", s.Buckets, MaxBuckets)
 	}

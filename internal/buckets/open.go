@@ -31,7 +31,9 @@ func Open(ctx context.Context, config Config, m *manifest.Manifest) (*Set, error
 	}
 	w.stepOpen, w.midEpoch = m.Move != nil, true
 	w.Publish(w.Cursors())
-	return &Set{router: w.router, writeLock: ctxmutex.New(), writer: w, closing: make(chan struct{})}, nil
+	s := &Set{router: w.router, writeLock: ctxmutex.New(), writer: w, closing: make(chan struct{})}
+	s.noteHeld()
+	return s, nil
 }
 
 // An opening is one bucket of a manifest, and what came of opening or making it.

@@ -25,8 +25,10 @@ import (
 	"context"
 	"errors"
 	"log/slog"
+	"sync/atomic"
 
 	"github.com/ringshard/ringshard/backend"
+	"github.com/ringshard/ringshard/internal/format/record"
 	"github.com/ringshard/ringshard/internal/home"
 	"github.com/ringshard/ringshard/internal/platform/ctxmutex"
 	"github.com/ringshard/ringshard/internal/platform/disk"
@@ -51,6 +53,7 @@ type Set struct {
 	writeLock ctxmutex.Mutex
 	writer    *Writer
 	closing   chan struct{}
+	held      atomic.Pointer[record.Tally]
 }
 
 // Config returns what the set was opened with.
@@ -72,8 +75,21 @@ func (s *Set) WithWriteLock(ctx context.Context, work func(*Writer) error) error
 	case <-s.closing:
 		return backend.ErrClosed
 	default:
+		defer s.noteHeld()
 		return work(s.writer)
 	}
+}
+
+// Held returns the sum of the buckets' tallies, as it was when the write lock was last released.
+// It takes no lock. The copies of a step that has failed count too.
+func (s *Set) Held() record.Tally { return *s.held.Load() }
+
+func (s *Set) noteHeld() {
+	var total record.Tally
+	for _, b := range s.writer.buckets {
+		total = total.Plus(b.Meta().Tally)
+	}
+	s.held.Store(&total)
 }
 
 // CheckFiles returns an error if a bucket, the manifest or the journal has been deleted

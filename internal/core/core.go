@@ -57,7 +57,8 @@ type Core struct {
 	Sweeper      *expiry.Sweeper
 	Transactions *txn.Manager
 	Mover        *mover.Mover
-	Policy       *policy.Runner // nil without one
+	Policy       *policy.Runner   // nil without one
+	Spreader     *policy.Spreader // nil unless the store is still to spread by itself
 	Rebuilder    *rebuild.Rebuilder
 	Verifier     *integrity.Verifier
 	Archive      *archive.Shipper // nil if nothing is shipped
@@ -66,6 +67,7 @@ type Core struct {
 	background *background
 	closed     atomic.Bool
 	closeOnce  sync.Once
+	justMade   bool // see CloseNew
 }
 
 func newCore(o *Opener, set *buckets.Set, log journal.Journal, replayed *write.Replayed, shipper *archive.Shipper) *Core {
@@ -123,12 +125,18 @@ func (c *Core) startRebuilder() {
 	}
 }
 
-// StartPolicy runs the policy of the settings, if any, on a store that is being handed to its user.
+// StartPolicy runs the policy of the settings, or else any of the store's own, on a store that is being handed to its user.
 func (c *Core) StartPolicy() {
-	if o := c.Opener; o.Policy != nil && !o.ReadOnly {
-		parts := policy.Parts{Buckets: c.Buckets, Mover: c.Mover, Writes: writes{c}, Writable: c.Writable, Failed: c.CountDamage}
+	o := c.Opener
+	parts := policy.Parts{Buckets: c.Buckets, Mover: c.Mover, Writes: writes{c}, Writable: c.Writable, Failed: c.CountDamage}
+	switch {
+	case o.ReadOnly:
+	case o.Policy != nil:
 		c.Policy = policy.New(*o.Policy, parts, o.Logger.With("store", o.Places.Home()))
 		c.background.Go(c.Policy.Run)
+	case policy.Waits(c.Buckets.View().Manifest):
+		c.Spreader = policy.NewSpreader(parts, c.peek, o.Logger.With("store", o.Places.Home()))
+		c.background.Go(c.Spreader.Run)
 	}
 }
 
@@ -299,14 +307,21 @@ func (c *Core) ShutDown() (err error) {
 	c.Snapshots.Close()
 	c.Pipeline.Stop()
 	c.Checkpointer.Wait()
-	if ctx := context.Background(); !c.Opener.ReadOnly {
-		// The sync answers every waiting writer, even if the checkpoint cannot start.
-		if err = c.Pipeline.Sync(ctx); err == nil {
-			err = c.Checkpointer.CatchUp(ctx, true)
-		}
-		if err == nil {
-			err = c.keepJournal(ctx)
-		}
+	emptied, err := c.emptyJournal(context.Background())
+	return errors.Join(err, c.Buckets.Close(), c.Pipeline.Close(emptied))
+}
+
+// emptyJournal makes the last checkpoint, if one is due, and reports whether the journal may be cleared.
+func (c *Core) emptyJournal(ctx context.Context) (emptied bool, err error) {
+	if c.Opener.ReadOnly {
+		return false, nil
 	}
-	return errors.Join(err, c.Buckets.Close(), c.Pipeline.Close(err == nil && !c.Opener.ReadOnly))
+	// The sync answers every waiting writer, even if the checkpoint cannot start.
+	if err = c.Pipeline.Sync(ctx); err != nil || c.closesLightly(ctx) {
+		return false, err
+	}
+	if err = c.Checkpointer.CatchUp(ctx, true); err == nil {
+		err = c.keepJournal(ctx)
+	}
+	return err == nil, err
 }

@@ -45,12 +45,33 @@ type guard struct {
 	mended   error    // not reported yet
 }
 
+// ErrMoved means that the folder of an open store has gone from its path, and still has its files. As
+// for any file that is not in place, it matches [backend.ErrCorrupt], but its text claims no damage.
+var ErrMoved error = movedError{}
+
+type movedError struct{}
+
+func (movedError) Error() string {
+	return "the store's folder, or one above it, was moved or unmounted while the store was open; " +
+		"all acknowledged writes are in it, so close the store and open it where it is now"
+}
+
+func (movedError) Unwrap() error { return backend.ErrCorrupt }
+
+func (g *guard) moved() bool {
+	_, err := g.folder.List()
+	lock, ok := g.lock.(interface{ Named() bool })
+	return errors.Is(err, fs.ErrNotExist) && ok && lock.Named()
+}
+
 // vacate clears a name for the file that belongs there. What has taken its place is
 // not ours to remove, so it is set aside.
 func (g *guard) vacate(name string) error {
 	// Without the lock, the folder may be another store's by now.
 	if held, err := inPlace(g.lock); err != nil {
 		return err
+	} else if !held && g.moved() {
+		return ErrMoved
 	} else if !held {
 		return fmt.Errorf("%w: the store's folder was emptied, moved or unmounted while it was open; back the store up before you close it", backend.ErrCorrupt)
 	}

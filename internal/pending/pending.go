@@ -80,6 +80,8 @@ type Table struct {
 	last, published atomic.Uint64
 	deletions       atomic.Pointer[deletion]
 	size, expiry    atomic.Int64
+
+	grownKeys, grownBytes atomic.Int64
 }
 
 // New returns an empty table whose sequence numbers follow base.
@@ -98,6 +100,7 @@ func (t *Table) Add(ops []backend.Op) uint64 {
 	}
 	versions, size, expiry := make([]version, len(ops)), Size(ops...), t.expiry.Load()
 	var d *deletion
+	var growth record.Tally
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	for i, op := range ops {
@@ -116,12 +119,15 @@ func (t *Table) Add(ops []backend.Op) uint64 {
 		}
 		versions[i] = version{Op: op, seq: seq}
 		replaced, _ := t.items.Set(itemOf(&versions[i]))
+		growth = growth.Plus(growthBy(op, replaced.version))
 		versions[i].follow(replaced.version)
 	}
 	if d != nil {
 		t.deletions.Store(d)
 	}
 	t.size.Add(size)
+	t.grownKeys.Add(growth.Keys)
+	t.grownBytes.Add(growth.Bytes)
 	t.expiry.Store(expiry)
 	t.last.Store(seq)
 	return seq

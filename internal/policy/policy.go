@@ -57,6 +57,8 @@ type Runner struct {
 	store  Store
 	logger *slog.Logger
 	now    func() time.Time
+	// choose decides on a store that has no unfinished move.
+	choose func(context.Context, State) (rebalance.Decision, error)
 	shown  atomic.Pointer[rebalance.PolicyStatus]
 
 	// The rest belongs to the goroutine of Run.
@@ -87,6 +89,7 @@ func New(p rebalance.Policy, store Store, logger *slog.Logger) *Runner {
 	r := &Runner{policy: p, store: store, logger: logger, now: time.Now, gauge: gauge{policy: p, store: store}}
 	r.retries = backoff.ExponentialBackOff{InitialInterval: minBackoff, Multiplier: 2, MaxInterval: maxBackoff}
 	r.status = rebalance.PolicyStatus{Policy: p, State: rebalance.PolicyIdle, Reason: "it has not looked at the store yet"}
+	r.choose = r.byUsage
 	r.shown.Store(new(r.status))
 	return r
 }
@@ -155,6 +158,10 @@ func (r *Runner) decide(ctx context.Context, state State) (rebalance.Decision, e
 	if state.Manifest.Move != nil {
 		return rebalance.Decision{Move: rebalance.Move{Kind: rebalance.Resume}, Reason: "it has begun this move earlier"}, nil
 	}
+	return r.choose(ctx, state)
+}
+
+func (r *Runner) byUsage(ctx context.Context, state State) (rebalance.Decision, error) {
 	usage, err := r.gauge.read(ctx, state)
 	if err != nil {
 		return rebalance.Decision{}, fmt.Errorf("measure the buckets: %w", err)

@@ -75,6 +75,8 @@ type Item struct {
 	// Value is nil if it was larger than the query allows.
 	Value   []byte
 	Expires int64 // in Unix nanoseconds, or 0 for never
+	// ValueSize is that of the user's value in a scan, even if the value is left out.
+	ValueSize int32
 	origin
 }
 

@@ -113,7 +113,8 @@ func (m *merger) keep() (more bool) {
 func (m *merger) add(key, stored []byte, from origin) (more bool) {
 	it := Item{Key: key, origin: from}
 	if it.deleted = stored == nil; !it.deleted {
-		if it.Value, it.Expires = record.Split(key, stored); m.Stored {
+		it.Value, it.Expires = record.Split(key, stored)
+		if it.ValueSize = int32(len(it.Value)); m.Stored {
 			it.Value = stored
 		} else if len(it.Value) > m.MaxValue {
 			it.Value = nil

@@ -49,6 +49,7 @@ type Snapshot struct {
 	older, newer *Snapshot // guarded by all.mu
 	ended        atomic.Pointer[error]
 	gaps         snapshotGaps
+	ceiling      record.Tally
 }
 
 // NewSnapshots returns an empty set. Before-images that outgrow their share of the
@@ -71,6 +72,7 @@ func (all *Snapshots) Take() (*Snapshot, error) {
 		return nil, backend.ErrClosed
 	}
 	s.Seq, s.older = all.published(), all.newest
+	s.ceiling = all.reader.Ceiling()
 	if all.newest == nil {
 		all.oldest = s
 	} else {

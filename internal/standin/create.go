@@ -42,6 +42,8 @@ const (
 type Content interface {
 	// Fill puts it into an empty store, and checks the result.
 	Fill(*store.Store) error
+	// Size returns about how many bytes of keys and values Fill stores.
+	Size() int64
 	// Release closes the file at the path, on a system that cannot replace an open one.
 	Release()
 }
@@ -282,7 +284,12 @@ func (s *Site) buildOptions() store.Options {
 }
 
 // Fill makes a store with some content, and leaves it closed. After a failure, the caller removes the folder.
+// If the options give no shape or places, the store starts on one bucket, unless it is large enough to spread at once.
 func Fill(folder string, options store.Options, content Content) error {
+	shaped := cmp.Or(options.Buckets, options.Window, options.First, options.Tokens, len(options.Locations)) != 0
+	if !shaped && content.Size() < core.SpreadAt {
+		core.StartSmall(&options)
+	}
 	s, err := store.Open(background, folder, &options)
 	if err != nil {
 		return err
@@ -291,7 +298,7 @@ func Fill(folder string, options store.Options, content Content) error {
 		_ = core.Of(s).Destroy(background) // the failure that counts is the first
 		return err
 	}
-	return s.Close()
+	return core.Of(s).CloseNew()
 }
 
 // writeMarker makes a file hold a marker, durably, with the mode and the owners of the one that it is to replace.

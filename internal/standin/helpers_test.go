@@ -66,6 +66,8 @@ func (f text) Fill(s *store.Store) error {
 	return errors.Join(err, s.Put(background, key, data))
 }
 
+func (f text) Size() int64 { return f.Info.Size() }
+
 func (f text) Release() { _ = f.Close() }
 
 type database struct {

@@ -1,6 +1,11 @@
 package bbolt
 
 import (
+	"bytes"
+	"slices"
+
+	bolt "go.etcd.io/bbolt"
+
 	"github.com/ringshard/ringshard/internal/format/record"
 )
 
@@ -12,6 +17,8 @@ type Bucket struct {
 
 	tx *Tx
 	id bucketID
+	// image is set, in place of id, if the database is a bbolt file that is read where it is.
+	image *bolt.Bucket
 
 	// A writable transaction has one handle for each bucket, which also has these.
 	state  *bucketState
@@ -25,15 +32,26 @@ func (b *Bucket) Tx() *Tx { return b.tx }
 // Writable reports whether the bucket's transaction was begun for writing.
 func (b *Bucket) Writable() bool { return b.tx.Writable() }
 
-// Root returns a number that no other bucket of the database has. It is not that of a page.
-func (b *Bucket) Root() uint64 { return uint64(b.id) }
+// Root returns a number that no other bucket of the database has. It is not that of a
+// page, unless the database is a bbolt file that is read where it is.
+func (b *Bucket) Root() uint64 {
+	if b.image != nil {
+		return must(fromImage(b.tx, func() uint64 { return uint64(b.image.Root()) }))
+	}
+	return uint64(b.id)
+}
 
 // RootPage is [Bucket.Root].
 func (b *Bucket) RootPage() uint64 { return b.Root() }
 
 // Get returns a key's value, or nil if the key is absent or names a nested bucket. An
 // empty value is not nil. See [ReadError] for a read that fails.
-func (b *Bucket) Get(key []byte) []byte { return must(b.tx.lookup(b.id, key)).value }
+func (b *Bucket) Get(key []byte) []byte {
+	if b.image != nil {
+		return must(fromImage(b.tx, func() []byte { return slices.Clip(bytes.Clone(b.image.Get(key))) }))
+	}
+	return must(b.tx.lookup(b.id, key)).value
+}
 
 // Put sets a key's value. It copies both.
 func (b *Bucket) Put(key, value []byte) error {
@@ -100,6 +118,8 @@ func (b *Bucket) setHead(h head) error {
 func (b *Bucket) Sequence() uint64 {
 	if b.state != nil && b.tx.db != nil {
 		return b.state.sequence
+	} else if b.image != nil {
+		return must(fromImage(b.tx, b.image.Sequence))
 	}
 	h, err := must(b.tx.source, b.tx.readable()).head(b.id)
 	return must(h.sequence, b.tx.spoil(err))
@@ -148,8 +168,8 @@ func (b *Bucket) each(visit func(key []byte, e entry) error) error {
 		return ErrTxClosed
 	}
 	c := b.Cursor()
-	key, e, err := c.jump(c.keys.Start, forward)
-	for ; key != nil; key, e, err = c.step(forward) {
+	key, e, err := c.first()
+	for ; key != nil; key, e, err = c.next() {
 		if err := visit(key, e); err != nil {
 			return err
 		}

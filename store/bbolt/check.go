@@ -40,6 +40,8 @@ func (tx *Tx) Check(options ...CheckOption) <-chan error {
 	}
 	if tx.db == nil {
 		c.report(ErrTxClosed)
+	} else if tx.db.image != nil {
+		c.report(tx.db.image.verify())
 	} else if c.checkBucket(rootID, ""); len(c.problems) == 0 {
 		c.report(c.findStrays())
 	}

@@ -2,19 +2,25 @@ package bbolt
 
 import (
 	"cmp"
+	"errors"
+	"fmt"
 	"time"
 
 	"github.com/ringshard/ringshard/backend"
 	"github.com/ringshard/ringshard/internal/write"
+	"github.com/ringshard/ringshard/store"
 )
 
 // writes is the state of a writable transaction.
 type writes struct {
-	counters counters // as its commit will leave them
-	begun    bool     // whether it has written anything
-	added    int64    // the bytes that it has put
+	counters counters    // as its commit will leave them
+	begun    bool        // whether it has written anything
+	added    int64       // the bytes that it has put
+	parents  parentCount // how many more there are after it
 	// removedName means that it has deleted or moved a bucket.
 	removedName bool
+	// tooLarge means that a write has been refused for the size of the transaction.
+	tooLarge bool
 	// strays are buckets that it has written to after deleting them.
 	strays map[*Bucket]bool
 	// took is how long its commit took, once that has succeeded.
@@ -76,12 +82,25 @@ func (b *Bucket) add(op backend.Op, err error) error {
 		}
 		w.strays[b] = true
 	}
-	return b.tx.inner.Add(op, err)
+	return b.tx.add(op, err)
+}
+
+var errTxTooLarge = fmt.Errorf("%w: a transaction may write %d MiB, and this one can only be rolled back; "+
+	"split its writes among several calls of Update", store.ErrTooLarge, store.MaxBatchSize>>20)
+
+// add replaces the store's advice on a transaction that is too large, which names a call that this package lacks.
+func (tx *Tx) add(op backend.Op, unfit error) error {
+	err := tx.inner.Add(op, unfit)
+	if err != nil && unfit == nil && errors.Is(err, store.ErrTooLarge) {
+		tx.writes.tooLarge = true
+		return errTxTooLarge
+	}
+	return err
 }
 
 func (tx *Tx) commit() error {
 	db, start := tx.db, time.Now()
-	note, err := tx.prepareCommit()
+	notes, err := tx.prepareCommit()
 	if err != nil {
 		return cmp.Or(tx.rollback(), err)
 	}
@@ -89,7 +108,7 @@ func (tx *Tx) commit() error {
 		db.names.suspend()
 	}
 	tx.inner.NoSync = db.NoSync
-	group, err := tx.inner.EnqueueWith(note)
+	group, err := tx.inner.EnqueueWith(notes...)
 	if err == nil {
 		db.writer.last = cmp.Or(group, db.writer.last)
 	}
@@ -111,21 +130,28 @@ func (tx *Tx) commit() error {
 	return nil
 }
 
-// prepareCommit returns the op that stores the counters, unless the transaction may not commit.
-func (tx *Tx) prepareCommit() (note backend.Op, err error) {
+// prepareCommit returns the ops that a full disk may do without, unless the transaction may not commit.
+func (tx *Tx) prepareCommit() (notes []backend.Op, err error) {
 	if failure := tx.spoiled.Load(); failure != nil {
-		return note, failure
+		return nil, failure
+	}
+	if tx.writes.tooLarge {
+		return nil, errTxTooLarge
 	}
 	// As in bbolt, what is written to a deleted bucket goes with it.
 	for b := range tx.writes.strays {
 		if err := b.drop(); err != nil {
-			return note, err
+			return nil, err
 		}
 	}
 	if err := tx.db.writer.reserve(tx.db.store, tx.writes.added, int64(tx.db.MaxSize)); err != nil {
-		return note, err
+		return nil, err
 	}
-	return encode(tx.db, systemID, countersKey, tx.writes.counters)
+	if notes, err = tx.noteParents(); err != nil {
+		return nil, err
+	}
+	op, err := encode(tx.db, systemID, countersKey, tx.writes.counters)
+	return append(notes, op), err
 }
 
 // endWrite hands the writer's state to the next transaction.

@@ -3,6 +3,7 @@ package bbolt
 import (
 	"slices"
 
+	"github.com/ringshard/ringshard/internal/core"
 	"github.com/ringshard/ringshard/internal/standin"
 	"github.com/ringshard/ringshard/internal/write"
 )
@@ -15,6 +16,9 @@ import (
 // [Open] frees the data of src. To give room back in place, and while the database serves,
 // use the Compact of [DB.Store].
 func Compact(dst, src *DB, txMaxSize int64) (err error) {
+	if err := spreadFor(dst, src); err != nil {
+		return err
+	}
 	c := &compaction{dst: dst, limit: txMaxSize}
 	if c.tx, err = dst.Begin(true); err != nil {
 		return err
@@ -43,6 +47,15 @@ func Compact(dst, src *DB, txMaxSize int64) (err error) {
 	return nil
 }
 
+// spreadFor spreads dst before it gets the data of src, if it would otherwise do so halfway.
+func spreadFor(dst, src *DB) error {
+	if dst.readOnly || src.image != nil || dst.parts.Spreader == nil || src.parts.Buckets.Held().Bytes < core.SpreadAt {
+		return nil
+	}
+	_, err := dst.store.Spread(background, nil)
+	return err
+}
+
 type compaction struct {
 	dst         *DB
 	tx          *Tx
@@ -65,7 +78,7 @@ func (c *compaction) copy(from *Bucket, path [][]byte) error {
 		if e.child == 0 {
 			return to.Put(key, e.value)
 		}
-		child, err := from.open(e.child)
+		child, err := from.follow(key, e)
 		if err != nil {
 			return err
 		}

@@ -15,26 +15,42 @@ import (
 	"github.com/ringshard/ringshard/store"
 )
 
-// An original is a real bbolt file, open for reading.
-type original struct{ db *bolt.DB }
+// An original is a real bbolt file, open for reading. Its lock keeps writers out, so one transaction serves for all reads.
+type original struct {
+	db       *bolt.DB
+	tx       *bolt.Tx
+	root     *bolt.Bucket
+	pageSize int
+	size     int64 // of its records, once it has been checked
+}
 
 // openOriginal returns bbolt's own error for a file that bbolt refuses.
 func openOriginal(path string, timeout time.Duration) (*original, error) {
-	options, from := &bolt.Options{ReadOnly: true, Timeout: timeout}, new(original)
-	return from, closeguard.Faults(func() (err error) {
-		from.db, err = bolt.Open(path, 0, options)
-		return err
+	options, f := &bolt.Options{ReadOnly: true, Timeout: timeout}, new(original)
+	return f, closeguard.Faults(func() (err error) {
+		if f.db, err = bolt.Open(path, 0, options); err != nil {
+			return err
+		}
+		if f.tx, err = f.db.Begin(false); err != nil {
+			return errors.Join(err, f.db.Close())
+		}
+		f.root, f.pageSize = f.tx.Cursor().Bucket(), f.db.Info().PageSize
+		return nil
 	})
 }
 
 // Release closes the file. It may be called twice.
-func (f *original) Release() { _ = f.db.Close() }
+func (f *original) Release() {
+	_ = f.tx.Rollback() // fails only the second time
+	_ = f.db.Close()
+}
+
+// Size returns the bytes of the records that Fill stores.
+func (f *original) Size() int64 { return f.size }
 
 // read runs fn on the root bucket. bbolt panics or faults on a bad page, which becomes an error.
 func (f *original) read(fn func(root *bolt.Bucket) error) error {
-	return closeguard.Faults(func() error {
-		return f.db.View(func(tx *bolt.Tx) error { return fn(tx.Cursor().Bucket()) })
-	})
+	return closeguard.Faults(func() error { return fn(f.root) })
 }
 
 // check is a dry run, so that a file that cannot be converted costs no room. It comes before any other read.
@@ -42,7 +58,10 @@ func (f *original) check() error {
 	if err := f.read(boltfile.CheckAll); err != nil {
 		return err
 	}
-	return f.records(func([]byte, []byte) bool { return true })
+	return f.records(func(key, value []byte) bool {
+		f.size += int64(len(key) + len(value))
+		return true
+	})
 }
 
 // Fill puts all of the file into an empty store, and compares the two.
@@ -62,6 +81,8 @@ type emptyFile struct{ file *standin.File }
 
 func (emptyFile) Fill(s *store.Store) error { return load(s, nil) }
 
+func (emptyFile) Size() int64 { return 0 }
+
 func (e emptyFile) Release() { _ = e.file.Close() }
 
 // load stores the records of an original, or of an empty database if that is nil.
@@ -77,6 +98,7 @@ func load(s *store.Store, from *original) error {
 type conversion struct {
 	emit       func(key, value []byte) bool
 	lastBucket bucketID
+	parents    parentCount
 	key, value []byte
 	path       [][]byte // the names of the buckets above the one in hand
 }
@@ -96,6 +118,9 @@ func (f *original) records(emit func(key, value []byte) bool) (err error) {
 	}
 	if totals.lastBucket = c.lastBucket; err == nil {
 		err = c.put(systemID, countersKey, totals)
+	}
+	if err == nil {
+		err = c.put(systemID, parentsKey, c.parents)
 	}
 	if err == nil && !emit(systemID.appendKey(nil, formatKey), formatValue) {
 		return errStopped
@@ -140,6 +165,9 @@ func (c *conversion) convert(from *bolt.Bucket, id bucketID) error {
 	})
 	if err != nil {
 		return err
+	}
+	if !h.flat && id != rootID {
+		c.parents++
 	}
 	return c.put(id, nil, h)
 }

@@ -9,6 +9,7 @@ import (
 	"github.com/ringshard/ringshard/internal/format/boltfile"
 	"github.com/ringshard/ringshard/internal/platform/disk"
 	"github.com/ringshard/ringshard/internal/standin"
+	"github.com/ringshard/ringshard/store"
 )
 
 // copyBucket adds a bucket's entries to a file, and leaves it to the caller to end it.
@@ -17,10 +18,13 @@ func (s source) copyBucket(file *boltfile.File, id bucketID) (tree *boltfile.Buc
 	if err != nil {
 		return nil, 0, err
 	}
-	tree = file.NewBucket()
-	return tree, h.sequence, s.each(id, func(key []byte, e entry) error {
+	tree, limit := file.NewBucket(), linkSize
+	if file.Writes() {
+		limit = store.MaxValueSize
+	}
+	return tree, h.sequence, s.eachSized(id, limit, func(key []byte, e entry, valueSize int) error {
 		if e.child == 0 {
-			return tree.Put(key, e.value)
+			return tree.Put(key, e.value, valueSize)
 		}
 		child, sequence, err := s.copyBucket(file, e.child)
 		if err != nil {
@@ -38,59 +42,47 @@ func (s source) copyAll(file *boltfile.File) (boltfile.Layout, error) {
 	return file.Finish(root, sequence)
 }
 
-// A measurement is the layout of the file that holds the database at one sequence number.
-type measurement struct {
-	seq    uint64
-	layout boltfile.Layout
-}
-
-// layout reads the whole database, unless that has been done since the last commit.
-func (tx *Tx) layout() (boltfile.Layout, error) {
-	known := tx.measured.Load()
-	if last := tx.db.measured.Load(); known == nil && last != nil && last.seq == tx.source.Seq {
-		known = last
-	}
-	if known == nil {
-		layout, err := tx.source.copyAll(boltfile.Measure())
-		if err != nil {
-			return layout, tx.spoil(err)
-		}
-		if known = (&measurement{tx.source.Seq, layout}); tx.writes == nil { // a writer reads at no fixed number
-			tx.db.measured.Store(known)
-		}
-	}
-	tx.measured.Store(known)
-	return known.layout, nil
-}
-
-// Size returns the number of bytes that [Tx.WriteTo] writes. The first call after a commit
-// reads the whole database; the Stats of [DB.Store] are the cheap way to watch it grow.
-func (tx *Tx) Size() int64 { return must(must(tx, tx.readable()).layout()).Size() }
-
-// WriteTo writes the database as a real bbolt file, without the transaction's own writes.
-// It reads the database twice, and needs no room on any disk.
+// WriteTo writes the database as a real bbolt file, without the transaction's own writes, and pads
+// it with zeros to [Tx.Size]. It reads the database twice, and needs no room on any disk.
 func (tx *Tx) WriteTo(w io.Writer) (n int64, err error) {
 	if tx.db == nil {
 		return 0, ErrTxClosed
 	}
-	layout, err := tx.layout()
-	if err != nil {
-		return 0, err
-	}
-	counters, err := tx.source.counters()
-	if err != nil {
-		return 0, tx.spoil(err)
-	}
 	out := &countingWriter{to: w}
-	written, err := tx.source.copyAll(boltfile.Create(out, layout, counters.lastTx))
-	if err == nil && !written.Equal(layout) {
-		tx.db.measured.Store(nil)
-		err = errors.New("records were dropped during the copy: open the database again")
-	}
-	if out.err != nil {
+	if err = tx.writeTo(out); out.err != nil {
 		return out.count, out.err
 	}
 	return out.count, tx.spoil(err)
+}
+
+func (tx *Tx) writeTo(out *countingWriter) error {
+	if tx.db.image != nil {
+		_, err := tx.db.image.tx.WriteTo(out)
+		return err
+	}
+	size, err := tx.bound()
+	if err != nil {
+		return err
+	}
+	counters, err := tx.source.counters()
+	if err != nil {
+		return err
+	}
+	layout, err := tx.source.copyAll(boltfile.Measure())
+	if err != nil {
+		return err
+	}
+	written, err := tx.source.copyAll(boltfile.Create(out, layout, counters.lastTx))
+	if err == nil && !written.Equal(layout) {
+		return errors.New("records were dropped during the copy: open the database again")
+	}
+	if layout.Size() > size { // damage has left the counts too low, and the copy matters more than the size
+		tx.size.Store(layout.Size())
+	}
+	for zeros := make([]byte, 64<<10); err == nil && out.count < size; {
+		_, err = out.Write(zeros[:min(int64(len(zeros)), size-out.count)])
+	}
+	return err
 }
 
 type countingWriter struct {

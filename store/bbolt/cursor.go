@@ -3,6 +3,8 @@ package bbolt
 import (
 	"bytes"
 
+	bolt "go.etcd.io/bbolt"
+
 	"github.com/ringshard/ringshard/backend"
 	"github.com/ringshard/ringshard/internal/format/record"
 	"github.com/ringshard/ringshard/internal/read"
@@ -21,6 +23,7 @@ type Cursor struct {
 	at      []byte
 	window  *window // nil until it is needed
 	scratch []byte
+	image   *bolt.Cursor // in place of all that, in a bbolt file that is read where it is
 
 	space [2*(record.LabelSize+maxPrefixSize) + 46]byte // for keys, and for scratch if that is short
 }
@@ -48,6 +51,10 @@ const forward, backward direction = false, true
 func (b *Bucket) Cursor() *Cursor {
 	b.tx.cursors.Add(1)
 	c := &Cursor{bucket: b}
+	if b.image != nil {
+		c.image = b.image.Cursor()
+		return c
+	}
 	start := b.id.appendStored(c.space[:0], []byte{0})
 	end := (b.id + 1).appendStored(start[len(start):], nil)
 	c.keys, c.scratch = backend.Range{Start: start, End: end}, end[len(end):]
@@ -58,15 +65,29 @@ func (b *Bucket) Cursor() *Cursor {
 func (c *Cursor) Bucket() *Bucket { return c.bucket }
 
 // First goes to the lowest key.
-func (c *Cursor) First() (key, value []byte) { return found(c.jump(c.keys.Start, forward)) }
+func (c *Cursor) First() (key, value []byte) { return found(c.first()) }
+
+func (c *Cursor) first() (key []byte, e entry, err error) {
+	if c.image != nil {
+		return c.moveInImage((*bolt.Cursor).First)
+	}
+	return c.jump(c.keys.Start, forward)
+}
 
 // Last goes to the highest key.
-func (c *Cursor) Last() (key, value []byte) { return found(c.jump(c.keys.End, backward)) }
+func (c *Cursor) Last() (key, value []byte) {
+	if c.image != nil {
+		return found(c.moveInImage((*bolt.Cursor).Last))
+	}
+	return found(c.jump(c.keys.End, backward))
+}
 
 // Seek goes to the lowest key that is not below seek. If there is none, Prev goes to the highest.
 func (c *Cursor) Seek(seek []byte) (key, value []byte) {
 	if len(seek) == 0 || c.bucket.tx.db == nil {
 		return c.First()
+	} else if c.image != nil {
+		return found(c.moveInImage(func(c *bolt.Cursor) ([]byte, []byte) { return c.Seek(seek) }))
 	}
 	c.scratch = c.bucket.id.appendStored(c.scratch[:0], seek)
 	c.ownWindow().Try(background, c.source(), c.scratch)
@@ -74,10 +95,22 @@ func (c *Cursor) Seek(seek []byte) (key, value []byte) {
 }
 
 // Next goes to the next higher key. At the highest, it stays there and returns nil.
-func (c *Cursor) Next() (key, value []byte) { return found(c.step(forward)) }
+func (c *Cursor) Next() (key, value []byte) { return found(c.next()) }
+
+func (c *Cursor) next() (key []byte, e entry, err error) {
+	if c.image != nil {
+		return c.moveInImage((*bolt.Cursor).Next)
+	}
+	return c.step(forward)
+}
 
 // Prev goes to the next lower key. At the lowest, it stays there and returns nil.
-func (c *Cursor) Prev() (key, value []byte) { return found(c.step(backward)) }
+func (c *Cursor) Prev() (key, value []byte) {
+	if c.image != nil {
+		return found(c.moveInImage((*bolt.Cursor).Prev))
+	}
+	return found(c.step(backward))
+}
 
 func found(key []byte, e entry, err error) ([]byte, []byte) { return must(key, err), e.value }
 

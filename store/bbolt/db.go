@@ -42,6 +42,7 @@ type DB struct {
 	parts    *core.Core
 	release  func() error // of the file at the path
 	readOnly bool
+	image    *image // in place of store and parts, for a bbolt file that is read where it is
 
 	// gate is read-locked by each transaction, and guards open. Close takes the writer's lock first.
 	gate   sync.RWMutex
@@ -51,7 +52,7 @@ type DB struct {
 	names  readerNames
 	stats  statistics
 
-	measured atomic.Pointer[measurement] // the last of a read-only transaction
+	countedParents atomic.Pointer[parentCount] // for the states that have no count stored
 }
 
 func newDB(path string, options Options, s *store.Store, release func() error) *DB {
@@ -59,7 +60,10 @@ func newDB(path string, options Options, s *store.Store, release func() error) *
 		MaxSize: options.MaxSize, NoSync: options.NoSync, MaxBatchSize: 1000, MaxBatchDelay: 10 * time.Millisecond, AllocSize: 16 << 20,
 		NoFreelistSync: options.NoFreelistSync, NoGrowSync: options.NoGrowSync, Mlock: options.Mlock,
 		PreLoadFreelist: options.PreLoadFreelist || !options.ReadOnly, FreelistType: options.FreelistType, MmapFlags: options.MmapFlags,
-		path: path, options: options, store: s, parts: core.Of(s), release: release, readOnly: options.ReadOnly, open: true,
+		path: path, options: options, store: s, release: release, readOnly: options.ReadOnly, open: true,
+	}
+	if s != nil {
+		db.parts = core.Of(s)
 	}
 	db.stats.off = options.NoStatistics
 	db.names.current.Store(new(nameCache))
@@ -69,7 +73,15 @@ func newDB(path string, options Options, s *store.Store, release func() error) *
 // Store returns the store beneath, for moves, Verify, Backup, the admin handler and
 // metrics. Its keys are encoded, so write only through the DB, and close only the DB. After
 // a Repair that has dropped records, open the database again.
-func (db *DB) Store() *store.Store { return db.store }
+//
+// If the database is a bbolt file, opened with ReadOnly, the first call converts it into the
+// temporary folder, and Close removes that copy. If that fails, it panics with a [*ReadError].
+func (db *DB) Store() *store.Store {
+	if db.image != nil {
+		return must(db.image.store())
+	}
+	return db.store
+}
 
 // enter holds Close off until the gate's read lock is released. It never waits, so a
 // transaction inside another cannot deadlock with Close.
@@ -90,6 +102,9 @@ func (db *DB) Close() error {
 	defer db.writer.Unlock()
 	if !db.shut() {
 		return nil
+	}
+	if db.image != nil {
+		return errors.Join(db.image.close(), db.release())
 	}
 	return errors.Join(db.store.Close(), db.release())
 }
@@ -163,6 +178,9 @@ func (db *DB) Sync() error {
 		return err
 	}
 	defer db.gate.RUnlock()
+	if db.image != nil {
+		return nil
+	}
 	return db.store.Sync(background)
 }
 

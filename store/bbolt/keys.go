@@ -45,6 +45,7 @@ var (
 	// formatKey marks a store as a database of this package, and says how it is laid out.
 	formatKey, formatValue = []byte(marker.FormatKey[systemID.prefixSize():]), []byte(marker.FormatPrefix + "1")
 	countersKey            = []byte("counters")
+	parentsKey             = []byte("parents")
 )
 
 // appendKey appends a key as the store's user would see it. The prefix is the number of
@@ -93,6 +94,9 @@ func bucketOf(stored []byte) (id bucketID, found bool) {
 
 const valueTag, bucketTag = 0, 1
 
+// linkSize is the size of the record that leads to a nested bucket.
+const linkSize = 9
+
 // An entry is what a key leads to: a value, which is not nil, or a nested bucket. The zero entry is neither.
 type entry struct {
 	value []byte
@@ -110,7 +114,7 @@ func parseEntry(stored, data []byte) (entry, error) {
 	if len(data) > 0 && data[0] == valueTag {
 		return entry{value: slices.Clip(data[1:])}, nil
 	}
-	if len(data) == 9 && data[0] == bucketTag {
+	if len(data) == linkSize && data[0] == bucketTag {
 		if child := bucketID(binary.BigEndian.Uint64(data[1:])); child > rootID {
 			return entry{child: child}, nil
 		}

@@ -11,7 +11,20 @@ import (
 )
 
 // Bucket returns a nested bucket, or nil if there is none of that name.
-func (b *Bucket) Bucket(name []byte) *Bucket { return must(b.open(must(b.find(name)).child)) }
+func (b *Bucket) Bucket(name []byte) *Bucket {
+	if b.image != nil {
+		return must(b.openInImage(name))
+	}
+	return must(b.open(must(b.find(name)).child))
+}
+
+// follow returns the nested bucket that one of b's entries leads to, or nil for a value.
+func (b *Bucket) follow(name []byte, e entry) (*Bucket, error) {
+	if e.child == imageChild && b.image != nil {
+		return b.openInImage(name)
+	}
+	return b.open(e.child)
+}
 
 // find is a lookup of a key that is likely to name a bucket.
 func (b *Bucket) find(name []byte) (entry, error) {
@@ -100,6 +113,9 @@ func (b *Bucket) link(name []byte, child bucketID) error {
 	if err := b.put(name, entry{child: child}); err != nil || !b.state.flat {
 		return err
 	}
+	if b.id != rootID && !b.state.deleted {
+		b.tx.writes.parents++
+	}
 	return b.setHead(head{sequence: b.state.sequence})
 }
 
@@ -160,8 +176,12 @@ func (b *Bucket) drop() error {
 			return err
 		}
 	}
+	if !b.state.flat && !b.state.deleted {
+		b.tx.writes.parents--
+	}
 	b.state.deleted, b.tx.writes.begun = true, true
-	return b.tx.inner.Add(b.tx.db.parts.Encoder.DeleteRange(backend.Range{Start: b.id.appendKey(nil, nil), End: (b.id + 1).appendKey(nil, nil)}))
+	records := backend.Range{Start: b.id.appendKey(nil, nil), End: (b.id + 1).appendKey(nil, nil)}
+	return b.tx.add(b.tx.db.parts.Encoder.DeleteRange(records))
 }
 
 var errMoveIntoItself = fmt.Errorf("%w: a bucket cannot be moved into itself, or into one nested in it", errors.ErrUnsupported)

@@ -22,7 +22,7 @@ import (
 //     mode, and the data goes into a folder beside it that is named after it.
 //   - A bbolt file: it converts it, compares the result, and keeps the original in
 //     that folder, as "bbolt-original". Until all that is done, the file is unchanged. With ReadOnly, it
-//     converts into a temporary folder, which Close removes.
+//     checks the file's pages, reads it where it is, and writes nothing.
 //   - A marker: it opens the folder that the marker names. Without ReadOnly, it first brings
 //     that folder along, if the marker has been renamed or moved.
 //   - A store's folder, or a URL: it opens the store, which must have been such a database. That is
@@ -108,7 +108,7 @@ func (o *opener) open() (db *DB, err error) {
 		}
 		return nil, err
 	case o.store.ReadOnly:
-		return o.openTemporary(site, file)
+		return o.openImage(site, file)
 	}
 	return nil, o.convert(site, file)
 }
@@ -177,29 +177,24 @@ func (o *opener) convert(site *standin.Site, file *standin.File) error {
 	return err
 }
 
-// openTemporary opens a bbolt file without changing anything beside it.
-func (o *opener) openTemporary(site *standin.Site, file *standin.File) (db *DB, err error) {
+// openImage opens a locked bbolt file, to read it where it is. It does nothing if the file has been replaced.
+func (o *opener) openImage(site *standin.Site, file *standin.File) (*DB, error) {
 	from, err := openOriginal(site.Path, o.Left())
-	if err != nil {
-		return nil, err
-	}
-	defer from.Release()
-	folder := ""
-	if err = from.check(); err == nil {
-		folder, err = os.MkdirTemp("", "ringshard-bbolt-")
-	}
+	m := &image{original: from, options: o.store}
 	if err == nil {
-		options := store.Options{Ordered: true, Buckets: 1, Relaxed: true, Memory: o.store.Memory, Logger: o.store.Logger}
-		if err = standin.Fill(folder, options, from); err == nil {
-			options.ReadOnly = true
-			db, err = o.openStore(folder, options, func() error { return errors.Join(os.RemoveAll(folder), file.Close()) })
+		if err = m.verify(); err == nil && standin.LeadsTo(site.Path, file.Info) {
+			db := newDB(o.path, o.options, nil, file.Close)
+			db.file, db.image = file.Info, m
+			return db, nil
+		} else if err != nil {
+			err = fmt.Errorf("open %s: %w", o.path, err)
 		}
+		from.Release()
 	}
-	if err != nil {
-		return nil, errors.Join(fmt.Errorf("convert %s into a temporary folder, to read it: %w", site.Path, err), os.RemoveAll(folder))
+	if !standin.LeadsTo(site.Path, file.Info) {
+		return nil, nil
 	}
-	db.file = file.Info
-	return db, nil
+	return nil, err
 }
 
 func (o *opener) openStore(location string, options store.Options, release func() error) (*DB, error) {

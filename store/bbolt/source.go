@@ -58,11 +58,19 @@ func (s source) first(keys backend.Range) (stored []byte, err error) {
 }
 
 // each visits a bucket's entries in order, until visit returns an error.
-func (s source) each(id bucketID, visit func(key []byte, e entry) error) (err error) {
-	_, failed := s.Stream(background, read.Query{Range: id.entries(), MaxValue: store.MaxValueSize}, func(it read.Item) bool {
+func (s source) each(id bucketID, visit func(key []byte, e entry) error) error {
+	return s.eachSized(id, store.MaxValueSize, func(key []byte, e entry, _ int) error { return visit(key, e) })
+}
+
+// eachSized is each with the size of each value. It leaves out the value of a record longer than limit, which is at least linkSize.
+func (s source) eachSized(id bucketID, limit int, visit func(key []byte, e entry, valueSize int) error) (err error) {
+	_, failed := s.Stream(background, read.Query{Range: id.entries(), MaxValue: limit}, func(it read.Item) bool {
 		var e entry
-		if e, err = parseEntry(it.Key, it.Value); err == nil {
-			err = visit(id.keyIn(it.Key), e)
+		if int(it.ValueSize) <= limit {
+			e, err = parseEntry(it.Key, it.Value)
+		}
+		if err == nil {
+			err = visit(id.keyIn(it.Key), e, int(it.ValueSize)-1)
 		}
 		return err == nil
 	})

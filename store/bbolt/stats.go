@@ -73,9 +73,12 @@ func (tx *Tx) Stats() TxStats {
 	return stats
 }
 
-// Stats reads the whole bucket, with those nested in it. Its pages are those that it would
+// Stats walks the keys of the bucket, and of those nested in it. Its pages are those that it would
 // have in the file of [Tx.WriteTo]. Like bbolt's, it leaves out the transaction's own writes.
 func (b *Bucket) Stats() BucketStats {
+	if b.image != nil {
+		return must(fromImage(b.tx, b.image.Stats))
+	}
 	tree, sequence, err := must(b.tx.source, b.tx.readable()).copyBucket(boltfile.Measure(), b.id)
 	must(tree, b.tx.spoil(err)).End(sequence)
 	return tree.Stats()
@@ -92,7 +95,7 @@ func (b *Bucket) Inspect() BucketStructure {
 func (b *Bucket) inspect(name string) (BucketStructure, error) {
 	structure := BucketStructure{Name: name}
 	err := b.each(func(key []byte, e entry) error {
-		child, err := b.open(e.child)
+		child, err := b.follow(key, e)
 		if child == nil {
 			structure.KeyN++
 			return err
@@ -105,7 +108,12 @@ func (b *Bucket) inspect(name string) (BucketStructure, error) {
 }
 
 // Info returns the page size of the file of [Tx.WriteTo]. There is no memory map, so Data is 0.
-func (db *DB) Info() *Info { return &Info{PageSize: boltfile.PageSize} }
+func (db *DB) Info() *Info {
+	if db.image != nil {
+		return &Info{PageSize: db.image.pageSize}
+	}
+	return &Info{PageSize: boltfile.PageSize}
+}
 
 // PageInfo is what [Tx.Page] would return.
 type PageInfo struct {

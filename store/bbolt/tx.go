@@ -6,6 +6,7 @@ import (
 
 	"github.com/ringshard/ringshard/internal/format/record"
 	"github.com/ringshard/ringshard/internal/txn"
+	"github.com/ringshard/ringshard/internal/write"
 )
 
 // A Tx is a transaction. It, its buckets and its cursors belong to one goroutine at a time,
@@ -14,8 +15,8 @@ type Tx struct {
 	// WriteFlag has no effect.
 	WriteFlag int
 
-	db      *DB // nil once it has ended
-	inner   *txn.Tx
+	db      *DB     // nil once it has ended
+	inner   *txn.Tx // nil in an image, which has no source either
 	source  source
 	names   *nameCache
 	writes  *writes // nil if it only reads
@@ -23,7 +24,7 @@ type Tx struct {
 
 	spoiled  atomic.Pointer[ReadError]
 	cursors  atomic.Int64
-	measured atomic.Pointer[measurement]
+	size     atomic.Int64 // 0 until it is asked for
 	onCommit []func()
 	// spareWindow is that of the last cursor to come to the end of its bucket.
 	spareWindow atomic.Pointer[window]
@@ -40,6 +41,9 @@ func (db *DB) newTx(inner *txn.Tx, managed bool) *Tx {
 }
 
 func (db *DB) beginRead(managed bool) (*Tx, error) {
+	if db.image != nil {
+		return db.beginInImage(managed), nil
+	}
 	db.turn.catchUp()
 	names := db.names.current.Load()
 	inner, err := db.parts.Transactions.BeginRead(background)
@@ -158,7 +162,11 @@ func (tx *Tx) Rollback() error {
 }
 
 func (tx *Tx) rollback() error {
-	db, readFrom := tx.db, tx.inner.Rollback()
+	db := tx.db
+	var readFrom *write.Group
+	if tx.inner != nil {
+		readFrom = tx.inner.Rollback()
+	}
 	if tx.writes != nil {
 		tx.endWrite(false)
 	} else {
@@ -186,6 +194,8 @@ func (tx *Tx) ID() int {
 		return -1
 	case tx.writes != nil:
 		return int(tx.writes.counters.lastTx)
+	case tx.db.image != nil:
+		return tx.db.image.tx.ID()
 	}
 	c, err := tx.source.counters()
 	return int(must(c.lastTx, tx.spoil(err)))
@@ -222,7 +232,7 @@ func (tx *Tx) MoveBucket(child []byte, src, dst *Bucket) error {
 // ForEach calls fn with each top-level bucket in order, until it returns an error.
 func (tx *Tx) ForEach(fn func(name []byte, b *Bucket) error) error {
 	return tx.root.each(func(name []byte, e entry) error {
-		b, err := tx.root.open(e.child)
+		b, err := tx.root.follow(name, e)
 		if err != nil {
 			return err
 		}

@@ -142,7 +142,7 @@ func TestWhatIsTooLargeIsRefusedWhole(t *testing.T) {
 			_ = b.Put(numbered(i), huge[1:]) // the commit must fail, though this error is ignored
 		}
 		return nil
-	}), store.ErrTooLarge)
+	}), store.ErrTooLarge, "several calls of Update")
 	assert.Equal(t, get(t, db, string(numbered(0)))+get(t, db, string(longest)), "v")
 
 	db.MaxSize = 100_000
@@ -163,7 +163,7 @@ func TestDamageIsNeverTakenForAnAbsentKey(t *testing.T) {
 	for _, read := range []func(*bbolt.Bucket){
 		func(b *bbolt.Bucket) { b.Get([]byte("k")) },
 		func(b *bbolt.Bucket) { b.Cursor().Last() },
-		func(b *bbolt.Bucket) { b.Tx().Size() },
+		func(b *bbolt.Bucket) { b.Stats() },
 		func(b *bbolt.Bucket) { _ = b.ForEach(func(_, _ []byte) error { return nil }) },
 		func(b *bbolt.Bucket) { panicOf(func() { b.Get([]byte("k")) }) },
 	} {

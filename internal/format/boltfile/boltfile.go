@@ -3,7 +3,7 @@
 //
 // bbolt itself can only build a file in place, which takes a disk with room for all of a
 // sharded database. Here each page is written once it is full, children before parents,
-// so memory holds one page for each level of each open bucket. The file starts with the
+// so memory holds a few pages for each level of each open bucket. The file starts with the
 // number of its root page and its length, so it takes two passes: one that counts, and
 // one that writes.
 package boltfile
@@ -59,6 +59,9 @@ type File struct {
 // Measure returns a file that writes nothing, for the first pass.
 func Measure() *File { return &File{pages: firstData} }
 
+// Writes reports whether the file needs values, and not only their sizes.
+func (f *File) Writes() bool { return f.out != nil }
+
 // Create starts a file with the layout that the first pass found. txID is at least 1.
 func Create(out io.Writer, layout Layout, txID uint64) *File {
 	f := &File{out: bufio.NewWriterSize(out, 256<<10)}
@@ -97,11 +100,11 @@ func (f *File) writeFixed(kind uint16, body []byte) {
 	f.pages++
 }
 
-// writePage writes a node of some size, and returns the number of its first page and how many it takes.
-func (f *File) writePage(kind uint16, elements []element, size int) (id uint64, pages int) {
-	id, pages = f.pages, (size+PageSize-1)/PageSize
+// writePage writes a node of some size, and returns the number of its first page.
+func (f *File) writePage(kind uint16, elements []element, size int) uint64 {
+	id, pages := f.pages, (size+PageSize-1)/PageSize
 	if f.pages += uint64(pages); f.out == nil {
-		return id, pages
+		return id
 	}
 	f.head = appendElements(appendPageHeader(f.head[:0], id, kind, len(elements), pages-1), kind, elements)
 	f.write(f.head)
@@ -110,7 +113,7 @@ func (f *File) writePage(kind uint16, elements []element, size int) (id uint64, 
 		f.write(e.value)
 	}
 	f.write(zeros[:pages*PageSize-size])
-	return id, pages
+	return id
 }
 
 func appendPageHeader(dst []byte, id uint64, kind uint16, count, overflow int) []byte {

@@ -57,6 +57,8 @@ type Shape struct {
 	Tokens    int    `json:"tokens,omitempty"` // 0 for records
 	Separator []byte `json:"separator,omitempty"`
 	Ordered   bool   `json:"ordered,omitempty"`
+	// Spreads means that the store leaves its window by itself.
+	Spreads bool `json:"spreads,omitempty"`
 	// Base is the lowest label. It differs from First only in restored records.
 	Base shard.Label `json:"base"`
 }

@@ -74,8 +74,14 @@ func (d Dir) Lock(create, readOnly bool) (io.Closer, error) {
 }
 
 type heldLock struct {
-	io.Closer
+	*flock.Flock
 	identity
+}
+
+// Named reports whether the lock's file is known to have a name still, wherever that is.
+func (l heldLock) Named() bool {
+	info, err := l.Stat()
+	return err == nil && Links(info) > 0
 }
 
 // An identity is the very file that a path led to when it was opened.

@@ -118,6 +118,7 @@ func (l *load) progresses(t *testing.T, steps int) {
 // sound finishes any move, and checks the store before and after.
 func sound(t *testing.T, s *store.Store, acknowledged [storetest.Writers]int) {
 	t.Helper()
+	is(t, s.Sync(ctx), nil) // or a write that was cancelled could take effect in the middle of the check
 	is(t, storetest.Check(ctx, s, fixed, acknowledged), nil)
 	is(t, errorOf(s.Resume(ctx, nil)), nil)
 	is(t, storetest.Check(ctx, s, fixed, acknowledged), nil)

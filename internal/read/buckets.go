@@ -63,6 +63,11 @@ func (w *bucketWalk) addBuckets(ctx context.Context, set *buckets.Set, keys back
 	if label, one := routing.Keyspace.OnlyLabel(w.unread()); one {
 		return w.addEach(routing.Holders(label), budget)
 	}
+	if w.piece.long && w.view.Lanes > 1 {
+		if done, err := w.addAtOnce(); done {
+			return err
+		}
+	}
 	if routing.Keyspace.Ordered || budget/len(serials) >= mergeFrom {
 		if merged, err := w.addMerged(); merged {
 			return err

@@ -26,9 +26,10 @@ import (
 // blind to the writes that came after it.
 type piece struct {
 	merger
-	views  [layers]pending.View // any may be empty
-	fronts [layers]backend.Range
-	walk   bucketWalk
+	views   [layers]pending.View // any may be empty
+	fronts  [layers]backend.Range
+	walk    bucketWalk
+	fetcher fetcher
 }
 
 // The pending tables of a piece, from the top.
@@ -47,11 +48,15 @@ type Query struct {
 	Stored bool
 	// FirstPiece, if set, is about how many bytes to read before the first record is visited.
 	FirstPiece int
+	// MaxPiece, if set, is about the most bytes to read at once.
+	MaxPiece int
 
 	budget int // about how many bytes the next piece holds; one record may exceed it
 	// ahead marks a piece that may lie beyond where the scan stops, and so beyond what a
 	// transaction counts as read. Others may write there, so it tells nothing of lasting gaps.
 	ahead bool
+	// long marks a piece that is worth reading from all disks at once (lanes.go).
+	long bool
 }
 
 var pieces = sync.Pool{New: func() any { return newPiece() }}
@@ -66,6 +71,7 @@ func newPiece() *piece {
 func (p *piece) release() {
 	p.merger.reset()
 	p.views, p.fronts = [layers]pending.View{}, [layers]backend.Range{}
+	p.fetcher = fetcher{}
 	pieces.Put(p)
 }
 

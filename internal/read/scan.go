@@ -63,7 +63,9 @@ func (s *Source) Stream(ctx context.Context, q Query, visit func(Item) bool) (fi
 	p := pieces.Get().(*piece)
 	defer p.release()
 	q.budget = cmp.Or(q.FirstPiece, 4<<10)
-	for more := true; more; q.budget = min(max(4*q.budget, secondPiece), int(min(s.Memory/64, 1<<20))) {
+	largest := cmp.Or(q.MaxPiece, s.LargestPiece())
+	for n, more := 0, true; more; n, q.budget = n+1, min(max(4*q.budget, secondPiece), largest) {
+		q.long = n >= shortPieces || q.FirstPiece >= largest
 		var items []Item
 		if items, q.Range, err = p.read(ctx, s, q); err != nil {
 			return false, err

@@ -17,7 +17,6 @@ import (
 	"github.com/ringshard/ringshard/backend"
 	"github.com/ringshard/ringshard/internal/buckets"
 	"github.com/ringshard/ringshard/internal/format/backupfile"
-	"github.com/ringshard/ringshard/internal/format/layout"
 	"github.com/ringshard/ringshard/internal/format/manifest"
 	"github.com/ringshard/ringshard/internal/format/record"
 	"github.com/ringshard/ringshard/internal/read"
@@ -54,14 +53,12 @@ func Take(ctx context.Context, set *buckets.Set, pipeline *write.Pipeline, snaps
 	return at, err
 }
 
-// Each visits every stored record in the order of their stored keys, expired ones
-// too. It fails at the end unless they are all that the tallies count.
+// Each visits every stored record once, expired ones too. Those of one label come in the order of
+// their keys, and on one disk all do. It fails at the end unless they are all that the tallies count.
 func (at *Instant) Each(ctx context.Context, visit func(op backend.Op, expires int64) error) (err error) {
 	at.Buckets.Warm(ctx, nil)
 	var found record.Tally
-	source := at.Source
-	source.Time = read.BeforeAll
-	_, failed := source.Stream(ctx, read.Query{Range: backend.Range{Start: record.Key(0, nil), End: layout.Done}, Stored: true}, func(it read.Item) bool {
+	failed := at.scan(ctx, func(it read.Item) bool {
 		found, err = found.Plus(record.TallyOf(it.Key, it.Value)), visit(backend.Op{Key: it.Key, Value: it.Value}, it.Expires)
 		return err == nil
 	})

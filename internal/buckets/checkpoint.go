@@ -132,7 +132,7 @@ func (w *Writer) byPages(b *bucket.Bucket, ops int) int {
 	if disk.WritesBack {
 		inAll = max(inAll, w.Memory/4/memoryPerPage)
 	}
-	changed, pages := max(inAll/int64(w.View().atOnce()), fewest), max(b.Meta().Tally.Bytes/pageSize, 1)
+	changed, pages := max(inAll/int64(w.View().atOnce), fewest), max(b.Meta().Tally.Bytes/pageSize, 1)
 	return int(min(changed*max(int64(ops)/pages, 1), checkpointBatch))
 }
 

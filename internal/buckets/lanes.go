@@ -72,10 +72,11 @@ func (v *View) ByLane(serials []int, hurry bool) (lanes [][]int) {
 	return lanes
 }
 
-// atOnce returns how many calls [View.Each] can have running, and at least as many as on one disk.
-func (v *View) atOnce() int {
+// atOnce returns how many calls [View.Each] can have running on so many lanes and buckets, and at least
+// as many as on one disk.
+func atOnce(lanes, buckets int) int {
 	workers := parallel.Workers(true)
-	return max(min(v.Lanes*workers, len(v.Serials)), workers)
+	return max(min(lanes*workers, buckets), workers)
 }
 
 // inTurn calls work for each of some buckets: on each place one after the other, and on all places

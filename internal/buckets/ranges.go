@@ -66,7 +66,7 @@ func (s *Set) deleteRanges(ctx context.Context, e Epoch) error {
 func (w *Writer) deleteCovered(ctx context.Context, covered *coverage, serial int, cursor []byte, e Epoch) ([]byte, error) {
 	var ops []backend.Op
 	var arena record.Arena
-	room := min(max(w.Memory/16/int64(max(w.View().atOnce(), 8)), 4<<10), 512<<10)
+	room := min(max(w.Memory/16/int64(max(w.View().atOnce, 8)), 4<<10), 512<<10)
 	cursor, err := covered.walk(ctx, w.View().Routing, w.buckets[serial], serial, cursor, func(key, _ []byte) bool {
 		if value, _ := e.Writes.Lookup(key); value == nil {
 			ops = append(ops, backend.Op{Key: arena.Copy(key)})

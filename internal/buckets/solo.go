@@ -26,6 +26,11 @@ func NewSolo(config Config, m *manifest.Manifest, serial int, b *bucket.Bucket) 
 	w := newWriter(config, single)
 	w.buckets[serial] = b
 	w.Publish(nil)
+	places := map[string]bool{}
+	for _, entry := range m.Buckets {
+		places[entry.Place] = true
+	}
+	w.View().atOnce = atOnce(len(places), len(m.Buckets)) // others may be filled beside it
 	return Solo{w, serial}
 }
 

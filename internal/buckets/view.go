@@ -20,6 +20,8 @@ type View struct {
 	Missing  []int                  // those of Serials that are Away or Barred
 	Lanes    int                    // how many places they lie in
 	Limits   backend.Limits         // the largest stored key and value that all of them take
+
+	atOnce int // how many commits share the memory for them
 }
 
 // A router hands out the current view.

@@ -76,6 +76,7 @@ func (w *Writer) Publish(cursors map[int][]byte) {
 	}
 	v.Serials = slices.Sorted(maps.Keys(v.Buckets))
 	v.Lanes = len(v.ByLane(v.Serials, true))
+	v.atOnce = atOnce(v.Lanes, len(v.Serials))
 	w.Absences.watch(v)
 	w.replace(v)
 }

@@ -28,6 +28,7 @@ import (
 	"github.com/ringshard/ringshard/internal/format/record"
 	"github.com/ringshard/ringshard/internal/headroom"
 	"github.com/ringshard/ringshard/internal/pending"
+	"github.com/ringshard/ringshard/internal/platform/parallel"
 	"github.com/ringshard/ringshard/internal/read"
 	"github.com/ringshard/ringshard/internal/staging"
 	"github.com/ringshard/ringshard/internal/write"
@@ -163,8 +164,17 @@ func (j *job) run(ctx context.Context, ids []int, places []string, engine string
 			return err
 		}
 	}
-	// Buckets that were lost together have been filled in one pass. What is left is short.
-	for _, next := range all {
+	// Buckets that were lost together have been filled in one pass. They are read back at once, too.
+	// One that fails there does not keep those before it from being installed.
+	failures := make([]error, len(all))
+	_ = inLanes(all, func(i int) error {
+		failures[i] = j.proveAndTrim(ctx, all[i])
+		return nil
+	})
+	for i, next := range all {
+		if failures[i] != nil {
+			return failures[i]
+		}
 		if err := j.finish(ctx, next); err != nil {
 			return err
 		}
@@ -216,16 +226,27 @@ func groups(all []*staging.Successor) (groups [][]*staging.Successor) {
 	return groups
 }
 
-// finish takes a successor that has been filled to its installation.
-func (j *job) finish(ctx context.Context, next *staging.Successor) error {
+// inLanes calls work with the index of each successor, on all of their places at once.
+func inLanes(group []*staging.Successor, work func(i int) error) error {
+	indexes := make([]int, len(group))
+	for i := range indexes {
+		indexes[i] = i
+	}
+	return parallel.InLanes(parallel.Workers(true), indexes, func(i int) string { return group[i].Place() }, work)
+}
+
+// proveAndTrim reads back a successor that has been filled. It can run for several at once.
+func (j *job) proveAndTrim(ctx context.Context, next *staging.Successor) error {
 	if !next.Progress.Proved {
 		if err := j.prove(ctx, next); err != nil {
 			return err
 		}
 	}
-	if err := next.Trim(ctx); err != nil {
-		return err
-	}
+	return next.Trim(ctx)
+}
+
+// finish takes a successor that has been proved to its installation.
+func (j *job) finish(ctx context.Context, next *staging.Successor) error {
 	// The first round can take long, and the second leaves little for the one that checkpoints wait for.
 	for range 2 {
 		if err := j.catchUp(ctx, next, j.meter.advance); err != nil {

@@ -11,7 +11,6 @@ import (
 	"github.com/ringshard/ringshard/internal/format/record"
 	"github.com/ringshard/ringshard/internal/headroom"
 	"github.com/ringshard/ringshard/internal/pending"
-	"github.com/ringshard/ringshard/internal/platform/parallel"
 	"github.com/ringshard/ringshard/internal/staging"
 )
 
@@ -63,9 +62,9 @@ func (b *batch) add(op backend.Op) (full bool) {
 // commit writes the batch out, and returns about how many bytes it had.
 func (b *batch) commit(ctx context.Context) (size int64, err error) {
 	defer b.reset(ctx)
-	indexes, commits := make([]int, len(b.group)), make([]headroom.Commit, len(b.group))
+	commits := make([]headroom.Commit, len(b.group))
 	for i, next := range b.group {
-		indexes[i], commits[i].Bucket = i, next.Occupant
+		commits[i].Bucket = next.Occupant
 		b.tables[i].View(pending.Latest).Walk(backend.Range{}, func(key, value []byte, _ uint64) bool {
 			size += record.TallyOf(key, value).Bytes
 			commits[i].Bytes += int64(len(key) + len(value))
@@ -77,7 +76,7 @@ func (b *batch) commit(ctx context.Context) (size int64, err error) {
 		return 0, err
 	}
 	defer release()
-	return size, parallel.Each(indexes, func(i int) error { return b.group[i].Apply(ctx, b.tables[i].View(pending.Latest)) })
+	return size, inLanes(b.group, func(i int) error { return b.group[i].Apply(ctx, b.tables[i].View(pending.Latest)) })
 }
 
 // chain returns the digest of some ops and one more. A value ends in its checksum.

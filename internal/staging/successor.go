@@ -60,6 +60,9 @@ func newSuccessor(w *buckets.Writer, b staged) *Successor {
 // ID returns the ID of the bucket.
 func (r *Successor) ID() int { return r.bucket.ID }
 
+// Place returns the folder or server that it lies in.
+func (r *Successor) Place() string { return r.bucket.Place }
+
 // Limits returns the limits of its engine.
 func (r *Successor) Limits() backend.Limits { return r.bucket.Limits() }
 

@@ -6,8 +6,8 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"path/filepath"
 	"slices"
-	"sync"
 
 	"github.com/ringshard/ringshard/backend"
 	"github.com/ringshard/ringshard/internal/buckets/bucket"
@@ -24,7 +24,6 @@ type Roster struct {
 	markers    *placement.Markers
 	term       uint64                 // what buckets on servers are fenced with, once there are any
 	successors map[int]*bucket.Bucket // the open ones, by serial number
-	preparing  sync.Mutex             // lets one lane at a time make folders, since they can share parents
 }
 
 // TakeOver shuts any former owner out of the buckets on servers, and clears up after it.
@@ -99,8 +98,6 @@ func (r *Roster) mark(ctx context.Context) {
 
 // prepareFolder makes sure that a new bucket at a place lands on the disk that is meant.
 func (r *Roster) prepareFolder(ctx context.Context, place string) error {
-	r.preparing.Lock()
-	defer r.preparing.Unlock()
 	if dir, ok := r.w.Site().Folder(place); ok && place != "" && !placement.Absent(dir) {
 		for serial, b := range r.w.buckets {
 			if b.Place == place && b.Present() && !r.beingReplaced(serial) {
@@ -142,7 +139,12 @@ var errTaken = fmt.Errorf("%w, and holds data or belongs to a copy of this store
 func (r *Roster) Make(ctx context.Context, serials ...int) (map[int]*bucket.Bucket, error) {
 	var all []*opening
 	for _, serial := range serials {
-		all = append(all, &opening{entry: *r.w.manifest.Bucket(serial)})
+		entry := *r.w.manifest.Bucket(serial)
+		all = append(all, &opening{entry: entry})
+		// Lanes must not make one parent at once. The lane tries again, and reports a failure.
+		if dir, ok := r.w.Site().Folder(entry.Place); ok && placement.Absent(filepath.Dir(dir)) {
+			_ = r.prepareFolder(ctx, entry.Place)
+		}
 	}
 	inPlaces(all, func(o *opening) bool {
 		o.bucket, o.err = r.makeBackend(ctx, o.entry)

@@ -23,6 +23,7 @@ import (
 	"github.com/ringshard/ringshard/internal/home"
 	"github.com/ringshard/ringshard/internal/platform/disk"
 	"github.com/ringshard/ringshard/internal/platform/locator"
+	"github.com/ringshard/ringshard/internal/platform/parallel"
 )
 
 const markerPrefix = "ringshard-home-"
@@ -115,6 +116,12 @@ func (k *Markers) Update(ctx context.Context, m *manifest.Manifest, answers map[
 			silent[entry.Place] = true
 		}
 	}
+	type update struct {
+		place  string
+		marker marker
+		err    error
+	}
+	var due []*update
 	for place, names := range wanted {
 		marker := k.site.marker(place, k.site.Places.Home())
 		if marker == nil || slices.Equal(names, k.listed[place]) {
@@ -125,7 +132,14 @@ func (k *Markers) Update(ctx context.Context, m *manifest.Manifest, answers map[
 			k.listed[place] = []string{""} // so that it is set or removed later
 			continue
 		}
-		err := marker.set(ctx, names)
+		due = append(due, &update{place: place, marker: marker})
+	}
+	_ = parallel.EachBy(len(due), due, func(u *update) error { // each keeps its error
+		u.err = u.marker.set(ctx, wanted[u.place])
+		return nil
+	})
+	for _, u := range due {
+		place, names, err := u.place, wanted[u.place], u.err
 		if err == nil {
 			k.listed[place] = names
 			continue

@@ -53,9 +53,10 @@ const maxName = 100
 func (m *Mover) Count(ctx context.Context, of *manifest.Manifest, slots []int, hurry bool) (*Census, error) {
 	span := of.DealSpan(len(of.Layout.Buckets))
 	c := &Census{manifest: of, span: span, Sizes: make([]int64, span.End-span.First), parts: make([]part, span.End-span.First)}
-	open := m.set.View().Buckets
+	view := m.set.View()
+	open, laneOf := view.Buckets, func(slot int) string { return view.Lane(of.Layout.Buckets[slot], hurry) }
 	var mu sync.Mutex
-	err := parallel.EachBy(parallel.Workers(hurry), slots, func(slot int) error {
+	err := parallel.InLanes(parallel.Workers(hurry), slots, laneOf, func(slot int) error {
 		entry := of.Bucket(of.Layout.Buckets[slot])
 		if open[entry.Serial] == nil && entry.Commit != 0 {
 			return fmt.Errorf("bucket %d is not open: %w", entry.ID, backend.ErrUnavailable)

@@ -66,15 +66,14 @@ func (p *pacer) limit() int64 {
 func (p *pacer) setRate(rate int64) (changed bool) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	changed, p.rate = p.rate != limitOf(rate), limitOf(rate)
+	changed, p.rate, p.lanes = p.rate != limitOf(rate), limitOf(rate), 1
 	p.applyRate()
 	return changed
 }
 
-// applyRate lets oversleeping earn the credit for one step. The caller holds the lock.
+// applyRate lets a step, and oversleeping, earn the credit for one step. The caller holds the lock.
 func (p *pacer) applyRate() {
-	p.account.SetRate(time.Now(), p.rate, p.rate/stepsPerSecond)
-	p.lanes = 1
+	p.account.SetRate(time.Now(), p.rate, min(p.rate/stepsPerSecond, math.MaxInt32)*int64(max(p.lanes, 1)))
 }
 
 // speed returns the bytes a second to expect, or 0 if that is not known.
@@ -105,10 +104,11 @@ type pace struct {
 func (p *pacer) next(most, disks int) pace {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	p.lanes = max(min(p.lanes, disks), 1)
 	if p.rate == 0 {
 		return pace{hurry: true, budget: most, lanes: math.MaxInt, steps: 1}
 	}
+	p.lanes = max(min(p.lanes, disks), 1)
+	p.applyRate()
 	perLane := min(int64(most), p.rate/stepsPerSecond+1)
 	return pace{budget: int(min(int64(most), perLane*int64(p.lanes))), lanes: p.lanes, steps: 1}
 }
@@ -138,9 +138,12 @@ func (p *pacer) spend(bytes int64, took time.Duration) {
 	p.account.Charge(now, max(bytes-p.grace, 0))
 	p.grace = max(p.grace-bytes, 0)
 	p.bytes, p.seconds, p.stepped = p.bytes*memory+float64(bytes), p.seconds*memory+now.Sub(p.stepped).Seconds(), now
-	if pause := p.account.Pause(now); pause <= 0 && took > time.Second/stepsPerSecond {
+	if p.rate == 0 {
+		return
+	}
+	if due := float64(bytes) / float64(p.rate); took.Seconds() > max(due, 1.0/stepsPerSecond) {
 		p.lanes *= 2
-	} else if pause > took {
+	} else if took.Seconds() < due/2 {
 		p.lanes /= 2
 	}
 }

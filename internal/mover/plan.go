@@ -17,7 +17,6 @@ import (
 	"github.com/ringshard/ringshard/internal/format/manifest"
 	"github.com/ringshard/ringshard/internal/format/record"
 	"github.com/ringshard/ringshard/internal/pending"
-	"github.com/ringshard/ringshard/internal/platform/parallel"
 	"github.com/ringshard/ringshard/rebalance"
 )
 
@@ -38,7 +37,7 @@ func (m *Mover) survey(ctx context.Context, next *manifest.Manifest, cursors map
 	routing, open := next.Routing(cursors), m.set.View().Buckets
 	smallest := m.set.View().Limits
 	var mu sync.Mutex
-	err := parallel.EachBy(parallel.Workers(hurry), next.Move.Sources, func(source int) (err error) {
+	err := m.set.View().Each(next.Move.Sources, hurry, func(source int) (err error) {
 		b := open[source]
 		if b == nil { // another call has finished the move
 			return nil

@@ -19,14 +19,20 @@ func walkLeaving(ctx context.Context, routing *layout.Routing, b *bucket.Bucket,
 	const (
 		maxRecords = 1 << 17
 		seekAfter  = 4 // records of a label that stays, before a seek is cheaper
+		// On a server a seek is a round trip, in which many bytes could have come.
+		roundTrip = 256 << 10
 	)
+	seekBytes := 0
+	if b.Shared() {
+		seekBytes = roundTrip
+	}
 	rest := backend.Range{Start: cursor, End: record.Key(routing.End, nil)}
 	for work := 0; ; {
 		var damaged error
-		label, passed, joined, stopped, seek := record.EndLabel, 0, false, false, false
+		label, passed, passedBytes, joined, stopped, seek := record.EndLabel, 0, 0, false, false, false
 		err := b.Scan(ctx, rest, func(key, value []byte) bool {
 			if l := routing.Keyspace.Label(key); l != label {
-				label, passed = l, 0
+				label, passed, passedBytes = l, 0, 0
 			}
 			work++
 			target := routing.Target(label)
@@ -39,8 +45,8 @@ func walkLeaving(ctx context.Context, routing *layout.Routing, b *bucket.Bucket,
 					damaged = b.Damaged(key)
 					return false
 				}
-				passed, joined = passed+1, false
-				seek = passed >= seekAfter && target == serial && !routing.Keyspace.Ordered
+				passed, passedBytes, joined = passed+1, passedBytes+len(key)+len(value), false
+				seek = passed >= seekAfter && passedBytes >= seekBytes && target == serial && !routing.Keyspace.Ordered
 			}
 			if stopped = stopped || (work >= maxRecords && record.Intact(key, value)); seek {
 				rest.Start = record.Key(label+1, nil)

@@ -35,6 +35,7 @@ var (
 type rig struct {
 	*testing.T
 	*read.Reader
+	locations []string // of the buckets, if set before open
 	snapshots *read.Snapshots
 	tables    atomic.Pointer[write.Tables]
 	reads     atomic.Int64                // of the tables: one for each piece
@@ -66,7 +67,7 @@ func (r *rig) open(engine string, shape manifest.Shape, budget int64, spillTo st
 	places := assert.Must(locator.NewResolver(t.TempDir()))(t)
 	config := buckets.Config{Places: places, Logger: slog.New(slog.DiscardHandler), Memory: 1 << 20}
 	config.Home = assert.Must(home.Open(ctx, places, home.Config{Create: true, Folder: faults.NewMachine(0).Folder()}))(t)
-	m := assert.Must(buckets.Design(places, shape, engine, nil))(t)
+	m := assert.Must(buckets.Design(places, shape, engine, r.locations))(t)
 	set := assert.Must(buckets.Open(ctx, config, assert.Must(buckets.Create(ctx, config, m, manifest.Ready))(t)))(t)
 	r.tables.Store(&write.Tables{Active: pending.New(0)})
 	r.Reader = &read.Reader{

@@ -1,11 +1,13 @@
 package main
 
 import (
+	"cmp"
 	"errors"
 	"flag"
 	"fmt"
 	"math"
 	"slices"
+	"strconv"
 	"strings"
 	"time"
 
@@ -34,7 +36,10 @@ type config struct {
 	Runs       int           `json:"runs"`
 	Time       time.Duration `json:"time_ns"`
 	Only       []string      `json:"only"`
+	Counts     []int         `json:"disk_counts"`
+	Delay      time.Duration `json:"delay_ns"`
 
+	disks             []string // URLs among them may have passwords
 	dir, out, profile string
 }
 
@@ -87,6 +92,12 @@ func parse(args []string) (config, error) {
 	})
 	flags.IntVar(&c.Runs, "runs", 3, "how often to measure each figure")
 	flags.DurationVar(&c.Time, "time", 750*time.Millisecond, "the length of each timed load")
+	flags.Func("disk", "a `folder or URL` for the experiment disks; repeat it for each (default simulated disks)", func(place string) error {
+		c.disks = append(c.disks, place)
+		return nil
+	})
+	flags.Func("counts", "how many disks to compare, as a `list` with commas (default 2,4,8,16, or up to all that are given)", c.setCounts)
+	flags.DurationVar(&c.Delay, "delay", 5*time.Millisecond, "what the experiment disks adds to a round trip to its own PostgreSQL")
 	flags.StringVar(&c.dir, "dir", "", "the `folder` for the data, and so the disk to measure (default the temporary one)")
 	flags.StringVar(&c.out, "out", "bench-results", "the `folder` for the results")
 	flags.StringVar(&c.profile, "cpuprofile", "", "write a CPU profile to this `file`")
@@ -96,7 +107,27 @@ func parse(args []string) (config, error) {
 	if flags.NArg() > 0 {
 		return c, fmt.Errorf("%q is no flag: see -help", flags.Arg(0))
 	}
+	if c.Counts == nil {
+		most := cmp.Or(len(c.disks), 16)
+		for count := min(2, most/2); count > 0 && count < most; count *= 2 {
+			c.Counts = append(c.Counts, count)
+		}
+		c.Counts = append(c.Counts, most)
+	}
 	return c, c.validate()
+}
+
+func (c *config) setCounts(text string) error {
+	c.Counts = nil
+	for item := range strings.SplitSeq(text, ",") {
+		count, err := strconv.Atoi(item)
+		if err != nil || count < 1 {
+			return errors.New("use numbers above 0, such as 2,16")
+		}
+		c.Counts = append(c.Counts, count)
+	}
+	c.Counts = slices.Compact(slices.Sorted(slices.Values(c.Counts)))
+	return nil
 }
 
 func (c *config) validate() error {
@@ -105,6 +136,12 @@ func (c *config) validate() error {
 		return fmt.Errorf("-expand %d: use more than -buckets %d, and at most %d", c.Expand, c.Buckets, store.MaxBuckets)
 	case !slices.Contains([]string{"resize", "expand", "fresh"}, c.Strategy):
 		return fmt.Errorf("-strategy %q: use resize, expand or fresh", c.Strategy)
+	case slices.Max(c.Counts) > cmp.Or(len(c.disks), store.MaxBuckets/2):
+		return fmt.Errorf("-counts %v: use at most %d, or give more with -disk", c.Counts, cmp.Or(len(c.disks), store.MaxBuckets/2))
+	case len(c.disks) > 0 && !slices.Contains(c.Only, "disks"):
+		return errors.New("-disk is for the experiment disks: add -only disks")
+	case c.Delay < 0:
+		return fmt.Errorf("-delay %v: use 0 or more", c.Delay)
 	case c.Keys < 1000 || c.Keys > 100_000_000:
 		return fmt.Errorf("-keys %d: use 1000 to 100000000", c.Keys)
 	case c.Value < stampSize || c.Value > 1<<20:

@@ -50,6 +50,7 @@ var experiments = []struct {
 	{"size", false, (*bench).size},
 	{"bbolt", true, (*bench).sameProgram},
 	{"switch", false, (*bench).switching},
+	{"disks", false, (*bench).onDisks},
 	{"scale", false, (*bench).scale},
 }
 
@@ -80,7 +81,7 @@ func run(ctx context.Context, c config, out io.Writer) (err error) {
 		return err
 	}
 	defer func() { err = errors.Join(err, os.RemoveAll(b.work)) }()
-	if slices.Contains(c.Engines, "postgres") {
+	if slices.Contains(c.Engines, "postgres") && (len(c.disks) == 0 || len(c.Only) > 1) {
 		if b.postgres, err = servertest.NewPostgres(c.dir, "shared_buffers=1GB", "max_wal_size=8GB", fmt.Sprint("max_connections=", c.Writers+100)); err != nil {
 			return err
 		}

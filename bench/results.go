@@ -46,6 +46,7 @@ type results struct {
 	Series   []*series `json:"series"`
 	Stages   []stage   `json:"stages,omitempty"`
 	Timeline *timeline `json:"timeline,omitempty"`
+	Scaling  *scaling  `json:"scaling,omitempty"`
 }
 
 func newResults(c config) results {
@@ -136,6 +137,10 @@ func (r *results) write(table io.Writer, dir string) error {
 	if r.Timeline != nil && err == nil {
 		data, err = drawTimeline(r.Timeline)
 		err = save("timeline.svg", data, err)
+	}
+	if r.Scaling != nil && err == nil {
+		data, err = drawScaling(r.Scaling, r.Config.Keys)
+		err = save("disks.svg", data, err)
 	}
 	if err == nil {
 		_, err = fmt.Fprintf(table, "\nAll data checked out. In %s: %s\n", dir, strings.Join(names, ", "))

@@ -14,6 +14,7 @@ import (
 	_ "github.com/ringshard/ringshard/backend/badger"
 	_ "github.com/ringshard/ringshard/backend/pebble"
 	"github.com/ringshard/ringshard/internal/testutil/assert"
+	"github.com/ringshard/ringshard/internal/testutil/effort"
 	"github.com/ringshard/ringshard/store"
 	"github.com/ringshard/ringshard/store/bbolt"
 )
@@ -75,10 +76,7 @@ func checkedCopy(t *testing.T, db *bbolt.DB) string {
 
 func TestRandomProgramsSeeWhatTheySeeInBbolt(t *testing.T) {
 	t.Parallel()
-	seeds := 3
-	if *soak {
-		seeds = 60
-	}
+	seeds, steps := effort.Pick(1, 3, 60), effort.Pick(25, 60, 100)
 	for seed := range uint64(seeds) {
 		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
 			t.Parallel()
@@ -87,7 +85,7 @@ func TestRandomProgramsSeeWhatTheySeeInBbolt(t *testing.T) {
 			for round := range 4 {
 				db := open(t, path, options)
 				stop := keepResizing(db.Store())
-				for n := 100 * round; n < 100*round+100; n++ {
+				for n := steps * round; n < steps*(round+1); n++ {
 					agree(t, fmt.Sprint("in step ", n), onOurs(db).step(seed, n), onReal(reference).step(seed, n))
 				}
 				ok(t, stop())
@@ -123,10 +121,7 @@ func runSteps(args []string) error {
 
 func TestKillsLoseNoCommitAndSplitNone(t *testing.T) {
 	t.Parallel()
-	kills := 6
-	if *soak {
-		kills = 200
-	}
+	kills := effort.Pick(1, 6, 200)
 	path, reference, random, n := newPath(t), onReal(openReal(t, newPath(t), 0)), rand.New(rand.NewPCG(1, 1)), 0
 	for range kills {
 		lines, kill := startChild(t, "steps", path, fmt.Sprint(n))

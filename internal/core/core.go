@@ -157,8 +157,17 @@ type journaling struct {
 	*write.Checkpointer
 }
 
-// checkpoint writes a frozen table to the buckets, and keeps what it replaces for the snapshots.
+// checkpoint is writeFrozen, which may also have the room that is set aside for a way out of a full disk.
 func (c *Core) checkpoint(ctx context.Context, frozen *pending.Table, next shard.Label, urgent func() bool) error {
+	err := c.writeFrozen(ctx, frozen, next, urgent)
+	if errors.Is(err, backend.ErrNoSpace) && c.guard.DropBallast(ctx) {
+		return c.writeFrozen(ctx, frozen, next, urgent)
+	}
+	return err
+}
+
+// writeFrozen writes a frozen table to the buckets, and keeps what it replaces for the snapshots.
+func (c *Core) writeFrozen(ctx context.Context, frozen *pending.Table, next shard.Label, urgent func() bool) error {
 	epoch := buckets.Epoch{Writes: frozen.View(pending.Latest), Next: next, Expiry: c.Sweeper.Checkpointing(frozen.Expiry()), Urgent: urgent}
 	if c.Archive != nil {
 		c.Archive.Checkpointing(ctx, urgent())

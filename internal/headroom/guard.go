@@ -128,6 +128,18 @@ func (g *Guard) catchUp(ctx context.Context) error {
 	return err
 }
 
+// DropBallast frees what moves have set aside on the store's disks that are below their floor, and
+// reports whether there was any. It is for a checkpoint that has run out of room: deletes and
+// aborts, which that room is kept for, both wait behind it. It takes none of the store's locks.
+func (g *Guard) DropBallast(ctx context.Context) (dropped bool) {
+	for _, v := range g.tenant.tight(ctx, 0) {
+		if v.spare() < 0 && v.ledger.recallPainless() {
+			dropped = true
+		}
+	}
+	return dropped
+}
+
 func (g *Guard) spend(size int64, adds bool) bool {
 	return draw(&g.credit, size) || !adds && draw(&g.deleteCredit, size)
 }

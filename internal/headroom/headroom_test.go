@@ -256,3 +256,22 @@ func TestALoanIsRecalledForACheckpointThatHasNoRoom(t *testing.T) {
 	assert.Is(t, admit(100, false), nil)
 	assert.Is(t, last, nil)
 }
+
+func TestACheckpointWithoutRoomGetsTheBallastAndNoOtherLoan(t *testing.T) {
+	free := simulate(t, 400*mib)
+	g := NewGuard(&store{})
+	defer g.Close()
+	spill := Lend("/disk", func() { t.Error("a loan that a user needs was recalled") })
+	defer spill.End()
+	spill.Resize(mib)
+	var b Ballast
+	defer b.Close()
+	b.Hold(ctx, "/disk", 0, 0)
+	assert.Equal(t, g.DropBallast(ctx), false) // it is some other disk that is full
+
+	free.Store(0)
+	assert.Equal(t, g.DropBallast(ctx), true)
+	assert.Equal(t, free.Load(), (64+8)*mib)
+	free.Store(0)
+	assert.Equal(t, g.DropBallast(ctx), false)
+}

@@ -3,6 +3,7 @@ package headroom
 import (
 	"context"
 	"io"
+	"maps"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -73,6 +74,20 @@ func (l *ledger) recall(lacking int64) bool {
 		loan.giveBack()
 	}
 	return len(chosen) > 0
+}
+
+// recallPainless has every loan give its room back that costs no user anything, and reports whether there was one.
+func (l *ledger) recallPainless() (recalled bool) {
+	l.mu.Lock()
+	loans := slices.Collect(maps.Keys(l.loans))
+	l.mu.Unlock()
+	for _, loan := range loans {
+		if !loan.painful && loan.size.Swap(0) > 0 {
+			loan.giveBack()
+			recalled = true
+		}
+	}
+	return recalled
 }
 
 // allocate makes a nameless file of some size. Tests put disks of their own here.

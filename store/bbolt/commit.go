@@ -104,6 +104,9 @@ func (tx *Tx) commit() error {
 	if err != nil {
 		return cmp.Or(tx.rollback(), err)
 	}
+	if tx.writes.begun {
+		db.place.NoteWrite()
+	}
 	if tx.writes.removedName {
 		db.names.suspend()
 	}

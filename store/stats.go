@@ -59,7 +59,8 @@ type Stats struct {
 }
 
 // Stats returns the store's state. It waits for a running checkpoint or step of a
-// move, and looks up each key that awaits a checkpoint, so it is not for hot paths.
+// move, and looks up the keys that have been written or deleted since its last call, so it
+// is not for hot paths.
 func (c *shared) Stats(ctx context.Context) (Stats, error) {
 	s := Stats{Location: c.core.Opener.Places.Home(), Records: c.core.Shape.Records, Separator: string(c.core.Shape.Separator)}
 	total, _, err := c.core.Count(ctx, func(w *buckets.Writer, tallies map[int]record.Tally, failures map[int]error) {

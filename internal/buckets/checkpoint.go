@@ -51,7 +51,7 @@ func (s *Set) Checkpoint(ctx context.Context, e Epoch) error {
 		return err
 	}
 	ops := e.Writes.Ops()
-	watcher := watcher{replaced: e.Replaced}
+	watcher := watcher{replaced: e.Replaced, epochEnd: e.Writes.Seq}
 	if total, done := float64(len(ops)), new(atomic.Int64); e.Progress != nil {
 		watcher.committed = func(n int) { e.Progress(float64(done.Add(int64(n))) / total) }
 	}
@@ -79,6 +79,7 @@ func (s *Set) Checkpoint(ctx context.Context, e Epoch) error {
 type watcher struct {
 	replaced  func(key, old []byte)
 	committed func(ops int)
+	epochEnd  uint64 // the sequence number of a checkpoint's last write, or 0 for any other writes
 }
 
 func byKey(a, b backend.Op) int { return bytes.Compare(a.Key, b.Key) }
@@ -146,7 +147,11 @@ func (w *Writer) write(ctx context.Context, b *bucket.Bucket, ops []backend.Op, 
 	for batch := range w.commits(ctx, b, ops) {
 		changes, damaged, err := b.Changes(ctx, batch, watcher.replaced)
 		if err == nil && len(changes) > 0 {
+			before := b.Meta().Commit
 			err = b.Commit(ctx, w.manifest.Generation, changes, nil)
+			if watcher.epochEnd != 0 {
+				w.forecast.checkpointed(b, before, watcher.epochEnd)
+			}
 		}
 		if err != nil {
 			return err

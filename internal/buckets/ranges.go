@@ -80,7 +80,7 @@ func (w *Writer) deleteCovered(ctx context.Context, covered *coverage, serial in
 	// A damaged key can come out of order, or twice.
 	slices.SortFunc(ops, byKey)
 	ops = slices.CompactFunc(ops, func(a, b backend.Op) bool { return byKey(a, b) == 0 })
-	return cursor, w.write(ctx, w.buckets[serial], ops, watcher{replaced: e.Replaced})
+	return cursor, w.write(ctx, w.buckets[serial], ops, watcher{replaced: e.Replaced, epochEnd: e.Writes.Seq})
 }
 
 // A coverage finds the stored keys that some ranges of users' keys cover.

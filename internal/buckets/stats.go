@@ -3,12 +3,10 @@ package buckets
 import (
 	"cmp"
 	"context"
+	"maps"
 	"slices"
-	"sync"
+	"time"
 
-	"github.com/ringshard/ringshard/backend"
-	"github.com/ringshard/ringshard/internal/buckets/bucket"
-	"github.com/ringshard/ringshard/internal/format/layout"
 	"github.com/ringshard/ringshard/internal/format/manifest"
 	"github.com/ringshard/ringshard/internal/format/record"
 	"github.com/ringshard/ringshard/internal/pending"
@@ -21,76 +19,45 @@ import (
 // first, are checkpointed, and why any could not be read. It leaves out stray copies, and
 // writes nothing, so it works on a full disk.
 func (w *Writer) Tallies(ctx context.Context, writes []pending.View) (map[int]record.Tally, map[int]error) {
-	tallies, failures, _ := w.tallies(ctx, writes)
-	return tallies, failures
+	f, failures, began := &w.forecast, w.refreshAll(ctx), time.Now()
+	var c *count
+	if f.holds(w) {
+		c = w.countFrom(f, writes)
+	}
+	if c == nil {
+		c = w.countAll(writes)
+		defer func() { f.restUntil = time.Now().Add(time.Since(began)) }()
+	}
+	c.run(ctx, failures)
+	f.view, f.buckets = nil, nil
+	if len(writes) > 0 && cmp.Or(slices.Collect(maps.Values(failures))...) == nil {
+		f.keep(w, writes[0].Seq, c.tallies)
+	}
+	return c.tallies, failures
 }
 
 // Total returns the sum of the Tallies. If a pending write replaces a damaged record,
 // what that once added is unknown, and only the count of keys is exact.
 func (w *Writer) Total(ctx context.Context, writes []pending.View) (total record.Tally, exact bool, err error) {
-	tallies, failures, damaged := w.tallies(ctx, writes)
-	for serial, t := range tallies {
+	failures := w.refreshAll(ctx)
+	c := w.countAll(writes)
+	c.run(ctx, failures)
+	for serial, t := range c.tallies {
 		total, err = total.Plus(t), cmp.Or(err, failures[serial])
 	}
-	return total, !damaged, err
+	return total, !c.damaged, err
 }
 
-func (w *Writer) tallies(ctx context.Context, writes []pending.View) (tallies map[int]record.Tally, failures map[int]error, damaged bool) {
-	tallies, failures = map[int]record.Tally{}, map[int]error{}
-	var serials []int
+// refreshAll settles each bucket's meta record, and returns why any is of no use.
+func (w *Writer) refreshAll(ctx context.Context) map[int]error {
+	failures := map[int]error{}
 	for serial, b := range w.buckets {
-		serials, failures[serial] = append(serials, serial), cmp.Or(b.Missing(), b.Refresh(ctx))
+		failures[serial] = cmp.Or(b.Missing(), b.Refresh(ctx))
 		if w.Partial {
 			failures[serial] = cmp.Or(failures[serial], b.Waived())
 		}
 	}
-	routing := w.Routing()
-	ops, deleted := pending.Merge(writes)
-	covered, routed := newCoverage(&routing.Keyspace, deleted), map[int][]backend.Op{}
-	for _, op := range ops {
-		serial := routing.Bucket(op.Key)
-		routed[serial] = append(routed[serial], op)
-	}
-	var mu sync.Mutex
-	_ = w.View().Each(serials, true, func(serial int) error { // failures are kept by bucket
-		t, metDamage, err := w.tallyAfter(ctx, routing, serial, covered, routed[serial])
-		mu.Lock()
-		defer mu.Unlock()
-		tallies[serial], failures[serial], damaged = t, cmp.Or(failures[serial], err), damaged || metDamage
-		return nil
-	})
-	return tallies, failures, damaged
-}
-
-// tallyAfter returns a bucket's tally after the covered records go, and then ops are applied.
-func (w *Writer) tallyAfter(ctx context.Context, routing *layout.Routing, serial int, covered *coverage, ops []backend.Op) (t record.Tally, damaged bool, err error) {
-	b := w.buckets[serial]
-	t = b.Meta().Tally
-	strays, err := w.strays(ctx, serial)
-	if err != nil {
-		return t, false, err
-	}
-	_, err = covered.walk(ctx, routing, b, serial, nil, func(key, value []byte) bool {
-		t, damaged = t.Minus(record.TallyOf(key, value)), damaged || !record.Intact(key, value)
-		return true
-	})
-	ops = slices.DeleteFunc(ops, func(op backend.Op) bool {
-		fresh := covered.ranges.Covers(record.UserKey(op.Key))
-		if fresh {
-			t = t.Plus(record.TallyOf(op.Key, op.Value))
-		}
-		return fresh
-	})
-	var changes []bucket.Change
-	if err == nil && len(ops) > 0 {
-		var replacesDamage bool
-		changes, replacesDamage, err = b.Changes(ctx, ops, nil)
-		damaged = damaged || replacesDamage
-	}
-	for _, change := range append(changes, strays...) {
-		t = t.Plus(change.Delta)
-	}
-	return t, damaged, err
+	return failures
 }
 
 // Describe lists the buckets of m's target, then those that are leaving.

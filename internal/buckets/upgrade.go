@@ -13,3 +13,6 @@ func (s *Set) Upgrade(ctx context.Context) error {
 		return w.Save(ctx, w.manifest)
 	})
 }
+
+// Upgraded reports whether the store has this release's format on disk. Any save of the manifest brings that about.
+func (s *Set) Upgraded() bool { return !s.writer.outdated.Load() }

@@ -24,6 +24,8 @@ type Writer struct {
 	Absences *Absences
 
 	waiting atomic.Int32 // for the write lock, which does not guard this
+	// outdated is the manifest's Outdated, for those who do not hold the lock.
+	outdated atomic.Bool
 
 	manifest *manifest.Manifest     // never changed once published
 	buckets  map[int]*bucket.Bucket // the open ones, by serial number
@@ -32,12 +34,14 @@ type Writer struct {
 	stepOpen bool                   // a step failed or crashed, so there may be stray copies
 	midEpoch bool                   // a checkpoint may have written part of an epoch
 	step     *Step                  // the one that the save under way mirrors
+	forecast forecast
 	// earlierCopies is what the manifest said of each bucket's copies at Open, until Recover.
 	earlierCopies map[int]*backend.Range
 }
 
 func newWriter(config Config, m *manifest.Manifest) *Writer {
 	w := &Writer{Config: config, router: &router{}, manifest: m, buckets: map[int]*bucket.Bucket{}}
+	w.outdated.Store(m.Outdated)
 	w.Roster = &Roster{w: w, markers: config.Site().Markers(), successors: map[int]*bucket.Bucket{}}
 	w.Absences = &Absences{w: w, trouble: make(chan struct{}, 1)}
 	return w
@@ -105,6 +109,7 @@ func (w *Writer) Save(ctx context.Context, next *manifest.Manifest) error {
 	}
 	w.midEpoch = w.midEpoch && next.Epoch == w.manifest.Epoch
 	w.manifest, next.Outdated = next, false
+	w.outdated.Store(false)
 	maps.DeleteFunc(w.buckets, func(serial int, b *bucket.Bucket) bool { return b.Waived() != nil && !next.Bucket(serial).Waived })
 	return nil
 }

@@ -82,7 +82,7 @@ func newCore(o *Opener, set *buckets.Set, log journal.Journal, replayed *write.R
 	if !o.ReadOnly && set.Upgrade(context.Background()) != nil && set.View().Manifest.Before(2) {
 		writing.Upgrade = set.Upgrade
 	}
-	writing.Current = func() bool { return !set.View().Manifest.Before(3) }
+	writing.Current = set.Upgraded
 	if c.Archive = shipper; shipper != nil {
 		writing.Tap = shipper
 	}
@@ -253,15 +253,13 @@ func (c *Core) Count(
 		return total, nil, err
 	}
 	c.Rebuilder.Probe(ctx, false)
-	err = c.Buckets.WithWriteLock(ctx, func(w *buckets.Writer) error {
-		tallies, failures := w.Tallies(ctx, writes{c}.Pending())
+	err = c.Buckets.WithTallies(ctx, writes{c}.Pending, func(w *buckets.Writer, tallies map[int]record.Tally, failures map[int]error) {
 		for serial, t := range tallies {
 			total, unread = total.Plus(t), cmp.Or(unread, failures[serial])
 		}
 		if describe != nil {
 			describe(w, tallies, failures)
 		}
-		return ctx.Err()
 	})
 	return total, unread, cmp.Or(c.Opener.Home.Owned(), err)
 }

@@ -11,6 +11,7 @@ package pending
 import (
 	"bytes"
 	"encoding/binary"
+	"slices"
 	"sync"
 	"sync/atomic"
 
@@ -69,8 +70,9 @@ const deletionSize = 2 << 10
 // A Table holds ops on stored keys, and range deletes. One goroutine at a time may
 // change it, while any number read it.
 type Table struct {
-	mu    sync.RWMutex // guards items and gaps
+	mu    sync.RWMutex // guards items, added and gaps
 	items *btree.BTreeG[item]
+	added [][]version // what each call of Add brought, in order
 	gaps  Gaps
 
 	hasGaps   atomic.Bool   // lets most scans pass the lock by
@@ -104,7 +106,9 @@ func (t *Table) Add(ops []backend.Op) uint64 {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	for i, op := range ops {
-		if seq++; record.IsRangeDelete(op) {
+		seq++
+		versions[i] = version{Op: op, seq: seq}
+		if record.IsRangeDelete(op) {
 			if d == nil {
 				d = &deletion{t.View(Latest).Deleted.Clone(), seq, t.deletions.Load()}
 				size += deletionSize
@@ -117,7 +121,6 @@ func (t *Table) Add(ops []backend.Op) uint64 {
 			expiry = record.Earlier(expiry, expires)
 			t.gaps.fill(op.Key)
 		}
-		versions[i] = version{Op: op, seq: seq}
 		replaced, _ := t.items.Set(itemOf(&versions[i]))
 		growth = growth.Plus(growthBy(op, replaced.version))
 		versions[i].follow(replaced.version)
@@ -125,6 +128,7 @@ func (t *Table) Add(ops []backend.Op) uint64 {
 	if d != nil {
 		t.deletions.Store(d)
 	}
+	t.added = append(t.added, versions)
 	t.size.Add(size)
 	t.grownKeys.Add(growth.Keys)
 	t.grownBytes.Add(growth.Bytes)
@@ -142,6 +146,7 @@ func (t *Table) Rollback(ops []backend.Op) {
 	defer t.mu.Unlock()
 	t.forgetGaps()
 	published := t.published.Load()
+	t.added = slices.Delete(t.added, t.addedUpTo(published), len(t.added))
 	for _, op := range ops {
 		if it, found := t.items.Get(pivot(op.Key)); found && it.seq > published {
 			if v := it.at(published); v != nil {

@@ -90,7 +90,7 @@ linters:
             - github.com/ringshard/ringshard/internal/write
         txn:
           list-mode: lax
-          files: ["**/internal/txn/**", "**/internal/backup/**", "**/internal/bulk/**", "!$test"]
+          files: ["**/internal/txn/**", "**/internal/isolation/**", "**/internal/backup/**", "**/internal/bulk/**", "!$test"]
           deny:
             - pkg: github.com/ringshard/ringshard/
               desc: imports point down only; see docs/architecture.md

@@ -205,7 +205,7 @@ func (a *app) archiveRestore() (c *cobra.Command) {
 		"The new store has no archive. Give it a new one with 'ringshard archive set'.",
 		"ringshard archive restore data-new s3://backups/data\nringshard archive restore data-then /mnt/archive/data --at 2026-05-04T13:00:00Z",
 		func(ctx context.Context, args []string) error {
-			if err := errors.Join(notService(args[0]), notBoltDatabase(args[0], restoreOverMarker), checkNewShape(c, &o)); err != nil {
+			if err := errors.Join(notService(args[0]), notDatabase(args[0], restoreOverMarker), checkNewShape(c, &o)); err != nil {
 				return err
 			}
 			if c.Flags().Changed("occurrence") && (o.Occurrence < 1 || at.IsZero()) {

@@ -99,7 +99,7 @@ func (a *app) backup() *cobra.Command {
 	return c
 }
 
-const restoreOverMarker = "to restore in its place, move that file away first"
+const restoreOverMarker = "to restore in its place, move it away first"
 
 func (a *app) restore() (c *cobra.Command) {
 	o := store.Options{Logger: warningLogger()}
@@ -107,7 +107,7 @@ func (a *app) restore() (c *cobra.Command) {
 		"Without FILE, or with -, the backup comes from standard input. It may be compressed,\nor alone in a zip or tar file. One that is cut short or damaged leaves no store.",
 		"ringshard restore data-new data.backup --buckets 16 --engine pebble",
 		func(ctx context.Context, args []string) error {
-			if err := errors.Join(notService(args[0]), notBoltDatabase(args[0], restoreOverMarker), checkNewShape(c, &o)); err != nil {
+			if err := errors.Join(notService(args[0]), notDatabase(args[0], restoreOverMarker), checkNewShape(c, &o)); err != nil {
 				return err
 			}
 			if err := readBackup(ctx, append(args, "-")[1], func(backup io.Reader) error {
@@ -127,7 +127,7 @@ func (a *app) rehome() *cobra.Command {
 	return verb("rehome STORE NEW", "Move a closed store's manifest and journal",
 		"The buckets stay where they are. For a home on a server, relocate them to servers first.", "ringshard rehome data etcd://etcd1:2379/orders",
 		func(ctx context.Context, args []string) error {
-			if err := errors.Join(notService(args...), notBoltDatabase(args[0], "its home must stay beside it, but relocate can move its buckets")); err != nil {
+			if err := errors.Join(notService(args...), notDatabase(args[0], "its home must stay beside it, but relocate can move its buckets")); err != nil {
 				return err
 			}
 			if err := store.Rehome(ctx, args[0], args[1], a.options(store.Options{})); err != nil {

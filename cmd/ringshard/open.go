@@ -59,26 +59,34 @@ func notService(locations ...string) error {
 	return nil
 }
 
-// notBoltDatabase refuses the path of a database of package store/bbolt, and says why.
-func notBoltDatabase(location, why string) error {
+// notDatabase refuses the path of a database of package store/bbolt or store/badger, and says why.
+func notDatabase(location, why string) error {
 	folder, err := marker.Resolve(location)
-	if err == nil && folder != location {
-		return errBoltDatabase(location, why)
+	if err != nil || folder == location {
+		return err
 	}
-	return err
+	if _, err := marker.ResolveBadger(location); err == nil {
+		return errDatabase(location, "badger", why)
+	}
+	return errDatabase(location, "bbolt", why)
 }
 
-func errBoltDatabase(location, why string) error {
-	return fmt.Errorf("%s is a database of package store/bbolt: %s", locator.Redact(location), why)
+func errDatabase(location, library, why string) error {
+	return fmt.Errorf("%s is a database of package store/%s: %s", locator.Redact(location), library, why)
 }
 
-// holdsBoltDatabase recognizes such a database by its keys, since a restored one has no marker.
-func (s opened) holdsBoltDatabase(ctx context.Context) bool {
+// library returns the name of the package whose database the store holds, or "". It
+// goes by the keys, since a restored one has no marker.
+func (s opened) library(ctx context.Context) string {
 	if s.keys == nil {
-		return false
+		return ""
 	}
-	format, err := s.keys.Get(ctx, []byte(marker.FormatKey))
-	return err == nil && strings.HasPrefix(string(format), marker.FormatPrefix)
+	for key, prefix := range map[string]string{marker.FormatKey: marker.FormatPrefix, marker.BadgerFormatKey: marker.BadgerFormatPrefix} {
+		if format, err := s.keys.Get(ctx, []byte(key)); err == nil && strings.HasPrefix(string(format), prefix) {
+			return strings.TrimSpace(prefix)
+		}
+	}
+	return ""
 }
 
 // options adds the flags that every verb has.
@@ -127,13 +135,15 @@ func (a *app) withOrAdvise(ctx context.Context, location string, mode access, us
 // data is like manage, for the verbs that read and write keys.
 func (a *app) data(ctx context.Context, location string, mode access, use func(dataview.View) error) error {
 	if !isService(location) {
-		const why = "its keys encode its buckets, so write to it through its program"
-		if err := notBoltDatabase(location, why); err != nil && mode == writing {
+		const why = "its records are encoded, so write to it through its program"
+		if err := notDatabase(location, why); err != nil && mode == writing {
 			return err
 		}
 		return a.withOrAdvise(ctx, location, mode, func(s opened) error {
-			if mode == writing && s.holdsBoltDatabase(ctx) {
-				return errBoltDatabase(location, why)
+			if mode == writing {
+				if library := s.library(ctx); library != "" {
+					return errDatabase(location, library, why)
+				}
 			}
 			view, _ := dataview.Of(s.eitherKind) // both kinds have one
 			return use(view)

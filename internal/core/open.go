@@ -45,10 +45,13 @@ type Opener struct {
 	Settings
 	// Log is what Config.Logger writes to.
 	Log *logqueue.Queue
+
+	inMemory bool // Folder is on no disk
 }
 
 // Claim takes the home. It must be followed by Release, or by the Close of a started store.
 func (s *Opener) Claim(ctx context.Context, create bool) (err error) {
+	s.adoptFolder(ctx)
 	if at := s.Places.Home(); !locator.IsURL(at) {
 		s.Owner = cmp.Or(s.MadeFrom, home.OwnerOf(at))
 	}

@@ -33,7 +33,7 @@ func (w writes) Reclaim(ctx context.Context) { w.Buckets.Reclaim(ctx) }
 func (w writes) Contents() headroom.Contents {
 	view := w.Buckets.View()
 	contents := headroom.Contents{Backlog: w.Backlog(), Restoring: view.Manifest.State == manifest.Filling}
-	if home := w.Opener.Places.Home(); !locator.IsURL(home) {
+	if home := w.Opener.Places.Home(); !locator.IsURL(home) && !w.Opener.inMemory {
 		for _, name := range journal.Names {
 			contents.Journal = append(contents.Journal, filepath.Join(home, name))
 		}

@@ -14,6 +14,7 @@ import (
 
 	"github.com/ringshard/ringshard/backend"
 	"github.com/ringshard/ringshard/internal/format/journal"
+	"github.com/ringshard/ringshard/internal/format/marker"
 	"github.com/ringshard/ringshard/internal/platform/disk"
 )
 
@@ -54,14 +55,28 @@ func checkFolder(c Config) error {
 		return nil
 	case slices.Contains(names, manifestName):
 		data, err := readFile(c.Folder, manifestName)
-		if err == nil && !bytes.HasPrefix(data, []byte("ringshard ")) {
-			return fmt.Errorf("%w, and its %s is another program's: give another folder", ErrNoStore, manifestName)
+		if err != nil {
+			return err
 		}
-		return err
+		return checkManifestKind(data)
 	case c.Create:
 		return nil
 	}
 	return ErrNoStore
+}
+
+// checkManifestKind refuses a file that only shares the manifest's name.
+func checkManifestKind(data []byte) error {
+	switch {
+	case marker.IsBadger(data):
+		return fmt.Errorf("%w, but a database of package store/badger: open it with that package, whose DB.Store gives the store", ErrNoStore)
+	case bytes.HasPrefix(data, []byte(marker.BadgerMagic)):
+		return fmt.Errorf("%w, but another program's Badger database: open it with package store/badger, which converts it, "+
+			"or copy its keys into a new store with 'ringshard import'", ErrNoStore)
+	case !bytes.HasPrefix(data, []byte("ringshard ")):
+		return fmt.Errorf("%w, and its %s is another program's: give another folder", ErrNoStore, manifestName)
+	}
+	return nil
 }
 
 func openFolder(c Config) (Home, error) {

@@ -2,6 +2,7 @@ package read
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"math/rand/v2"
 	"slices"
@@ -23,6 +24,8 @@ import (
 type Window struct {
 	// KeysOnly leaves the values of the source's records out.
 	KeysOnly bool
+	// MaxValue, if set, leaves out only the values that are larger.
+	MaxValue int
 	// Horizon, if set, lets a search forwards read on past its range, up to this stored key. That
 	// is for a caller who walks through many short ranges that follow each other.
 	Horizon []byte
@@ -104,7 +107,7 @@ func ownItem(key, stored []byte) *Item {
 // Try may precede a search forwards from a stored key that is likely to exist. If it does, that takes a
 // lookup in one bucket, in place of a seek in each. Any failure is left for the search to find.
 func (w *Window) Try(ctx context.Context, s *Source, key []byte) {
-	if s == nil || w.KeysOnly || w.covers(key) || len(s.Buckets.View().Serials) == 1 {
+	if s == nil || w.KeysOnly || w.MaxValue != 0 || w.covers(key) || len(s.Buckets.View().Serials) == 1 {
 		return
 	}
 	if len(w.items) > 0 && w.used > 2*w.items[w.index].size() {
@@ -226,7 +229,7 @@ func (w *Window) find(keys backend.Range, from []byte) (it *Item, known bool) {
 
 // fill reads a piece of unread. No record lies between that and a boundary, so the window then starts at the boundary.
 func (w *Window) fill(ctx context.Context, s *Source, from []byte, unread backend.Range, budget int) error {
-	q := Query{Range: unread, MaxValue: write.MaxValueSize, budget: budget}
+	q := Query{Range: unread, MaxValue: cmp.Or(w.MaxValue, write.MaxValueSize), budget: budget}
 	if w.KeysOnly {
 		q.MaxValue = -1
 	}

@@ -4,6 +4,7 @@
 //
 // This package reads a marker, finds its folder (find.go), and tells from a folder what has
 // become of its marker (folder.go). Package standin makes, moves and frees them.
+// A database of package store/badger has a simpler marker (badger.go).
 package marker
 
 import (
@@ -98,8 +99,12 @@ func Read(file io.ReaderAt) (m Marker, err error) {
 	return m, nil
 }
 
-// Resolve returns the store's folder if location is the path of a marker, and else location.
+// Resolve returns the store's folder if location is the path of a database of either package, and else location.
 func Resolve(location string) (string, error) {
+	// If the file cannot be read, it is more likely a store's own manifest, and opening that will say so.
+	if folder, err := ResolveBadger(location); err == nil || errors.Is(err, backend.ErrCorrupt) {
+		return folder, err
+	}
 	m, err := readFile(location)
 	if errors.Is(err, ErrNotMarker) {
 		return location, nil
@@ -114,8 +119,13 @@ func Resolve(location string) (string, error) {
 	return string(folder), err
 }
 
+func isRegular(path string) bool {
+	info, err := os.Stat(path)
+	return err == nil && info.Mode().IsRegular()
+}
+
 func readFile(path string) (m Marker, err error) {
-	if info, err := os.Stat(path); err != nil || !info.Mode().IsRegular() {
+	if !isRegular(path) {
 		return m, ErrNotMarker
 	}
 	file, err := os.Open(path)

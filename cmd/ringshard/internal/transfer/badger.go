@@ -4,40 +4,25 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
-	"math"
 	"os"
-	"strconv"
-	"strings"
 	"time"
 
 	"github.com/dgraph-io/badger/v4"
 	"github.com/gofrs/flock"
 
-	"github.com/ringshard/ringshard/internal/platform/closeguard"
-	"github.com/ringshard/ringshard/store"
+	"github.com/ringshard/ringshard/internal/format/badgerdir"
 )
 
 // A badgerFolder gives the latest value of each key that has not expired.
 type badgerFolder struct {
 	path string
 	now  time.Time // every reading sees the same keys as expired
-	// Badger only logs a value that it cannot read, and returns it empty.
-	failure error
 }
 
 func newBadgerFolder(path string) *badgerFolder { return &badgerFolder{path: path, now: time.Now()} }
 
-func (b *badgerFolder) Errorf(format string, args ...any) {
-	if b.failure == nil {
-		b.failure = fmt.Errorf("%w: Badger reports: %.200s", store.ErrCorrupt, fmt.Sprintf(format, args...))
-	}
-}
-func (*badgerFolder) Warningf(string, ...any) {}
-func (*badgerFolder) Infof(string, ...any)    {}
-func (*badgerFolder) Debugf(string, ...any)   {}
-
 func (b *badgerFolder) each(n *notes, visit visitor) (err error) {
-	// This is the lock that Badger takes. With it, what inspectBadger finds still holds for Open.
+	// This is the lock that Badger takes. With it, what is found before Badger opens the folder still holds then.
 	lock := flock.New(b.path, flock.SetFlag(os.O_RDONLY))
 	if locked, err := lock.TryRLock(); err != nil {
 		return err
@@ -45,30 +30,18 @@ func (b *badgerFolder) each(n *notes, visit visitor) (err error) {
 		return errInUse
 	}
 	defer func() { err = errors.Join(err, lock.Close()) }()
-	return closeguard.Faults(func() (err error) {
-		options, err := inspectBadger(badger.DefaultOptions(b.path).WithReadOnly(true).WithLogger(b).WithVerifyValueChecksum(true))
-		if err != nil {
-			return err
-		}
-		// A managed database shows its versions, whichever numbers its program gave them.
-		db, err := badger.OpenManaged(options)
-		if err != nil {
-			reason, _, _ := strings.Cut(err.Error(), "\n")
-			return fmt.Errorf("cannot read it as a Badger 4 folder; if its program crashed, have that open and close it once: %s", reason)
-		}
-		defer func() { err = errors.Join(err, db.Close()) }()
-		// An iterator skips a block that it cannot read.
-		if err := db.VerifyChecksum(); err != nil {
-			return fmt.Errorf("%w: %.200s", store.ErrCorrupt, err.Error())
-		}
-		txn := db.NewTransactionAt(math.MaxUint64, false)
-		defer txn.Discard()
-		return b.walk(txn, n, visit)
-	})
+	err = badgerdir.Read(badger.DefaultOptions(b.path), func(r *badgerdir.Reader) error { return b.walk(r, n, visit) })
+	switch {
+	case errors.Is(err, badgerdir.ErrEncrypted):
+		return fmt.Errorf("%w: have its program write the keys as JSON Lines", err)
+	case errors.Is(err, badgerdir.ErrForeign):
+		return fmt.Errorf("%w: to store its files as they are, use --format folder", err)
+	}
+	return err
 }
 
-func (b *badgerFolder) walk(txn *badger.Txn, n *notes, visit visitor) error {
-	it := txn.NewIterator(badger.IteratorOptions{AllVersions: true})
+func (b *badgerFolder) walk(r *badgerdir.Reader, n *notes, visit visitor) error {
+	it := r.NewIterator()
 	defer it.Close()
 	var e entry
 	for it.Rewind(); it.Valid(); {
@@ -78,12 +51,12 @@ func (b *badgerFolder) walk(txn *badger.Txn, n *notes, visit visitor) error {
 			e.expires = time.Unix(int64(min(item.ExpiresAt(), 1<<40)), 0)
 		}
 		live := b.isLive(item)
-		keepsEarlier, operand := live && !item.DiscardEarlierVersions(), live && isMergeOperand(item)
+		keepsEarlier, operand := live && !item.DiscardEarlierVersions(), live && badgerdir.IsMergeOperand(item)
 		if live {
 			if item.UserMeta() != 0 {
 				n.count("keys with a byte of user metadata: %s; that was left out", e.place())
 			}
-			if err := b.visitValue(item, e, visit); err != nil {
+			if err := b.visitValue(r, item, e, visit); err != nil {
 				return err
 			}
 		} else if !e.expires.IsZero() {
@@ -102,7 +75,7 @@ func (b *badgerFolder) walk(txn *badger.Txn, n *notes, visit visitor) error {
 			it.Next()
 		}
 	}
-	return b.failure
+	return nil
 }
 
 func (b *badgerFolder) isLive(item *badger.Item) bool {
@@ -112,22 +85,15 @@ func (b *badgerFolder) isLive(item *badger.Item) bool {
 	return !item.IsDeletedOrExpired()
 }
 
-// isMergeOperand reads the bit from the item's description, the only place where Badger shows it.
-func isMergeOperand(item *badger.Item) bool {
-	const mergeBit = 1 << 3
-	text := item.String()
-	meta, err := strconv.ParseUint(text[strings.LastIndexByte(text, '=')+1:], 16, 8)
-	return err == nil && meta&mergeBit != 0
-}
-
-func (b *badgerFolder) visitValue(item *badger.Item, e entry, visit visitor) error {
+func (b *badgerFolder) visitValue(r *badgerdir.Reader, item *badger.Item, e entry, visit visitor) error {
 	return item.Value(func(value []byte) error {
-		if e.value = value; b.failure == nil {
+		if e.value = value; r.Err() == nil {
 			return visit(e)
 		}
 		if len(filesLike(b.path, badgerLogs)) == 0 {
-			return fmt.Errorf("%s: its value is in Badger's value log, and the folder has no .vlog file: put links to those of the program's ValueDir into a copy of the folder", e.place())
+			return fmt.Errorf("%s: its value is in Badger's value log, and the folder has no .vlog file: "+
+				"put links to those of the program's ValueDir into a copy of the folder", e.place())
 		}
-		return fmt.Errorf("%s: %w", e.place(), b.failure)
+		return fmt.Errorf("%s: %w", e.place(), r.Err())
 	})
 }

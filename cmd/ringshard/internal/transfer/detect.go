@@ -14,6 +14,7 @@ import (
 
 	"github.com/ringshard/ringshard/cmd/ringshard/internal/unpack"
 	"github.com/ringshard/ringshard/internal/format/journal"
+	"github.com/ringshard/ringshard/internal/format/marker"
 	"github.com/ringshard/ringshard/internal/home"
 )
 
@@ -144,6 +145,8 @@ func detectFolder(path string) (string, error) {
 	switch {
 	case has("MANIFEST") && has(journal.Names[0]):
 		return "", errors.New("this is a ringshard store: export it and import that, or use backup and restore")
+	case has("MANIFEST") && has(marker.BadgerFolder+"/"+journal.Names[0]):
+		return "", errors.New("this is a database of package store/badger: have its program call DB.Backup, or use backup and restore")
 	case has("marker.manifest.*"), has("CURRENT") && (has("LOCK") || has("MANIFEST-[0-9]*")):
 		return "", errors.New("this looks like a Pebble, RocksDB or LevelDB folder, which import cannot read: write its keys as JSON Lines " + asFiles)
 	case has("data.mdb"), has("PG_VERSION"), has("WiredTiger"), has("member/snap/db"):

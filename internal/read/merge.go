@@ -9,6 +9,7 @@ import (
 	"github.com/ringshard/ringshard/backend"
 	"github.com/ringshard/ringshard/internal/format/record"
 	"github.com/ringshard/ringshard/internal/platform/heaps"
+	"github.com/ringshard/ringshard/internal/write"
 	"github.com/ringshard/ringshard/shard"
 )
 
@@ -58,11 +59,13 @@ func (s *Source) mergeLabels(ctx context.Context, bounds backend.Range, keysOnly
 	for {
 		m := labelMerge{Source: s, piece: p, reverse: bounds.Reverse, keysOnly: keysOnly, room: int(min(max(s.Memory/8, 1<<20), 1<<30))}
 		m.share = int(min(max(s.Memory/16/int64(span.End-span.First), 256), 256<<10))
+		var ahead []*seek
 		for i := range labels {
 			if next := labels[i].next; next != nil && m.beyondLimit(next) {
 				break
 			}
-			if err := m.start(ctx, &labels[i], bounds); err != nil {
+			var err error
+			if ahead, err = m.start(ctx, labels[i:], bounds, ahead); err != nil {
 				return err
 			}
 		}
@@ -93,17 +96,38 @@ func (m *labelMerge) compare(a, b []byte) int {
 
 func (m *labelMerge) order(a, b *run) int { return m.compare(a.key(), b.key()) }
 
-func (m *labelMerge) start(ctx context.Context, l *labelState, bounds backend.Range) error {
-	r := &run{label: l, query: Query{Range: record.Within(l.label, bounds), budget: 1, MaxValue: m.share, ahead: true}}
+func (m *labelMerge) firstQuery(label shard.Label, bounds backend.Range) Query {
+	q := Query{Range: record.Within(label, bounds), budget: 1, MaxValue: m.share, ahead: true}
 	if m.keysOnly {
-		r.query.MaxValue = -1
+		q.MaxValue = -1
+	}
+	return q
+}
+
+// start begins the run of the first of some labels. On several disks it seeks in the next ones at the same
+// time. It takes what is left of such seeks, and returns that.
+func (m *labelMerge) start(ctx context.Context, labels []labelState, bounds backend.Range, ahead []*seek) ([]*seek, error) {
+	if lanes := m.seekLanes(); lanes > 1 && len(ahead) == 0 {
+		group := min(len(labels), seeksPerLane*lanes, max(m.LargestPiece()/(m.share+write.MaxKeySize), lanes))
+		for _, l := range labels[:group] {
+			ahead = append(ahead, &seek{query: m.firstQuery(l.label, bounds)})
+		}
+		m.seekAll(ctx, ahead)
+	}
+	r := &run{label: &labels[0], query: m.firstQuery(labels[0].label, bounds)}
+	if len(ahead) > 0 {
+		if ahead[0].err != nil {
+			return nil, ahead[0].err
+		}
+		m.fill(r, ahead[0].items, ahead[0].rest)
+		ahead = ahead[1:]
 	}
 	err := m.refill(ctx, r)
 	if len(r.items) > 0 {
 		m.heap = append(m.heap, r)
 		m.shed()
 	}
-	return err
+	return ahead, err
 }
 
 // refill reads until a run has an item or is over. Its budget doubles up to the share.
@@ -111,19 +135,25 @@ func (m *labelMerge) start(ctx context.Context, l *labelState, bounds backend.Ra
 func (m *labelMerge) refill(ctx context.Context, r *run) (err error) {
 	for len(r.items) == 0 && !record.Empty(r.query.Range) && err == nil {
 		m.piece.arena = record.Arena{} // a run must not hold on to the bytes of others
-		r.items, r.query.Range, err = m.piece.read(ctx, m.Source, r.query)
-		r.items = slices.Clone(r.items)
-		r.query.budget = min(max(2*r.query.budget, 1<<10), m.share)
-		if n := len(r.items); n > 0 {
-			// The last key, which can overrun the budget, is held again in the query's bounds.
-			weight := max(5*len(r.items[n-1].Key)-m.share, 0)
-			m.room, r.weight = m.room+r.weight-weight, weight
-		}
+		items, rest, failed := m.piece.read(ctx, m.Source, r.query)
+		m.fill(r, slices.Clone(items), rest)
+		err = failed
 	}
 	if len(r.items) == 0 || m.beyondLimit(r.key()) {
 		m.drop(r)
 	}
 	return err
+}
+
+// fill gives a run its next piece.
+func (m *labelMerge) fill(r *run, items []Item, rest backend.Range) {
+	r.items, r.query.Range = items, rest
+	r.query.budget = min(max(2*r.query.budget, 1<<10), m.share)
+	if n := len(items); n > 0 {
+		// The last key, which can overrun the budget, is held again in the query's bounds.
+		weight := max(5*len(items[n-1].Key)-m.share, 0)
+		m.room, r.weight = m.room+r.weight-weight, weight
+	}
 }
 
 func (m *labelMerge) beyondLimit(key []byte) bool {

@@ -7,6 +7,7 @@ import (
 	"github.com/ringshard/ringshard/backend"
 	"github.com/ringshard/ringshard/internal/format/record"
 	"github.com/ringshard/ringshard/internal/write"
+	"github.com/ringshard/ringshard/shard"
 )
 
 // A Selection is what a scan of users' keys asks for.
@@ -48,13 +49,10 @@ func (s *Source) Scan(ctx context.Context, selection Selection, visit func(Item)
 		_, err := s.Stream(ctx, q, visit)
 		return err
 	}
-	for label := first; label < end; label++ {
-		q.Range = record.Intersect(record.Within(label, bounds), stored)
-		if more, err := s.Stream(ctx, q, visit); !more {
-			return err
-		}
-	}
-	return nil
+	return s.streamLabels(ctx, int(end-first), func(i int) Query {
+		q.Range = record.Intersect(record.Within(first+shard.Label(i), bounds), stored)
+		return q
+	}, visit)
 }
 
 // Stream visits the records that a query asks for, but for those that have expired, and
@@ -71,13 +69,21 @@ func (s *Source) Stream(ctx context.Context, q Query, visit func(Item) bool) (fi
 			return false, err
 		}
 		more = !record.Empty(q.Range)
-		for i := range items {
-			if err := s.stillOpen(ctx); err != nil {
-				return false, err
-			}
-			if !s.expired(items[i].Expires) && !visit(items[i]) {
-				return false, nil
-			}
+		if wanted, err := s.visitAll(ctx, items, visit); !wanted {
+			return false, err
+		}
+	}
+	return true, nil
+}
+
+// visitAll visits the items that have not expired, and reports whether the scan goes on.
+func (s *Source) visitAll(ctx context.Context, items []Item, visit func(Item) bool) (more bool, err error) {
+	for i := range items {
+		if err := s.stillOpen(ctx); err != nil {
+			return false, err
+		}
+		if !s.expired(items[i].Expires) && !visit(items[i]) {
+			return false, nil
 		}
 	}
 	return true, nil

@@ -13,6 +13,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/ringshard/ringshard/backend"
 	"github.com/ringshard/ringshard/rebalance"
 	"github.com/ringshard/ringshard/store"
 )
@@ -21,6 +22,18 @@ const ownerVariable = "RINGSHARD_TEST_OWNER"
 
 // Partial, before a location, makes an owner rebuild the missing buckets first, which counts as moving.
 const Partial = "partial:"
+
+// Hurried, before a location, makes an owner move without a limit.
+const Hurried = "hurried:"
+
+// Apart is the engine bolt, without the traits that would show that a test's folders share a disk.
+const Apart = "apart"
+
+func init() {
+	if bolt, err := backend.Lookup("bolt"); err == nil { // the store always has it
+		backend.Register(Apart, struct{ backend.Driver }{bolt})
+	}
+}
 
 // RunIfOwner belongs at the top of TestMain. In a process that StartOwner began,
 // it writes to and moves a store until it is killed, or its parent is gone.
@@ -34,6 +47,10 @@ func RunIfOwner() {
 		os.Exit(1)
 	}()
 	ctx := context.Background()
+	rate := int64(1 << 20)
+	if rest, hurried := strings.CutPrefix(location, Hurried); hurried {
+		location, rate = rest, 0
+	}
 	location, partial := strings.CutPrefix(location, Partial)
 	s, err := store.Open(ctx, location, &store.Options{Partial: partial, MustExist: true, Standby: true, Memory: 256 << 10, Lease: 2 * time.Second})
 	if err == nil && partial {
@@ -43,7 +60,7 @@ func RunIfOwner() {
 		fmt.Println("failed", err)
 		os.Exit(1)
 	}
-	go func() { fmt.Println("failed", Churn(ctx, s, 1<<20, func() { fmt.Println("moving") })) }()
+	go func() { fmt.Println("failed", Churn(ctx, s, rate, func() { fmt.Println("moving") })) }()
 	go func() {
 		for range time.Tick(5 * time.Millisecond) {
 			began := time.Now().UnixNano()

@@ -173,36 +173,6 @@ func TestAClosedStoreTellsHowFarItHasShipped(t *testing.T) {
 	})
 }
 
-func TestALogThatFillsTheArchiveMakesWayForABaseOnceRetainAllows(t *testing.T) {
-	withTroubledArchive(t, 0, func(s *troubledStore) {
-		for range 10 {
-			s.write()
-		}
-		capacity := len(s.pieces())
-		s.archive.refuse.Store(new(func(string) error {
-			if len(s.pieces()) >= capacity {
-				return backend.ErrNoSpace
-			}
-			return nil
-		}))
-		// Pruning frees a few pieces, which are soon used up.
-		s.reopen(func(o *store.Options) { o.Retain = time.Second })
-		for time.Sleep(time.Minute); len(s.pieces()) < capacity; {
-			s.reopen(func(o *store.Options) { o.Retain = time.Hour })
-			s.write()
-		}
-		before := s.pieces()
-		s.reopen(func(o *store.Options) { o.Retain = time.Hour })
-		s.write()
-		time.Sleep(30 * time.Minute)
-		is(s, s.SyncArchive(ctx), store.ErrNoSpace, "shorter Retain")
-		same(s, s.pieces(), before)
-
-		s.reopen(func(o *store.Options) { o.Retain = time.Minute })
-		s.hasNoGap()
-	})
-}
-
 func TestTheRemainsOfABaseDoNotKeepAnArchiveFull(t *testing.T) {
 	withTroubledArchive(t, 0, func(s *troubledStore) {
 		part := slices.Max(piecesOf(s.archive, "parts"))

@@ -5,8 +5,10 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"os"
 	"path/filepath"
+	"slices"
 	"sync/atomic"
 	"testing"
 	"testing/synctest"
@@ -133,6 +135,10 @@ func TestAStoppedRebuildIsNotContinuedFromAnotherBase(t *testing.T) {
 	m.whole()
 }
 
+func inFolder(paths []string, name string) []string {
+	return slices.DeleteFunc(slices.Clone(paths), func(path string) bool { return filepath.Base(filepath.Dir(path)) != name })
+}
+
 func TestARebuildNamesAPieceThatTheArchiveLacks(t *testing.T) {
 	t.Parallel()
 	m := newMortal(t, store.Options{}, 130)
@@ -143,7 +149,11 @@ func TestARebuildNamesAPieceThatTheArchiveLacks(t *testing.T) {
 	m.kill(1)
 	is(t, errors.Join(m.Checkpoint(ctx), m.SyncArchive(ctx)), nil)
 	refused := 0
-	for path, data := range snapshot(t, m.options.Archive) {
+	// The store makes a new base once it finds the description or the last segment damaged, so those come last.
+	pieces := snapshot(t, m.options.Archive)
+	paths := slices.Sorted(maps.Keys(pieces))
+	for _, path := range slices.Concat(inFolder(paths, "parts"), inFolder(paths, "log"), inFolder(paths, "bases")) {
+		data := pieces[path]
 		is(t, os.WriteFile(path, []byte(data[:len(data)/2]), 0o600), nil)
 		_, err := m.Rebuild(ctx, []int{1}, nil)
 		is(t, os.WriteFile(path, []byte(data), 0o600), nil)

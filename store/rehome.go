@@ -8,7 +8,7 @@ import (
 	"slices"
 
 	"github.com/ringshard/ringshard/backend"
-	"github.com/ringshard/ringshard/internal/archive"
+	"github.com/ringshard/ringshard/internal/changelog"
 	"github.com/ringshard/ringshard/internal/format/manifest"
 	"github.com/ringshard/ringshard/internal/placement"
 	"github.com/ringshard/ringshard/internal/platform/locator"
@@ -111,9 +111,9 @@ func (s *opener) drain(ctx context.Context, m *manifest.Manifest) (*manifest.Man
 		return nil, err
 	}
 	if m.Archive != nil && !m.Archive.Copy {
-		if waiting, err := archive.HasSpool(s.SpoolFolder()); err != nil {
+		if waiting, err := changelog.SpoolFiles(s.SpoolFolder()); err != nil {
 			return nil, err
-		} else if waiting {
+		} else if len(waiting) > 0 {
 			return nil, fmt.Errorf("writes in the store's folder wait for the archive %s: mend that first, or give the store another", m.Archive.Location)
 		}
 	}

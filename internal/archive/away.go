@@ -5,17 +5,16 @@ package archive
 // returns. So nothing is written to them, the spool is kept, and the shipper goes on trying.
 //
 // The store knows its archive by the reach in its manifest (reach.go). It compares the two when it
-// connects, and looks for the log's end and the newest base before each segment. Only a new
+// connects, and looks for the log's end and the newest base before it writes. Only a new
 // location or [Shipper.Renew] lets it begin where there is no archive.
 
 import (
-	"context"
 	"errors"
 	"fmt"
-	"io/fs"
 
 	"github.com/ringshard/ringshard/backend"
 	"github.com/ringshard/ringshard/internal/format/manifest"
+	"github.com/ringshard/ringshard/internal/format/timeline"
 )
 
 // ErrAway means that the archive which a store has used is not at its location. It wraps [backend.ErrUnavailable].
@@ -31,6 +30,19 @@ func away(why string) error {
 		"if it is lost, make it anew with RenewArchive or 'ringshard archive renew'", ErrAway, why)
 }
 
+// ErrForeign means that an archive holds a history that is not this store's.
+var ErrForeign = errors.New("the archive is not this store's")
+
+const ownArchive = "give this store an archive of its own, in a new folder or under a new prefix"
+
+// errDiverged ends shipping for good. Any other foreign archive may yet give way to the store's own.
+var errDiverged = fmt.Errorf("%w: its writes do not lead to this store's, so this is an older copy of the store, "+
+	"a former owner, or a store that has left the archive; %s", ErrForeign, ownArchive)
+
+func foreign(why string) error {
+	return fmt.Errorf("%w: %s; if the wrong one is mounted, put the right one back, and otherwise %s", ErrForeign, why, ownArchive)
+}
+
 // An expectation is what a store must find at its archive's location.
 type expectation struct {
 	// fresh allows for finding no archive, since a new one was asked for.
@@ -44,8 +56,9 @@ func expectationOf(record *manifest.Archive) expectation {
 	return expectation{fresh: record.Fresh, reach: record.Reach}
 }
 
-// check returns ErrAway unless a log with this head, and this many bases, can be the store's archive.
-func (e expectation) check(found head, bases int) error {
+// check returns ErrAway unless an archive with this end can be the store's. The timeline is the store's.
+func (e expectation) check(end end, line timeline.Timeline) error {
+	found, bases := end.head, end.bases
 	switch {
 	case e.renewing, e.fresh && bases == 0:
 		return nil
@@ -54,7 +67,8 @@ func (e expectation) check(found head, bases int) error {
 	case bases == 0 && e.reach.Segment > 0:
 		return away("what is at its location has no base")
 	case e.isAhead(found):
-		return away("what is at its location is an older copy, or has lost its end, for the store had shipped up to " + stamp(timeOf(e.reach.Time)))
+		return away("what is at its location is an older copy, or has lost its end, " +
+			"for the store had shipped up to " + shown(line, e.reach.Time))
 	}
 	return nil
 }
@@ -64,13 +78,3 @@ func (e expectation) check(found head, bases int) error {
 func (e expectation) isAhead(found head) bool {
 	return (found.sound && found.To.Frames < e.reach.Frames) || (!e.fresh && found.number < e.reach.Segment)
 }
-
-// Renew is Sync that makes the archive anew if it is away. It goes on
-// from an older copy, after a gap, and never writes to another store's archive.
-func (s *Shipper) Renew(ctx context.Context) error {
-	defer s.during(func(st *state) *int { return &st.renewing })()
-	return s.Sync(ctx)
-}
-
-// noFolder reports whether a listing has failed because the archive's folder does not exist.
-func noFolder(err error) bool { return errors.Is(err, fs.ErrNotExist) }

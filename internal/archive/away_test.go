@@ -34,6 +34,6 @@ func TestWhatPassesForAStoresArchive(t *testing.T) {
 		"empty, with no reach noted":      {ofFormat2, at(0, 0), 0, ErrAway},
 		"only a log, with no reach noted": {ofFormat2, at(1, 0), 0, nil},
 	} {
-		t.Run(name, func(t *testing.T) { assert.Is(t, c.expected.check(c.found, c.bases), c.want) })
+		t.Run(name, func(t *testing.T) { assert.Is(t, c.expected.check(end{head: c.found, bases: c.bases}, nil), c.want) })
 	}
 }

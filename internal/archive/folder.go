@@ -118,6 +118,10 @@ func (f folder) Create(ctx context.Context, name string, data []byte) error {
 	})
 }
 
+func (f folder) hasRoom(ctx context.Context, n int64) bool {
+	return !isFull(abandonableStep(ctx, func() error { return headroom.Check(ctx, string(f), n, headroom.Data) }))
+}
+
 // link gives a file a name unless that is taken. Without hard links the check is not atomic.
 func link(temp, path string) error {
 	if err := os.Link(temp, path); err == nil {

@@ -47,8 +47,19 @@ type Plan struct {
 
 func stamp(t time.Time) string { return t.UTC().Format(time.RFC3339Nano) }
 
-// shown returns what the store's clock showed at a time, as a user would write it.
-func shown(l timeline.Timeline, t int64) string { return stamp(timeOf(l.Reading(t))) }
+// timeOf undoes UnixNano, except that 0 is the zero time.
+func timeOf(nanoseconds int64) (t time.Time) {
+	if nanoseconds != 0 {
+		t = time.Unix(0, nanoseconds).UTC()
+	}
+	return t
+}
+
+// readingAt returns what the store's clock showed at a time.
+func readingAt(l timeline.Timeline, t int64) time.Time { return timeOf(l.Reading(t)) }
+
+// shown is readingAt as a user would write it.
+func shown(l timeline.Timeline, t int64) string { return stamp(readingAt(l, t)) }
 
 // nanoseconds is UnixNano that does not wrap around.
 func nanoseconds(t time.Time) int64 { return int64(t.Sub(time.Unix(0, 0))) }

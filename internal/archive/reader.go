@@ -172,43 +172,6 @@ func (w *walk) take(name string, segment *archivefile.Segment) error {
 	return nil
 }
 
-// throughEpoch replays a store's history to the end of an epoch, all of which is before both limit and end.
-func (r *Reader) throughEpoch(ctx context.Context, store manifest.ID, epoch uint64, limit manifest.Mark, end head, visit Visitor) error {
-	ids, err := r.bases(ctx)
-	if err != nil {
-		return err
-	}
-	for _, id := range slices.Backward(ids) {
-		base, err := r.base(ctx, id)
-		switch {
-		case err != nil:
-			return err
-		case base.Store != store:
-			return archivefile.Damaged(id.Name(), "is another store's")
-		case base.Epoch > epoch+1:
-			continue
-		}
-		r.total = int64(base.Parts) + int64(end.number+1-base.Segment)
-		if err := r.records(ctx, base, visit); err != nil || base.Epoch == epoch+1 {
-			return err
-		}
-		return r.followEpochs(ctx, base, epoch, limit, end, visit)
-	}
-	return r.noBase(ctx, ids)
-}
-
-// followEpochs replays the log from a base to the end of an epoch, as in throughEpoch.
-func (r *Reader) followEpochs(ctx context.Context, base *archivefile.Base, epoch uint64, limit manifest.Mark, end head, visit Visitor) error {
-	w := newWalk(base, visit)
-	w.epoch = epoch
-	if err := r.follow(ctx, base, end.number, w); w.mark == limit && gone(err) {
-		return nil // what is lost comes after the epoch
-	} else if err != nil || w.arrived || w.mark == end.To {
-		return err
-	}
-	return archivefile.Damaged(archivefile.SegmentName(end.number), "is not the one that this store wrote")
-}
-
 // noBase returns the error for an archive none of whose listed bases will do. If there
 // are parts of one that is not listed, it names that.
 func (r *Reader) noBase(ctx context.Context, listed []archivefile.BaseID) error {

@@ -1,57 +1,51 @@
 package archive
 
 import (
-	"bytes"
 	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"log/slog"
 	"math/rand/v2"
-	"slices"
 	"sync"
-	"sync/atomic"
 	"time"
 
-	"github.com/cenkalti/backoff/v5"
-
 	"github.com/ringshard/ringshard/internal/backup"
+	"github.com/ringshard/ringshard/internal/changelog"
 	"github.com/ringshard/ringshard/internal/format/backupfile"
 	"github.com/ringshard/ringshard/internal/format/manifest"
-	"github.com/ringshard/ringshard/internal/format/timeline"
 	"github.com/ringshard/ringshard/internal/platform/disk"
 )
 
 const (
-	// shipEvery leaves a segment the rest of a second to arrive.
-	shipEvery = 800 * time.Millisecond
-	// A failed try is repeated after minRetry, and then ever later, up to maxRetry.
-	minRetry, maxRetry = 50 * time.Millisecond, 5 * time.Second
 	// openPatience is how long each of Connect and Start waits for the archive.
 	openPatience = 2 * time.Second
-	maxTerms     = 64
+	// baseGrace is how long a closing store waits for a base that the archive can do without.
+	baseGrace = 3 * time.Second
 )
 
 // Config is what a shipper needs before its store runs.
 type Config struct {
 	Storage Storage
 	Store   manifest.ID
-	// Archive and Epoch are as in the manifest.
+	// Archive is as in the manifest, and Shape is the store's at the opening.
 	Archive manifest.Archive
-	Epoch   uint64
-	// Shape is the store's at the opening.
-	Shape backupfile.Header
+	Shape   backupfile.Header
+	// Log has the frames to ship.
+	Log *changelog.Log
 	// Folder takes the spool's files, and Room grants the room for them. Folder may be nil.
 	Folder disk.Folder
-	Room   Room
+	Room   changelog.Room
 	Memory int64 // the whole store's budget
 	Logger *slog.Logger
-	Now    func() time.Time
 	// Owned returns an error once the store has another owner.
 	Owned func() error
 	// Mounted returns an error if the archive's location lies on a disk that is not mounted.
 	Mounted func() error
 }
+
+// pieceSize returns about how many bytes make a full segment, or a part of a base.
+func (c *Config) pieceSize() int64 { return min(max(c.Memory/64, 64<<10), 4<<20) }
 
 // A Source is the running store, as the maker of bases sees it.
 type Source interface {
@@ -59,46 +53,51 @@ type Source interface {
 	Cut(ctx context.Context, paused func()) (*backup.Instant, error)
 	// Amend changes the manifest's Archive, and saves it.
 	Amend(ctx context.Context, change func(*manifest.Archive)) error
-	// Size returns about how many bytes a base would hold.
-	Size(ctx context.Context) (int64, error)
 }
 
-// A Shipper keeps one store's archive up to date. Replayed, Connect and Start come first and
-// in that order. After them it is safe for concurrent use.
-type Shipper struct {
-	config Config
-	source Source
-	spool  *spool
-	log    logWriter // the shipping loop's alone, once that runs
-	notary notary
-	monitor
+// An env is what all parts of a shipper work with.
+type env struct {
+	config  Config
+	catalog catalog
+	log     *changelog.Log
+	spool   *changelog.Spool
+	monitor *monitor
+}
 
-	appended, crowded chan struct{} // for the shipping loop and the filing loop
-	shipping, basing  loops
-	opened            uint64       // the count of frames at the opening
-	clockNoted        atomic.Int64 // the last time that went to the manifest
-	gaveUp            bool         // Drain found the archive dead
+// A Shipper keeps one store's archive up to date. Connect comes once the log has the
+// journal's frames, and then Start. After them it is safe for concurrent use.
+type Shipper struct {
+	*env
+	shapes *shapeQueue
+	filer  *filer
+	sender *sender
+	notary *notary
+	upkeep *upkeep // nil until Start
+
+	// The loops that use the store's buckets end in Drain, and those that ship in Close.
+	storeLoops, shippingLoops loops
+
+	opened uint64 // the count of frames at the opening
+	gaveUp bool   // Drain found the archive dead
 }
 
 // loops are goroutines that end together.
 type loops struct {
-	ctx     context.Context
-	cancel  context.CancelFunc
+	cancels []context.CancelFunc
 	running sync.WaitGroup
 }
 
-func (l *loops) start(loop func(context.Context)) { l.running.Go(func() { loop(l.ctx) }) }
-
-func (l *loops) stop() {
-	l.cancel()
-	l.running.Wait()
+func (l *loops) start(loop func(context.Context)) {
+	ctx, cancel := context.WithCancel(context.Background())
+	l.cancels = append(l.cancels, cancel)
+	l.running.Go(func() { loop(ctx) })
 }
 
-func poke(c chan struct{}) {
-	select {
-	case c <- struct{}{}:
-	default:
+func (l *loops) stop() {
+	for _, cancel := range l.cancels {
+		cancel()
 	}
+	l.running.Wait()
 }
 
 // NewRecord returns the manifest's Archive for a store that has had none.
@@ -106,319 +105,179 @@ func NewRecord() manifest.Archive {
 	return manifest.Archive{Mark: manifest.Mark{Sum: rand.Uint64()}, Fresh: true}
 }
 
-// New returns a shipper at the start of the journal's oldest live epoch, with a new term.
+// New returns a shipper that has not touched its archive yet.
 func New(config Config) *Shipper {
-	s := &Shipper{config: config, appended: make(chan struct{}, 1), crowded: make(chan struct{}, 1)}
-	clock := newClock(timeline.Resume(config.Archive.Time, config.Archive.Clock), config.Now, func(from, to time.Time) {
-		config.Logger.Warn("ringshard: the clock was set back, so the instants between these two can be ambiguous in a restore",
-			"archive", config.Archive.Location, "from", from, "to", to)
-	})
-	s.spool = &spool{
-		tail: newTail(config.Epoch, config.Archive.Mark, clock), store: config.Store, folder: config.Folder, room: config.Room,
-		piece: min(max(config.Memory/64, 64<<10), 4<<20), inMemory: max(config.Memory/4, 4<<20),
+	record := &config.Archive
+	e := &env{
+		config:  config,
+		catalog: catalog{config.Storage},
+		log:     config.Log,
+		spool: changelog.NewSpool(config.Log, changelog.SpoolConfig{
+			Store: config.Store, Folder: config.Folder, Room: config.Room, RunSize: config.pieceSize(),
+		}),
+		monitor: &monitor{location: record.Location, logger: config.Logger, nudge: make(chan struct{}, 1)},
 	}
-	s.clockNoted.Store(cmp.Or(config.Archive.Time, config.Now().UnixNano()))
-	s.spool.shape, s.spool.shapes = config.Shape, notedShapes(&config.Archive)
-	terms := slices.Clone(config.Archive.Terms)
-	if len(terms) >= maxTerms { // the first is the last that is known to have shipped
-		terms = slices.Delete(terms, 1, 2)
+	e.monitor.state = state{expected: expectationOf(record), noted: expectationOf(record)}
+	if record.Stale {
+		e.monitor.state.bypasses++
 	}
-	s.log = logWriter{catalog: catalog{config.Storage}, spool: s.spool, terms: append(terms, rand.Uint64()|1), mounted: config.Mounted}
-	s.notary = notary{monitor: &s.monitor, spool: s.spool, save: func(ctx context.Context) error { return s.source.Amend(ctx, s.Note) }}
-	s.state.expected = expectationOf(&config.Archive)
-	s.state.noted = s.state.expected
-	if config.Archive.Stale {
-		s.state.changes++
-	}
-	s.shipping.ctx, s.shipping.cancel = context.WithCancel(context.Background())
-	s.basing.ctx, s.basing.cancel = context.WithCancel(context.Background())
+	s := &Shipper{env: e, shapes: newShapeQueue(config.Log, config.Shape, record), filer: newFiler(e)}
+	writer := newWriter(e)
+	s.sender = &sender{env: e, writer: writer, shapes: s.shapes, appended: config.Log.Notify(0)}
+	s.notary = newNotary(e, s.shapes, writer.tags)
 	return s
 }
 
-// Replayed takes a frame that the journal held at the opening, and may keep it. The journal
-// has no times, so written is the earliest instant by which it is known to have been there.
-func (s *Shipper) Replayed(epoch uint64, payload []byte, written time.Time) {
-	if epoch > s.spool.epoch {
-		s.spool.rotate()
-	}
-	s.spool.replay(payload, written)
-}
+// Log returns the change log that the shipper reads.
+func (s *Shipper) Log() *changelog.Log { return s.log }
 
 // Connect takes a first look at the archive, and returns ErrForeign if that is another store's.
 // One that does not answer soon is left to the background. It also fails if the spool cannot
 // be listed, since to go on without that would leave a gap.
 func (s *Shipper) Connect(ctx context.Context) error {
-	if err := s.spool.load(); err != nil {
+	if err := s.spool.Load(); err != nil {
 		return fmt.Errorf("list the archive's spool: %w", err)
 	}
 	ctx, cancel := context.WithTimeout(ctx, openPatience)
 	defer cancel()
-	err := s.connect(ctx)
-	if s.report(err); errors.Is(err, ErrForeign) {
+	err := s.sender.connect(ctx)
+	s.sender.report(err)
+	if errors.Is(err, ErrForeign) {
 		return err
 	}
 	return nil
 }
 
+// HasBase reports whether the archive was found to have a base.
+func (s *Shipper) HasBase() bool { return s.monitor.now().base != nil }
+
+// Note brings up to date all of a manifest's Archive that does not depend on the epoch.
+func (s *Shipper) Note(record *manifest.Archive) { s.notary.describe(record) }
+
 // Start sets the loops going. If the archive lacks a base, it gives that a moment,
 // so that a small store can be restored to any instant from its opening on.
 func (s *Shipper) Start(ctx context.Context, source Source) {
-	s.source, s.opened = source, s.spool.span().to
-	s.shipping.start(s.ship)
-	s.shipping.start(s.file)
-	s.basing.start(s.makeBases)
-	s.pause(ctx, openPatience, func(st *state) bool { return st.whole() || st.failures > 0 || st.holds > 0 })
-	s.notary.noteIfDue(ctx)
-	s.basing.start(s.notary.run)
+	s.opened = s.log.End().Frames
+	s.notary.source = source
+	s.upkeep = newUpkeep(s.env, source, s.notary)
+	s.shippingLoops.start(s.sender.run)
+	s.shippingLoops.start(s.filer.run)
+	s.storeLoops.start(s.upkeep.run)
+	s.monitor.pause(ctx, openPatience, func(st *state) bool { return st.whole() || st.failures > 0 || st.holds > 0 })
+	s.notary.noteReachIfDue(ctx)
+	s.storeLoops.start(s.notary.run)
 }
 
-// Appended takes a frame that the journal has made durable. It never waits for I/O.
-func (s *Shipper) Appended(payload []byte) {
-	if s.spool.add(bytes.Clone(payload)) > 4*s.spool.piece {
-		poke(s.crowded)
-	}
-	poke(s.appended)
+// Checkpointing comes before a checkpoint, which must not go on if it fails.
+func (s *Shipper) Checkpointing(ctx context.Context, urgent bool) error {
+	return s.filer.beforeCheckpoint(ctx, urgent)
 }
-
-// Rotated notes that the journal has begun its next epoch.
-func (s *Shipper) Rotated() { s.spool.rotate() }
 
 // Checkpointed makes the frames before m's Epoch safe from a crash, as far as the spool has
 // room, and notes in m where that epoch begins. The caller then saves m.
 func (s *Shipper) Checkpointed(m *manifest.Manifest) {
 	record := *m.Archive
-	record.Mark = s.spool.endOf(m.Epoch - 1)
-	s.noteClock(&record)
-	s.fileThrough(record.Mark.Frames)
-	s.Note(&record)
+	record.Mark = s.log.EndOf(m.Epoch - 1)
+	s.notary.describeClock(&record)
+	s.filer.fileThrough(record.Mark.Frames)
+	s.notary.describe(&record)
 	m.Archive = &record
 }
 
-// Note brings up to date all of a manifest's Archive that does not depend on the epoch.
-func (s *Shipper) Note(record *manifest.Archive) {
-	st, terms := s.now(), s.log.terms
-	record.Terms, record.Stale = terms[max(0, slices.Index(terms, st.head.Term)):], st.changes != st.based
-	record.Fresh, record.Reach = st.expected.fresh, st.expected.reach
-	s.noteShapes(record)
-}
-
-func (s *Shipper) fileThrough(frames uint64) {
-	if gap, err := s.spool.file(frames, s.keepsUp()); gap {
-		s.config.Logger.Error("ringshard: the archive is too far behind, and will have a gap until its next base",
-			"archive", s.config.Archive.Location, "error", err)
-		s.update(func(st *state) { st.gaps++ })
+// Reshaped is told of a manifest that is in force, and may have a new shape. It never waits for I/O.
+func (s *Shipper) Reshaped(m *manifest.Manifest) {
+	if s.shapes.change(backup.Header(m)) {
+		s.monitor.wakeSender()
 	}
 }
 
-// keepsUp reports whether the archive works, and no write has waited long for it.
-func (s *Shipper) keepsUp() bool { return s.now().logErr == nil && s.Status().Lag <= closePatience }
-
-// file keeps the spool's memory small while the archive is slow.
-func (s *Shipper) file(ctx context.Context) {
-	for {
-		select {
-		case <-s.crowded:
-		case <-ctx.Done():
-			return
-		}
-		if held := s.spool.span(); held.size > 4*s.spool.piece {
-			s.fileThrough(held.to)
-		}
-		s.pause(ctx, minRetry, func(*state) bool { return false })
+// Bypass comes before the buckets are changed without the journal, and done after that. A base
+// follows, even if the store crashes meanwhile.
+func (s *Shipper) Bypass(ctx context.Context) (done func(), err error) {
+	release := s.monitor.hold()
+	count := func(st *state) { st.bypasses++ }
+	s.monitor.update(count)
+	if err := s.notary.save(ctx); err != nil {
+		release()
+		return nil, err
 	}
+	return func() {
+		s.monitor.update(count)
+		release()
+	}, nil
 }
 
-// ship appends to the log: at once after a quiet time, and then every shipEvery.
-func (s *Shipper) ship(ctx context.Context) {
-	retries := backoff.ExponentialBackOff{InitialInterval: minRetry, Multiplier: 2, MaxInterval: maxRetry}
-	for ctx.Err() == nil && !s.now().foreign {
-		if st := s.now(); !s.wanted(&st) && st.logErr == nil && !s.behind() {
-			select {
-			case <-s.appended:
-			case <-ctx.Done():
-			}
-			continue
-		}
-		began, hurried := time.Now(), s.now().hurried
-		slow := time.AfterFunc(closePatience, func() {
-			s.config.Logger.Error("ringshard: the archive is slow or does not answer", "archive", s.config.Archive.Location)
-		})
-		err := s.step(ctx)
-		slow.Stop()
-		if ctx.Err() != nil {
-			return
-		}
-		if s.report(err); err != nil {
-			rest := retries.NextBackOff()
-			if s.now().hurried > 0 {
-				rest = min(rest, 4*minRetry)
-			}
-			s.pause(ctx, rest, func(st *state) bool { return st.hurried > hurried })
-			continue
-		}
-		retries.Reset()
-		if len(s.spool.filed()) == 0 && s.spool.span().size < s.spool.piece {
-			s.gather(ctx, shipEvery-time.Since(began))
-		}
+// Sync returns once the archive can restore every frame so far.
+func (s *Shipper) Sync(ctx context.Context) error {
+	frames := s.log.End().Frames
+	err := s.monitor.wait(ctx, maxTries, func(st *state) bool { return st.has(frames) && !st.needsBase() && s.shapes.isEmpty() })
+	if err == nil {
+		s.notary.noteReachIfDue(ctx)
 	}
+	return err
 }
 
-// wanted reports whether a caller waits for a segment, or for a look at the archive.
-func (s *Shipper) wanted(st *state) bool {
-	return (st.hurried > 0 && s.behind()) || st.answered != st.asked
+// Renew is Sync that makes the archive anew if it is away. It goes on
+// from an older copy, after a gap, and never writes to another store's archive.
+func (s *Shipper) Renew(ctx context.Context) error {
+	defer s.monitor.during(func(st *state) *int { return &st.renewing })()
+	s.monitor.distrust()
+	return s.Sync(ctx)
 }
 
-// gather lets frames collect for a time, unless they fill a segment or someone waits for them.
-func (s *Shipper) gather(ctx context.Context, d time.Duration) {
-	const look = 50 * time.Millisecond
-	for end := time.Now().Add(d); time.Until(end) > 0 && ctx.Err() == nil && s.spool.span().size < s.spool.piece; {
-		s.pause(ctx, min(look, time.Until(end)), s.wanted)
-		if st := s.now(); s.wanted(&st) {
-			return
-		}
+// Drain comes first when a store closes, while it can still be read. It waits for a base that
+// the archive needs for as long as that advances, and briefly for any other. Then bases end,
+// and the manifest notes how far the archive has come.
+func (s *Shipper) Drain() {
+	ctx, frames := context.Background(), s.log.End().Frames
+	err := s.monitor.waitWhileAlive(ctx, func(st *state) bool {
+		return st.has(frames) && s.shapes.isEmpty() && (!st.needsBase() || st.holds > 0)
+	})
+	if st := s.monitor.now(); err != nil {
+		s.gaveUp = st.logErr != nil || !st.has(frames) || st.looksAnswered != st.looksAsked
+	} else {
+		s.monitor.pause(ctx, baseGrace, s.upkeep.atRest)
 	}
+	s.endUpkeep()
+	s.notary.noteReach(ctx)
+	s.notary.noteIdleTime(ctx)
 }
 
-// step looks whether the archive is still there, and then ships one segment and any shapes, as far as they are due.
-func (s *Shipper) step(ctx context.Context) error {
-	asked := s.now().asked
-	if err := s.config.Owned(); err != nil {
-		return err
-	}
-	if err := s.recheck(ctx); err != nil {
-		return err
-	}
-	if !s.log.connected {
-		if err := s.connect(ctx); err != nil {
-			return err
-		}
-	}
-	s.update(func(st *state) { st.answered = asked })
-	if s.log.behind() {
-		if err := s.append(ctx); err != nil {
-			return err
-		}
-	}
-	return s.shipShapes(ctx)
+func (s *Shipper) endUpkeep() {
+	s.storeLoops.stop()
+	s.monitor.update(func(st *state) { st.upkeepEnded = true })
 }
 
-// recheck has the writer connect again if the archive has lost what it is believed to hold.
-func (s *Shipper) recheck(ctx context.Context) error {
-	st := s.now()
-	if !s.log.connected || !s.log.head.sound {
+// Close ships the last frames, once the journal takes no more. Its error says what the archive lacks.
+func (s *Shipper) Close() (err error) {
+	defer s.config.Storage.Close()
+	if s.upkeep == nil { // it never started
 		return nil
 	}
-	thorough := time.Since(st.checked) >= recheckEvery
-	intact, err := s.log.intact(ctx, st.base, thorough)
-	if err != nil {
-		return err
+	s.endUpkeep()
+	frames := s.log.End().Frames
+	if !s.gaveUp {
+		err = s.monitor.waitWhileAlive(context.Background(), func(st *state) bool { return st.has(frames) })
 	}
-	s.log.connected = intact
-	s.update(func(st *state) {
-		if st.connected = intact; thorough {
-			st.checked = time.Now()
+	s.monitor.update(func(st *state) { st.closed = true })
+	s.shippingLoops.stop()
+	st := s.monitor.now()
+	if st.whole() { // it is too late for a note in the manifest
+		s.spool.Release(st.expected.reach.Frames)
+	}
+	switch {
+	case st.diverged && frames == s.opened:
+		return nil
+	case !st.has(frames):
+		err = cmp.Or(st.logErr, err, errStalled)
+	case st.needsBase():
+		err = cmp.Or(st.baseErr, errNoBase)
+	default:
+		if err == nil && !s.gaveUp {
+			s.sender.seal()
 		}
-	})
-	return nil
-}
-
-func (s *Shipper) append(ctx context.Context) error {
-	was := s.log.head
-	if err := s.log.append(ctx); err != nil {
-		return err
+		return nil
 	}
-	gap := was.number > 0 && (!was.sound || was.To != s.log.head.From)
-	if gap {
-		_, line := s.spool.lastTime()
-		s.config.Logger.Error("ringshard: the archive has a gap, and cannot restore the time from there to its next base",
-			"archive", s.config.Archive.Location, "after", timeOf(line.Reading(was.Time)))
-	}
-	s.update(func(st *state) {
-		if st.whole() {
-			st.reach = was.To.Frames
-		}
-		st.head = s.log.head
-		st.learn()
-		if st.advances++; gap {
-			st.gaps = max(st.gaps, 1)
-		}
-	})
-	return nil
-}
-
-func (s *Shipper) connect(ctx context.Context) error {
-	before := s.now()
-	expected := before.expected
-	expected.renewing = before.renewing > 0
-	base, err := s.log.connect(ctx, expected)
-	if errors.Is(err, ErrAway) || errors.Is(err, ErrForeign) {
-		s.update(func(st *state) { st.connected = false })
-	}
-	if err != nil {
-		return err
-	}
-	if st := s.now(); base == nil && (st.base != nil || !st.connected && s.config.Archive.Mark.Frames > 0) {
-		s.config.Logger.Warn("ringshard: the archive has no sound base, and gets a new one", "archive", s.config.Archive.Location)
-	}
-	s.spool.shipped(s.log.head.To.Frames)
-	s.spool.meet(s.log.clock, len(s.spool.filed()) > 0)
-	if err := s.checkShape(ctx, base); err != nil {
-		s.log.connected = false
-		return err
-	}
-	s.update(func(st *state) {
-		if !st.connected || st.head != s.log.head { // or an archive that takes no write would seem to advance
-			st.advances++
-		}
-		st.connected, st.checked, st.head, st.base, st.reach = true, time.Now(), s.log.head, base, 0
-		if base != nil && base.Time < st.expected.reach.Base { // the lost one may have followed a repair
-			st.changes++
-		}
-		if expected.renewing && base == nil {
-			st.expected = expectation{fresh: true}
-		} else if expected.renewing {
-			st.expected = expectation{}
-		}
-		st.learn()
-	})
-	return nil
-}
-
-// report notes how a try to write the log has ended.
-func (s *Shipper) report(err error) {
-	s.update(func(st *state) {
-		st.foreign = errors.Is(err, errDiverged)
-		s.noteEnd(st, &st.logErr, err, "shipping to the archive")
-	})
-}
-
-// noteEnd keeps the result of a try, and logs the start and the end of a run of failures.
-func (s *Shipper) noteEnd(st *state, last *error, err error, job string) {
-	switch err = adviseIfFull(err); {
-	case err != nil && (*last == nil || errors.Is(err, errDiverged)):
-		s.config.Logger.Error("ringshard: "+job+" failed", "archive", s.config.Archive.Location, "error", err)
-	case err == nil && *last != nil:
-		s.config.Logger.Info("ringshard: "+job+" works again", "archive", s.config.Archive.Location)
-	}
-	if *last = err; err != nil {
-		st.failures++
-	}
-}
-
-func timeOf(nanoseconds int64) (t time.Time) {
-	if nanoseconds != 0 {
-		t = time.Unix(0, nanoseconds).UTC()
-	}
-	return t
-}
-
-// Replay passes to visit, in order, the records of a base and then every op up to the end of
-// an epoch that is frozen or dead. The ops may be kept, but each pins a piece of a few MiB.
-func (s *Shipper) Replay(ctx context.Context, epoch uint64, visit Visitor) error {
-	defer s.Hold()()
-	if err := s.awaitLog(ctx, epoch); err != nil {
-		return err
-	}
-	r := NewReader(s.config.Storage, s.config.Memory)
-	return r.throughEpoch(ctx, s.config.Store, epoch, s.spool.endOf(epoch), s.now().head, visit)
+	return fmt.Errorf("the store has every write, but the archive %s does not; open the store again when that is mended: %w",
+		s.config.Archive.Location, err)
 }

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/ringshard/ringshard/backend"
+	"github.com/ringshard/ringshard/internal/changelog"
 	"github.com/ringshard/ringshard/internal/format/manifest"
 	"github.com/ringshard/ringshard/internal/format/timeline"
 	"github.com/ringshard/ringshard/internal/platform/disk"
@@ -27,34 +28,35 @@ type Status struct {
 
 // status returns what the reach alone tells.
 func (e expectation) status(line timeline.Timeline) Status {
-	return Status{Shipped: timeOf(line.Reading(e.reach.Time)), Base: timeOf(line.Reading(e.reach.Base))}
+	return Status{Shipped: readingAt(line, e.reach.Time), Base: readingAt(line, e.reach.Base)}
 }
 
 // Status does no I/O.
-func (s *Shipper) Status() Status {
-	st, held := s.now(), s.spool.pending()
-	_, now, line := s.spool.stamp()
-	status := st.expected.status(line)
-	status.Backlog, status.Gaps, status.Err = held.size, st.gaps, cmp.Or(st.logErr, st.baseErr)
+func (s *Shipper) Status() Status { return s.status() }
+
+func (e *env) status() Status {
+	st, pending, now := e.monitor.now(), e.spool.Pending(), e.log.Stamp()
+	status := st.expected.status(now.Timeline)
+	status.Backlog, status.Gaps, status.Err = pending.Size, st.gaps, cmp.Or(st.logErr, st.baseErr)
 	if st.connected {
-		status.Shipped, status.Base = timeOf(line.Reading(st.head.Time)), time.Time{}
+		status.Shipped, status.Base = readingAt(now.Timeline, st.head.Time), time.Time{}
 	}
-	oldest := held.oldest
-	lost := st.has(0) && held.from > st.head.To.Frames
-	if lost {
+	if st.base != nil {
+		status.Base = readingAt(now.Timeline, st.base.Time)
+	}
+	oldest := pending.Oldest
+	dropped := st.has(0) && pending.From > st.head.To.Frames
+	if dropped {
 		oldest = st.head.Time
 	}
 	if oldest != 0 {
-		status.Lag = time.Duration(max(0, now-oldest))
-	}
-	if st.base != nil {
-		status.Base = timeOf(line.Reading(st.base.Time))
+		status.Lag = time.Duration(max(0, now.Time-oldest))
 	}
 	switch {
 	case status.Err != nil:
-	case lost || !st.whole():
+	case dropped || !st.whole():
 		status.Err = errNoBase
-	case status.Lag > closePatience:
+	case status.Lag > stallPatience:
 		status.Err = fmt.Errorf("the archive is slow or does not answer: a write has waited for %v", status.Lag.Round(time.Second))
 	}
 	return status
@@ -80,10 +82,11 @@ func Inspect(ctx context.Context, m *manifest.Manifest, home disk.Folder, now ti
 	if err == nil && !st.has(m.Archive.Mark.Frames) {
 		err = errors.New("the archive lacks the store's last writes: open the store for writing, and it ships them")
 	}
-	files, unlisted := spoolFiles(home)
+	files, unlisted := changelog.SpoolFiles(home)
 	for _, f := range files {
-		if f.to > st.expected.reach.Frames {
-			status.Backlog, status.Lag = status.Backlog+f.size, max(status.Lag, now.Sub(timeOf(line.Reading(f.oldest))))
+		if f.To > st.expected.reach.Frames {
+			status.Backlog += f.Size
+			status.Lag = max(status.Lag, now.Sub(readingAt(line, f.Oldest)))
 		}
 	}
 	status.Err = cmp.Or(err, unlisted)
@@ -102,7 +105,7 @@ func inspect(ctx context.Context, m *manifest.Manifest, expected expectation) (s
 		end, err = catalog{storage}.findEnd(ctx, m.Shape.ID, 0)
 	}
 	if err == nil {
-		err = expected.check(end.head, end.bases)
+		err = expected.check(end, m.Archive.Clock)
 	}
 	st := state{connected: err == nil, head: end.head, base: end.base}
 	if err == nil && end.base != nil {

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io/fs"
 	"path/filepath"
 	"regexp"
 	"strings"
@@ -21,6 +22,11 @@ var (
 	ErrCold = errors.New("it is in cold storage")
 )
 
+// gone tells a piece that is lost, or of no use without help, from one that cannot be read just now.
+func gone(err error) bool {
+	return errors.Is(err, fs.ErrNotExist) || errors.Is(err, backend.ErrCorrupt) || errors.Is(err, ErrCold)
+}
+
 // A Storage holds an archive's pieces under names of the form "folder/name". It is safe for
 // concurrent use. Each call ends when its context does, and gives up by itself on a stall.
 type Storage interface {
@@ -37,6 +43,15 @@ type Storage interface {
 	// Remove deletes pieces, which need not exist.
 	Remove(ctx context.Context, names []string) error
 	Close()
+}
+
+// A Metered storage charges for each request, and cannot be unmounted. So a store looks
+// whether it is still there only every few seconds, and not before each segment.
+type Metered interface{ Metered() }
+
+// A measurable storage knows whether it could take some more bytes.
+type measurable interface {
+	hasRoom(ctx context.Context, n int64) bool
 }
 
 // A Driver returns the storage at a URL, and does not touch it yet. It refuses

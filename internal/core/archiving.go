@@ -15,8 +15,10 @@ import (
 	"github.com/ringshard/ringshard/internal/archive"
 	"github.com/ringshard/ringshard/internal/backup"
 	"github.com/ringshard/ringshard/internal/buckets"
+	"github.com/ringshard/ringshard/internal/changelog"
 	"github.com/ringshard/ringshard/internal/format/journal"
 	"github.com/ringshard/ringshard/internal/format/manifest"
+	"github.com/ringshard/ringshard/internal/format/timeline"
 	"github.com/ringshard/ringshard/internal/home"
 	"github.com/ringshard/ringshard/internal/placement"
 	"github.com/ringshard/ringshard/internal/platform/disk"
@@ -117,10 +119,14 @@ func (s *Opener) attach(m *manifest.Manifest) (*attachment, error) {
 	if s.Retain == RetainAll {
 		record.Retain = 0
 	}
+	logger := s.Logger.With("store", s.Places.Home(), "archive", location)
+	changes := changelog.New(changelog.Config{
+		Epoch: m.Epoch, Start: record.Mark, Clock: timeline.Resume(record.Time, record.Clock), Now: s.Now, Logger: logger,
+	})
 	config := archive.Config{
-		Storage: storage, Store: m.Shape.ID, Epoch: m.Epoch, Shape: backup.Header(m), Folder: s.SpoolFolder(), Memory: s.Memory,
-		Logger: s.Logger.With("store", s.Places.Home()), Now: s.Now, Owned: s.Home.Owned, Room: archive.RoomAt(s.Places.Home()),
-		Mounted: func() error { return placement.CheckMounted(disks, location) },
+		Storage: storage, Store: m.Shape.ID, Shape: backup.Header(m), Log: changes, Memory: s.Memory, Logger: logger,
+		Folder: s.SpoolFolder(), Room: changelog.RoomAt(s.Places.Home()),
+		Owned: s.Home.Owned, Mounted: func() error { return placement.CheckMounted(disks, location) },
 	}
 	if config.Folder != nil {
 		record.Home = s.Places.Home()
@@ -169,12 +175,12 @@ func (a *attachment) tee(frame func(uint64, []byte) error) func(uint64, []byte) 
 		written = last
 	}
 	return func(epoch uint64, payload []byte) error {
-		a.shipper.Replayed(epoch, payload, written)
+		a.shipper.Log().Replayed(epoch, payload, written)
 		return frame(epoch, payload)
 	}
 }
 
-// settle stores the archive, and this opening's term, in the manifest.
+// settle stores the archive, and this opening's tag, in the manifest.
 func (a *attachment) settle(ctx context.Context, set *buckets.Set) error {
 	was := set.View().Manifest.Archive
 	if a.record == was {
@@ -189,7 +195,7 @@ func (a *attachment) settle(ctx context.Context, set *buckets.Set) error {
 		return needed
 	}
 	if folder := a.SpoolFolder(); folder != nil && (was == nil || a.shipper == nil || was.Copy) {
-		if err := archive.RemoveSpool(folder); err != nil {
+		if err := changelog.RemoveSpool(folder); err != nil {
 			return err
 		}
 	}
@@ -209,7 +215,7 @@ func (a *attachment) settle(ctx context.Context, set *buckets.Set) error {
 		return w.Save(ctx, next)
 	})
 	if was != nil && a.shipper != nil && was.Location == a.record.Location && errors.Is(err, backend.ErrNoSpace) {
-		return nil // a store on a full disk must open, and its next checkpoint stores the term
+		return nil // a store on a full disk must open, and its next checkpoint stores the tag
 	}
 	return err
 }
@@ -236,12 +242,6 @@ func (a archived) Amend(ctx context.Context, change func(*manifest.Archive)) err
 		change(next.Archive)
 		return w.Save(ctx, next)
 	})
-}
-
-func (a archived) Size(ctx context.Context) (int64, error) {
-	const perKey = 20 // its label, checksum and two lengths
-	total, unread, err := a.Count(ctx, nil)
-	return total.Bytes + perKey*total.Keys, cmp.Or(err, unread)
 }
 
 // ArchiveStatus describes the archive that m names. If this opening ships nothing, it takes a look at that archive.

@@ -84,7 +84,7 @@ func newCore(o *Opener, set *buckets.Set, log journal.Journal, replayed *write.R
 	}
 	writing.Current = set.Upgraded
 	if c.Archive = shipper; shipper != nil {
-		writing.Tap = shipper
+		writing.Tap = shipper.Log()
 	}
 	writing.Reachable = func(w *write.Write, next shard.Label) error { return c.Rebuilder.Admit(w, next) }
 	c.Pipeline = write.New(writing, log, replayed)
@@ -118,7 +118,7 @@ func (c *Core) startRebuilder() {
 		Set: c.Buckets, Pipeline: c.Pipeline, Checkpointer: c.Checkpointer, Snapshots: c.Snapshots, BetweenMoves: c.Mover.BetweenMoves,
 	}
 	if c.Archive != nil {
-		config.Archive = c.Archive
+		config.Archive = c.Archive.History()
 	}
 	if c.Rebuilder = rebuild.New(config); c.Opener.Partial {
 		c.background.Go(c.Rebuilder.Watch)
@@ -170,7 +170,9 @@ func (c *Core) checkpoint(ctx context.Context, frozen *pending.Table, next shard
 func (c *Core) writeFrozen(ctx context.Context, frozen *pending.Table, next shard.Label, urgent func() bool) error {
 	epoch := buckets.Epoch{Writes: frozen.View(pending.Latest), Next: next, Expiry: c.Sweeper.Checkpointing(frozen.Expiry()), Urgent: urgent}
 	if c.Archive != nil {
-		c.Archive.Checkpointing(ctx, urgent())
+		if err := c.Archive.Checkpointing(ctx, urgent()); err != nil {
+			return err
+		}
 		epoch.Ending = c.Archive.Checkpointed
 	}
 	epoch.Progress = c.Pipeline.CheckpointProgress

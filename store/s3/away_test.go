@@ -13,8 +13,9 @@ func TestAnEmptiedArchiveGetsNothingUntilItIsRenewed(t *testing.T) {
 		dir := t.TempDir()
 		s := p.open(t, dir, store.Options{})
 		put(t, s, "a=1")
-		is(t, s.SyncArchive(ctx), nil)
+		is(t, s.Close(), nil)
 		is(t, p.storage(t).Remove(ctx, p.pieces(t, "bases", "parts", "log")), nil)
+		s = must(store.Open(ctx, dir, nil))(t)
 		put(t, s, "b=2")
 		is(t, s.Close(), store.ErrUnavailable, "the archive is away")
 

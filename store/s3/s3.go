@@ -166,4 +166,7 @@ func (s *storage) Remove(ctx context.Context, names []string) error {
 	})
 }
 
+// Metered implements [archive.Metered].
+func (*storage) Metered() {}
+
 func (s *storage) Close() { s.transport.CloseIdleConnections() }

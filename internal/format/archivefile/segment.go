@@ -51,8 +51,8 @@ func (r Run) Since(mark manifest.Mark) (Run, bool) {
 // A SegmentHeader says whose a segment is, and all that a writer needs to go on after it.
 type SegmentHeader struct {
 	Store manifest.ID `json:"store"`
-	// Term is random, and names the opening of the store that wrote the segment.
-	Term uint64        `json:"term"`
+	// Tag is the random name of the opening of the store that wrote the segment.
+	Tag  uint64        `json:"term"`
 	From manifest.Mark `json:"from"`
 	To   manifest.Mark `json:"to"`
 	// Time is an instant at which the store was at To.

@@ -26,8 +26,8 @@ type Archive struct {
 	Clock timeline.Timeline `json:"clock,omitempty"`
 	// Shapes lists those that waited to be shipped, in the archive's format.
 	Shapes json.RawMessage `json:"shapes,omitempty"`
-	// Terms name the openings of this store that may have written the archive's newest segment.
-	Terms []uint64 `json:"terms,omitempty"`
+	// Tags are the random names of this store's openings that may have written the archive's newest segment.
+	Tags []uint64 `json:"terms,omitempty"`
 	// Stale says that the buckets were changed without the journal, so a new base is due.
 	Stale bool `json:"stale,omitempty"`
 	// Fresh says that a new archive was asked for at Location, and is not known to have a base yet.

@@ -21,9 +21,10 @@ type Bucket struct {
 	image *bolt.Bucket
 
 	// A writable transaction has one handle for each bucket, which also has these.
-	state  *bucketState
-	parent *Bucket
-	fresh  bool // the transaction has created it
+	state   *bucketState
+	parent  *Bucket
+	fresh   bool // the transaction has created it
+	touched bool // the transaction has written to it, or to one nested in it
 }
 
 // Tx returns the bucket's transaction.

@@ -75,6 +75,7 @@ func encode[P payload](db *DB, id bucketID, key []byte, value P) (backend.Op, er
 
 // add takes one write to a bucket. It fails only if the transaction has grown too large to commit.
 func (b *Bucket) add(op backend.Op, err error) error {
+	b.tx.db.bucketStats.touch(b)
 	w := b.tx.writes
 	if w.begun = true; b.state.deleted {
 		if w.strays == nil {
@@ -160,6 +161,9 @@ func (tx *Tx) prepareCommit() (notes []backend.Op, err error) {
 // endWrite hands the writer's state to the next transaction.
 func (tx *Tx) endWrite(queued bool) {
 	tx.db.turn.end()
+	if tx.root.touched {
+		tx.db.bucketStats.endWrite()
+	}
 	w := &tx.db.writer
 	if queued {
 		w.counters = tx.writes.counters

@@ -52,6 +52,8 @@ type DB struct {
 	names  readerNames
 	stats  statistics
 
+	bucketStats statsCache
+
 	countedParents atomic.Pointer[parentCount] // for the states that have no count stored
 }
 

@@ -179,6 +179,7 @@ func (b *Bucket) drop() error {
 	if !b.state.flat && !b.state.deleted {
 		b.tx.writes.parents--
 	}
+	b.tx.db.bucketStats.touch(b)
 	b.state.deleted, b.tx.writes.begun = true, true
 	records := backend.Range{Start: b.id.appendKey(nil, nil), End: (b.id + 1).appendKey(nil, nil)}
 	return b.tx.add(b.tx.db.parts.Encoder.DeleteRange(records))

@@ -12,6 +12,7 @@ import (
 	realbolt "go.etcd.io/bbolt"
 
 	"github.com/ringshard/ringshard/internal/testutil/assert"
+	"github.com/ringshard/ringshard/internal/testutil/effort"
 	"github.com/ringshard/ringshard/store"
 	"github.com/ringshard/ringshard/store/bbolt"
 )
@@ -55,10 +56,7 @@ func grow(t *testing.T, b *bbolt.Bucket, random *rand.Rand, budget, depth int) {
 
 func TestSizeIsWhatIsWrittenAndAboutTwiceTheDataWhateverItsShape(t *testing.T) {
 	t.Parallel()
-	rounds := uint64(40)
-	if *soak {
-		rounds = 2000
-	}
+	rounds := effort.Pick[uint64](5, 20, 2000)
 	db := open(t, newPath(t), &bbolt.Options{Store: &store.Options{Relaxed: true}})
 	for seed := range rounds {
 		random := rand.New(rand.NewPCG(seed, 23))

@@ -11,6 +11,7 @@ import (
 	"github.com/ringshard/ringshard/internal/core"
 	"github.com/ringshard/ringshard/internal/format/marker"
 	"github.com/ringshard/ringshard/internal/testutil/assert"
+	"github.com/ringshard/ringshard/internal/testutil/effort"
 	"github.com/ringshard/ringshard/rebalance"
 	"github.com/ringshard/ringshard/store"
 	"github.com/ringshard/ringshard/store/bbolt"
@@ -27,11 +28,7 @@ func shardFiles(t *testing.T, path string) []string {
 
 func TestRandomProgramsDoNotNoticeTheirDatabaseSpread(t *testing.T) {
 	t.Parallel()
-	seeds := uint64(2)
-	if *soak {
-		seeds = 30
-	}
-	for seed := range seeds {
+	for seed := range effort.Pick[uint64](1, 2, 30) {
 		path, reference, n := newPath(t), onReal(openReal(t, newPath(t), 0)), 0
 		options := &bbolt.Options{NoSync: true, Store: &store.Options{Memory: 256 << 10}}
 		db := open(t, path, options)

@@ -73,15 +73,18 @@ func (tx *Tx) Stats() TxStats {
 	return stats
 }
 
-// Stats walks the keys of the bucket, and of those nested in it. Its pages are those that it would
+// Stats walks the keys of the bucket, and of those nested in it, unless it is large and
+// unchanged since the last call. Its pages are those that it would
 // have in the file of [Tx.WriteTo]. Like bbolt's, it leaves out the transaction's own writes.
 func (b *Bucket) Stats() BucketStats {
 	if b.image != nil {
 		return must(fromImage(b.tx, b.image.Stats))
 	}
-	tree, sequence, err := must(b.tx.source, b.tx.readable()).copyBucket(boltfile.Measure(), b.id)
-	must(tree, b.tx.spoil(err)).End(sequence)
-	return tree.Stats()
+	return must(b.tx, b.tx.readable()).db.bucketStats.get(b, func() BucketStats {
+		tree, sequence, err := b.tx.source.copyBucket(boltfile.Measure(), b.id)
+		must(tree, b.tx.spoil(err)).End(sequence)
+		return tree.Stats()
+	})
 }
 
 // Inspect returns the tree of all buckets, with the number of values in each.

@@ -153,7 +153,7 @@ func (o *Options) withDefaults() (Options, error) {
 func (o *Options) settings() core.Settings {
 	return core.Settings{
 		Archive: o.Archive, Retain: o.Retain, Relaxed: o.Relaxed, Standby: o.Standby, Lease: o.Lease, Policy: o.Policy,
-		SortAfter: o.sortAfter, Now: o.now, Folder: o.folder,
+		SortAfter: o.sortAfter, Now: o.now, Folder: cmp.Or(o.folder, core.FolderOf(o)),
 	}
 }
 

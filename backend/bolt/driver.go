@@ -44,14 +44,15 @@ func (driver) Traits() backend.Traits {
 
 func (d driver) Create(ctx context.Context, path string, c backend.Config) (backend.Backend, error) {
 	err := disk.Create(path, func(temp string) error {
-		db, err := bbolt.Open(temp, disk.FileMode, &bbolt.Options{PageSize: pageSize})
+		// The file counts only once it has its name, so one sync will do.
+		db, err := bbolt.Open(temp, disk.FileMode, &bbolt.Options{PageSize: pageSize, NoSync: true, NoGrowSync: true})
 		if err != nil {
 			return err
 		}
 		return disk.Unflatten(errors.Join(db.Update(func(tx *bbolt.Tx) error {
 			_, err := tx.CreateBucket(rootName)
 			return err
-		}), db.Close()))
+		}), db.Sync(), db.Close()))
 	})
 	if err != nil {
 		return nil, err

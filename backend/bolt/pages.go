@@ -35,7 +35,8 @@ const (
 type pageCheck struct {
 	file      *os.File
 	uses      []pageUse
-	leafDepth int // once a leaf has been met
+	leafDepth int      // once a leaf has been met
+	branches  [][]byte // a buffer for each depth
 
 	cycles []int64 // the offsets of the page numbers that lead to an ancestor
 	unsafe error   // why a commit could write over records
@@ -76,11 +77,14 @@ func (c *pageCheck) forbidWrites(format string, args ...any) {
 func (c *pageCheck) inFile(id uint64) bool { return id >= 2 && id < uint64(len(c.uses)) }
 
 // read returns zeros for what is past the file's end.
-func (c *pageCheck) read(id uint64, size int) []byte {
-	data := make([]byte, size)
-	if _, err := c.file.ReadAt(data, int64(id)*pageSize); err != nil && !errors.Is(err, io.EOF) {
+func (c *pageCheck) read(id uint64, size int) []byte { return c.readInto(make([]byte, size), id) }
+
+func (c *pageCheck) readInto(data []byte, id uint64) []byte {
+	n, err := c.file.ReadAt(data, int64(id)*pageSize)
+	if err != nil && !errors.Is(err, io.EOF) {
 		c.failed = err
 	}
+	clear(data[n:])
 	return data
 }
 
@@ -94,7 +98,11 @@ func (c *pageCheck) header(id uint64) pageHeader {
 	if !c.inFile(id) {
 		return pageHeader{}
 	}
-	raw, order := c.read(id, pageHeaderSize), binary.NativeEndian
+	return parseHeader(id, c.read(id, pageHeaderSize))
+}
+
+func parseHeader(id uint64, raw []byte) pageHeader {
+	order := binary.NativeEndian
 	if order.Uint64(raw) != id {
 		return pageHeader{}
 	}
@@ -152,7 +160,11 @@ func (c *pageCheck) walk(id uint64, depth int) {
 	if before := c.claim(id); before >= used || before != free && depth == c.leafDepth {
 		return
 	}
-	h := c.header(id)
+	for len(c.branches) <= depth {
+		c.branches = append(c.branches, make([]byte, pageSize))
+	}
+	page := c.readInto(c.branches[depth], id)
+	h := parseHeader(id, page)
 	if h.kind == leafPage && c.leafDepth < 0 {
 		c.leafDepth = depth
 	}
@@ -161,7 +173,11 @@ func (c *pageCheck) walk(id uint64, depth int) {
 	}
 	c.claimRest(id, h)
 	c.uses[id] = ancestor
-	page := c.read(id, pageHeaderSize+int(h.count)*branchElementSize)
+	if size := pageHeaderSize + int(h.count)*branchElementSize; size <= pageSize {
+		page = page[:size]
+	} else {
+		page = c.read(id, size)
+	}
 	for at := pageHeaderSize + 8; at < len(page); at += branchElementSize { // after the place and the size of the key
 		if child := binary.NativeEndian.Uint64(page[at:]); c.inFile(child) && c.uses[child] == ancestor {
 			c.cycles = append(c.cycles, int64(id)*pageSize+int64(at))

@@ -14,6 +14,7 @@ import (
 	"github.com/ringshard/ringshard/internal/buckets/bucket"
 	"github.com/ringshard/ringshard/internal/format/layout"
 	"github.com/ringshard/ringshard/internal/format/manifest"
+	"github.com/ringshard/ringshard/internal/home"
 )
 
 // A Writer is what the write lock guards: the manifest, the open buckets, and the view of them.
@@ -157,6 +158,9 @@ func (w *Writer) noteFrozen(ctx context.Context) error {
 func (w *Writer) checkFiles(ctx context.Context) (err error) {
 	if folder, ok := w.Home.(interface{ CheckFiles(context.Context) error }); ok && !w.ReadOnly {
 		err = folder.CheckFiles(ctx)
+	}
+	if errors.Is(err, home.ErrMoved) { // the buckets have gone with it, and are not damaged
+		return err
 	}
 	return errors.Join(err, w.checkBuckets(ctx))
 }

@@ -15,6 +15,7 @@ import (
 	"github.com/ringshard/ringshard/internal/format/journal"
 	"github.com/ringshard/ringshard/internal/format/manifest"
 	"github.com/ringshard/ringshard/internal/mover"
+	"github.com/ringshard/ringshard/internal/platform/disk"
 	"github.com/ringshard/ringshard/internal/policy"
 	"github.com/ringshard/ringshard/rebalance"
 )
@@ -23,7 +24,10 @@ import (
 const SpreadAt = policy.SpreadAt
 
 // Private holds the options of a store that have no public name. store.Options embeds it under an unexported alias.
-type Private struct{ startsSmall bool }
+type Private struct {
+	startsSmall bool
+	folder      disk.Folder
+}
 
 func (p *Private) options() *Private { return p }
 
@@ -34,6 +38,12 @@ func StartSmall(o privateOptions) { o.options().startsSmall = true }
 
 // StartsSmall reports whether a *store.Options has been through [StartSmall].
 func StartsSmall(o privateOptions) bool { return o.options().startsSmall }
+
+// UseFolder makes a *store.Options keep the manifest and the journal in a folder that stands in for the real one.
+func UseFolder(o privateOptions, folder disk.Folder) { o.options().folder = folder }
+
+// FolderOf returns what [UseFolder] has set, or nil.
+func FolderOf(o privateOptions) disk.Folder { return o.options().folder }
 
 func (c *Core) peek() (*manifest.Manifest, int64) {
 	return c.Buckets.View().Manifest, c.Buckets.Held().Bytes

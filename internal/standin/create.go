@@ -238,16 +238,21 @@ func (s *Site) build(draft *File, like fs.FileInfo, content Content) (kept strin
 	if err := s.writeMarker(draft.File, m, like); err != nil {
 		return "", err
 	}
-	if err := errors.Join(disk.SyncDir(filepath.Dir(draft.Name())), disk.SyncDir(filepath.Dir(s.Path))); err != nil {
+	if err := disk.SyncDir(filepath.Dir(draft.Name())); err != nil {
 		return "", err
 	}
 	Reached(Drafted)
 	folder, owner := marker.Folder(m.Beside(s.Path)), disk.OwnerOf(s.Path)
-	if err := owner.MkdirAll(string(folder)); err != nil {
+	if err := owner.MkdirAll(string(folder)); err != nil { // that also syncs the name of the draft's folder
 		return "", err
 	}
-	_ = folder.Link(draft.Name()) // some file systems have no links
-	if err := disk.Replace(owner.Dir(string(folder)), disk.SharedName, strings.NewReader("")); err != nil {
+	// These two are only names, which the store syncs with its own.
+	_ = folder.LinkFirst(draft.Name()) // some file systems have no links
+	shared, err := owner.Dir(string(folder)).Open(disk.SharedName, os.O_RDWR|os.O_CREATE|os.O_TRUNC)
+	if err == nil {
+		err = shared.Close()
+	}
+	if err != nil {
 		return "", err
 	}
 	s.share(folder, like)
@@ -290,6 +295,19 @@ func Fill(folder string, options store.Options, content Content) error {
 	if !shaped && content.Size() < core.SpreadAt {
 		core.StartSmall(&options)
 	}
+	if content.Size() > 0 || len(options.Locations) > 0 {
+		return fill(folder, options, content)
+	}
+	// The order of a store's syncs only serves to open it after a crash, and to find its shards elsewhere.
+	unsynced := &disk.Unsynced{Folder: disk.OwnerOf(folder).Dir(folder)}
+	core.UseFolder(&options, unsynced)
+	if err := fill(folder, options, content); err != nil {
+		return err
+	}
+	return unsynced.Flush()
+}
+
+func fill(folder string, options store.Options, content Content) error {
 	s, err := store.Open(background, folder, &options)
 	if err != nil {
 		return err

@@ -144,8 +144,10 @@ func TestRenamingAFolderAboveAnOpenDatabaseLosesNoWrite(t *testing.T) {
 	ok(t, db.Put(background, key, []byte("v")))
 	old := filepath.Dir(at("tmp/a"))
 	ok(t, os.Rename(old, at("live")))
-	assert.Says(t, db.Put(background, []byte("later"), nil), "moved")
-	assert.Says(t, db.Close(), "moved")
+	for _, err := range []error{db.Put(background, []byte("later"), nil), db.Close()} {
+		assert.Says(t, err, "open it where it is now")
+		assert.Equal(t, strings.Contains(err.Error(), "damaged"), false)
+	}
 	assert.Equal(t, read(t, at("live/a")), "v")
 	assert.Equal(t, exists(old), false)
 }

@@ -5,12 +5,14 @@ package marker
 // rises when the data changes, and the folder notes the latest. A marker below that is an old copy.
 //
 // The marker is synced before the folder's note is written, so a crash never makes the right one look old.
+// The note is not synced: without it, an old copy only passes.
 
 import (
+	"errors"
 	"fmt"
 	"io"
+	"io/fs"
 	"os"
-	"strings"
 
 	"github.com/ringshard/ringshard/internal/platform/disk"
 )
@@ -43,7 +45,7 @@ func (m Marker) WriteEdition(file *os.File, edition uint64) error {
 	if _, err := file.WriteAt(fmt.Appendf(nil, editionFormat, edition), int64(len(m.Encode()))); err != nil {
 		return err
 	}
-	return file.Sync()
+	return disk.SyncData(file)
 }
 
 // Edition returns the latest edition of the folder's marker, or 0 if that is not known.
@@ -54,7 +56,16 @@ func (f Folder) Edition() uint64 {
 
 // NoteEdition follows [Marker.WriteEdition].
 func (f Folder) NoteEdition(edition uint64) error {
-	return disk.Replace(disk.OwnerOf(string(f)).Dir(string(f)), editionName, strings.NewReader(fmt.Sprintf(editionFormat, edition)))
+	folder := disk.OwnerOf(string(f)).Dir(string(f))
+	note, err := folder.Open(editionName, os.O_RDWR)
+	if errors.Is(err, fs.ErrNotExist) {
+		note, err = folder.Open(editionName, os.O_RDWR|os.O_CREATE|os.O_TRUNC)
+	}
+	if err != nil {
+		return err
+	}
+	_, err = note.WriteAt(fmt.Appendf(nil, editionFormat, edition), 0)
+	return errors.Join(err, note.Close())
 }
 
 // CheckEdition refuses the marker at path if it was copied before the folder's data last changed.

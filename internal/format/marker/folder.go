@@ -71,6 +71,9 @@ func (f Folder) Link(path string) error {
 	return os.Rename(f.Path(nextLinkName), f.Path(linkName))
 }
 
+// LinkFirst is Link for a new folder, which the caller syncs.
+func (f Folder) LinkFirst(path string) error { return os.Link(path, f.Path(linkName)) }
+
 // LinkNext also links the folder to the marker at path, which is about to replace its present one.
 func (f Folder) LinkNext(path string) error {
 	if err := f.remove(nextLinkName); err != nil {

@@ -55,14 +55,26 @@ func (s Sharing) apply(parent *os.Root, name string) {
 	}
 	if info.IsDir() {
 		mode |= (mode & 0o444) >> 2
-		entries, _ := fs.ReadDir(parent.FS(), name)
-		for _, entry := range entries {
-			s.apply(parent, name+"/"+entry.Name())
-		}
+		s.applyWithin(parent, name)
 	}
 	if info.Mode().Perm() != mode {
 		_ = parent.Chmod(name, mode|info.Mode()&fs.ModeSetgid)
 	}
+}
+
+func (s Sharing) applyWithin(parent *os.Root, name string) {
+	folder, err := parent.OpenRoot(name)
+	if err != nil {
+		return
+	}
+	if list, err := folder.Open("."); err == nil {
+		names, _ := list.Readdirnames(-1)
+		_ = list.Close() // it was only read
+		for _, name := range names {
+			s.apply(folder, name)
+		}
+	}
+	_ = folder.Close() // nothing was written to it
 }
 
 // Links returns how many names a file has, or 0 if the system does not tell.

@@ -30,7 +30,7 @@ linters:
             - github.com/ringshard/ringshard/internal/platform
         format:
           list-mode: lax
-          files: ["**/internal/format/**", "**/internal/home/**", "**/internal/pending/**", "!$test"]
+          files: ["**/internal/format/**", "**/internal/home/**", "**/internal/pending/**", "**/internal/changelog/**", "!$test"]
           deny:
             - pkg: github.com/ringshard/ringshard/
               desc: imports point down only; see docs/architecture.md
@@ -131,6 +131,7 @@ linters:
             - github.com/ringshard/ringshard/internal/txn
             - github.com/ringshard/ringshard/internal/backup
             - github.com/ringshard/ringshard/internal/mover
+            - github.com/ringshard/ringshard/internal/changelog
             - github.com/ringshard/ringshard/internal/archive
         core:
           list-mode: lax
@@ -155,6 +156,7 @@ linters:
             - github.com/ringshard/ringshard/internal/txn
             - github.com/ringshard/ringshard/internal/backup
             - github.com/ringshard/ringshard/internal/mover
+            - github.com/ringshard/ringshard/internal/changelog
             - github.com/ringshard/ringshard/internal/archive
             - github.com/ringshard/ringshard/internal/bulk
             - github.com/ringshard/ringshard/internal/expiry

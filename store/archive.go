@@ -12,6 +12,7 @@ import (
 	"github.com/ringshard/ringshard/internal/archive"
 	"github.com/ringshard/ringshard/internal/core"
 	"github.com/ringshard/ringshard/internal/format/manifest"
+	"github.com/ringshard/ringshard/internal/placement"
 	"github.com/ringshard/ringshard/shard"
 )
 
@@ -135,9 +136,12 @@ func restoreArchive(ctx context.Context, location, from string, at time.Time, op
 		if o := &s.options; plan.Shape.Window != 0 && o.Window == 0 && o.First == 0 && cmp.Or(o.Buckets, plan.Shape.Buckets) == plan.Shape.Buckets {
 			o.Window, o.First = plan.Shape.Window, plan.Shape.First
 		}
-		next, err := s.fillAsOf(ctx, plan.Instant.UnixNano(), plan.Shape, func(visit func(backend.Op) error) (shard.Label, error) {
-			return plan.Base.Next, plan.Each(ctx, visit)
-		})
+		var lost manifest.ID
+		if placement.KnownMounted(plan.Shape.Mounts, s.Places.Home()) {
+			lost = plan.Base.Store
+		}
+		each := func(visit func(backend.Op) error) (shard.Label, error) { return plan.Base.Next, plan.Each(ctx, visit) }
+		next, err := s.fillAsOf(ctx, plan.Instant.UnixNano(), lost, plan.Shape, each)
 		if err != nil {
 			return err
 		}

@@ -115,7 +115,7 @@ func (s *opener) open(ctx context.Context, records bool) (*shared, error) {
 	// Nothing is created, not even a lock, where the store's own disk should be mounted.
 	err := s.Claim(ctx, false)
 	if errors.Is(err, ErrNoStore) && design != nil {
-		if absent = s.Site().CheckUnclaimed(ctx, design); absent != nil {
+		if absent = s.Site().CheckVacant(ctx, design, nil, manifest.ID{}); absent != nil {
 			design = nil // but another process may have made the store just now
 		}
 		err = s.Claim(ctx, design != nil)

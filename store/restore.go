@@ -45,7 +45,7 @@ func restore(ctx context.Context, location string, r io.Reader, options *Options
 	if err != nil {
 		return err
 	}
-	next, err := s.fillAsOf(ctx, 0, in.Header, in.Each)
+	next, err := s.fillAsOf(ctx, 0, manifest.ID{}, in.Header, in.Each)
 	if err == nil && in.Header.Records {
 		s.Logger.Warn("ringshard: any record IDs given out since the backup will be given out again", "store", s.Places.Home(), "next", uint64(next))
 	}
@@ -53,9 +53,11 @@ func restore(ctx context.Context, location string, r io.Reader, options *Options
 }
 
 // fillAsOf is fill for a source of a past instant, which is as in [backup.Lapse].
-func (s *opener) fillAsOf(ctx context.Context, instant int64, like backupfile.Header, from backup.Source) (shard.Label, error) {
+func (s *opener) fillAsOf(
+	ctx context.Context, instant int64, former manifest.ID, like backupfile.Header, from backup.Source,
+) (shard.Label, error) {
 	lapse := backup.Lapse{Instant: instant, Now: s.options.now, Keep: s.options.KeepExpired}
-	next, err := s.fill(ctx, manifest.ID{}, like, lapse.Over(from), &VerifyReport{})
+	next, err := s.fill(ctx, former, like, lapse.Over(from), &VerifyReport{})
 	if err == nil && lapse.Met && !lapse.Keep {
 		s.Logger.Warn("ringshard: keys that have expired since the restored instant are hidden; to read them, restore with KeepExpired",
 			"store", s.Places.Home())
@@ -64,16 +66,16 @@ func (s *opener) fillAsOf(ctx context.Context, instant int64, like backupfile.He
 }
 
 // fill makes a store from a source, whole or not at all, and counts it in report. It
-// returns the next record ID. The source may panic. If it is a store that stands elsewhere,
-// salvaged is its ID, and the new store may take the home that it once had.
+// returns the next record ID. The source may panic. The new store may take a home that the
+// buckets of the store former name, since that one stands elsewhere or is lost.
 func (s *opener) fill(
-	ctx context.Context, salvaged manifest.ID, like backupfile.Header, from backup.Source, report *VerifyReport,
+	ctx context.Context, former manifest.ID, like backupfile.Header, from backup.Source, report *VerifyReport,
 ) (next shard.Label, err error) {
 	design, err := s.designLike(like)
 	if err != nil {
 		return 0, err
 	}
-	if err := s.ClaimNew(ctx, func() error { return s.Site().CheckVacant(ctx, design, like.Mounts, salvaged) }); err != nil {
+	if err := s.ClaimNew(ctx, func() error { return s.Site().CheckVacant(ctx, design, like.Mounts, former) }); err != nil {
 		return 0, err
 	}
 	defer func() { err = s.Release(err) }()

@@ -111,3 +111,17 @@ func TestARebuildWaitsForItsArchiveAndItsDisk(t *testing.T) {
 	disk.remount()
 	holds(t, s, data)
 }
+
+func TestAnArchiveIsRestoredToItsLostHomeOnceThatDiskIsMounted(t *testing.T) {
+	r, archive := newRemovable(t), t.TempDir()
+	home, o := r.point+"/store", store.Options{Buckets: 1, Locations: []string{t.TempDir()}, Archive: archive}
+	s := open(t, home, &o)
+	is(t, errors.Join(s.Put(ctx, []byte("k"), []byte("v")), s.Close()), nil)
+	r.unmount()
+	is(t, os.WriteFile(r.point+"/stray", nil, 0o600), nil) // so that the mount point is not bare
+	says(t, store.RestoreArchive(ctx, home, archive, time.Time{}, &o), "belongs to a store that was here", "another path")
+	is(t, errors.Join(os.Remove(r.point+"/stray"), os.RemoveAll(r.disk+"/store")), nil)
+	r.remount()
+	is(t, store.RestoreArchive(ctx, home, archive, time.Time{}, &o), nil)
+	holds(t, open(t, home, nil), contents{"k": "v"})
+}

@@ -50,6 +50,16 @@ func CheckNotBare(mounts []string, path string) error {
 	return nil
 }
 
+// KnownMounted reports whether a store's mounts show that the disk of a folder is there, so
+// that what the folder lacks is lost. A store that has noted no mounts shows nothing.
+func KnownMounted(mounts []string, dir string) bool {
+	if len(mounts) == 0 || !filepath.IsAbs(dir) {
+		return false
+	}
+	dir = disk.RealPath(dir)
+	return !slices.ContainsFunc(mounts, func(mount string) bool { return disk.Within(mount, dir) && disk.MountPoint(mount) != mount })
+}
+
 func notMounted(was, mount string) error {
 	return fmt.Errorf("a disk %s mounted at %s, and is not now: mount it, or give another location; "+
 		"to use the disk below, make a folder in it and give that", was, mount)
@@ -67,7 +77,7 @@ func isEmpty(dir string) bool {
 
 // CheckVacant comes before a store is made at, or moved to, a home that has none. It refuses a
 // home or a place of the design on a bare mount point, and a home that another store's buckets name.
-// Those of source, which is being salvaged from elsewhere, do not count.
+// Those of source, which stands elsewhere or is known to be lost, do not count.
 func (s Site) CheckVacant(ctx context.Context, design *manifest.Manifest, mounts []string, source manifest.ID) error {
 	for _, place := range append([]string{""}, design.Layout.Places...) {
 		if err := CheckNotBare(mounts, s.Places.Resolve(place)); err != nil {

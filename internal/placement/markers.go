@@ -78,7 +78,7 @@ func (s Site) CheckUnclaimed(ctx context.Context, design *manifest.Manifest) err
 	}
 	return fmt.Errorf("there is no manifest here, but %s belongs to a store that was here: check that this location's disk is mounted; "+
 		"if the store was moved or renamed, open it once for writing where it is now; "+
-		"if it is lost, salvage the store with the same locations; "+
+		"if it is lost, restore it to another path, or salvage the store with the same locations; "+
 		"to start anew, remove that store's buckets or give other locations", found)
 }
 

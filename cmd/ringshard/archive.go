@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
-	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -120,8 +119,8 @@ func (p *page) retention(s *store.ArchiveStats) {
 // archiveAt returns the archive of the store at a location, or the location itself if no store is there.
 func (a *app) archiveAt(ctx context.Context, location string) (found string, err error) {
 	if locator.IsURL(location) {
-		if strings.EqualFold(locator.Engine(location), "s3") {
-			return location, nil
+		if _, noServer := locator.Server(location); noServer != nil && !isService(location) {
+			return location, nil //nolint:nilerr // it is no store's URL, so the archive's opening judges it
 		}
 		err = a.manage(ctx, location, reading, func(s managed) error {
 			stats, err := s.Stats(ctx)

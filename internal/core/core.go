@@ -289,7 +289,7 @@ func (c *Core) Closing() context.Context { return c.background.ctx }
 // Close shuts the store down and gives its home up. A second call does nothing.
 func (c *Core) Close() (err error) {
 	defer c.Opener.Log.Flush()
-	c.closeOnce.Do(func() { err = c.Opener.Release(c.ShutDown()) })
+	c.closeOnce.Do(func() { err = c.Opener.Release(c.shutDown(c.closesLightly)) })
 	return err
 }
 
@@ -303,8 +303,10 @@ func (c *Core) Destroy(ctx context.Context) (err error) {
 	return err
 }
 
-// ShutDown closes all but the home.
-func (c *Core) ShutDown() (err error) {
+// ShutDown closes all but the home. Unlike Close, it always leaves the journal empty, or fails.
+func (c *Core) ShutDown() error { return c.shutDown(func(context.Context) bool { return false }) }
+
+func (c *Core) shutDown(lightly func(context.Context) bool) (err error) {
 	defer c.guard.Close()
 	c.background.stop()
 	c.Mover.Close() // the last checkpoint may need its room
@@ -316,17 +318,17 @@ func (c *Core) ShutDown() (err error) {
 	c.Snapshots.Close()
 	c.Pipeline.Stop()
 	c.Checkpointer.Wait()
-	emptied, err := c.emptyJournal(context.Background())
+	emptied, err := c.emptyJournal(context.Background(), lightly)
 	return errors.Join(err, c.Buckets.Close(), c.Pipeline.Close(emptied))
 }
 
 // emptyJournal makes the last checkpoint, if one is due, and reports whether the journal may be cleared.
-func (c *Core) emptyJournal(ctx context.Context) (emptied bool, err error) {
+func (c *Core) emptyJournal(ctx context.Context, lightly func(context.Context) bool) (emptied bool, err error) {
 	if c.Opener.ReadOnly {
 		return false, nil
 	}
 	// The sync answers every waiting writer, even if the checkpoint cannot start.
-	if err = c.Pipeline.Sync(ctx); err != nil || c.closesLightly(ctx) {
+	if err = c.Pipeline.Sync(ctx); err != nil || lightly(ctx) {
 		return false, err
 	}
 	if err = c.Checkpointer.CatchUp(ctx, true); err == nil {

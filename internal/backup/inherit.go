@@ -18,7 +18,7 @@ func Header(m *manifest.Manifest) backupfile.Header {
 		Records: s.Records, Buckets: len(m.Target().Buckets), Tokens: s.Tokens, Separator: s.Separator, Base: s.Base, Ordered: s.Ordered,
 		Engine: m.Target().Engine, History: m.History(), Expanded: m.Expanded, Drained: m.Drained, Weights: m.Target().Weights,
 	}
-	if m.Target().Rule == layout.Window {
+	if m.Target().Rule == layout.Window && !s.Spreads { // nobody has asked for that window, so a copy starts spread
 		h.Window, h.First = s.Window, s.First
 	}
 	h.Mounts = m.Mounts

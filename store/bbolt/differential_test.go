@@ -58,8 +58,9 @@ func checkedCopy(t *testing.T, db *bbolt.DB) string {
 	path := newPath(t)
 	ok(t, db.View(func(tx *bbolt.Tx) error {
 		ok(t, <-tx.Check())
+		size := tx.Size()
 		ok(t, tx.CopyFile(path, 0o600))
-		assert.Equal(t, tx.Size(), assert.Must(os.Stat(path))(t).Size())
+		assert.Equal(t, size, assert.Must(os.Stat(path))(t).Size())
 		return nil
 	}))
 	copied := openReal(t, path, 0)

@@ -30,7 +30,7 @@ import (
 func Open(path string, mode os.FileMode, options *Options) (*DB, error) {
 	o := &opener{path: path, mode: mode, options: *cmp.Or(options, DefaultOptions, new(Options))}
 	var err error
-	if o.store, err = o.options.storeOptions(); err != nil {
+	if o.store, err = standin.StoreOptions(o.options.Store, o.options.ReadOnly, o.options.log()); err != nil {
 		return nil, err
 	}
 	o.options.ReadOnly, o.Patience = o.store.ReadOnly, standin.NewPatience(o.options.Timeout, ErrTimeout)
@@ -198,16 +198,7 @@ func (o *opener) openImage(site *standin.Site, file *standin.File) (*DB, error) 
 }
 
 func (o *opener) openStore(location string, options store.Options, release func() error) (*DB, error) {
-	options.MustExist = true
-	if o.options.Timeout != 0 {
-		options.Standby = false // it would wait for ever
-	}
-	s, err := store.Open(background, location, &options)
-	for errors.Is(err, store.ErrLocked) || o.store.Standby && errors.Is(err, store.ErrUnavailable) {
-		if err = o.Pause(); err == nil {
-			s, err = store.Open(background, location, &options)
-		}
-	}
+	s, err := o.OpenStore(location, options)
 	if err != nil {
 		return nil, err
 	}

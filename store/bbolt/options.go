@@ -1,17 +1,16 @@
 package bbolt
 
 import (
-	"errors"
 	"fmt"
 	"io"
 	"log"
 	"log/slog"
 	"os"
-	"strings"
 	"time"
 
 	bolt "go.etcd.io/bbolt"
 
+	"github.com/ringshard/ringshard/internal/standin"
 	"github.com/ringshard/ringshard/store"
 )
 
@@ -53,6 +52,7 @@ type Options struct {
 
 	// Store holds the options of the store beneath: how many shards, on which disks, and
 	// so on. Nil means the defaults. The store is always ordered, and has no separator.
+	// Unless they give a shape or places, a new database starts on one shard, and spreads over eight as it grows.
 	Store *store.Options
 
 	// These tune bbolt's file and memory map, and have no effect.
@@ -72,35 +72,22 @@ func (o *Options) String() string {
 	return fmt.Sprintf("{Timeout: %v, ReadOnly: %t, MaxSize: %d, NoSync: %t, NoStatistics: %t}", o.Timeout, o.ReadOnly, o.MaxSize, o.NoSync, o.NoStatistics)
 }
 
-// storeOptions returns the options that open the store.
-func (o *Options) storeOptions() (options store.Options, err error) {
-	if o.Store != nil {
-		options = *o.Store
+// log returns what passes the store's messages to the Logger, or nil without one.
+func (o *Options) log() standin.Log {
+	logger := o.Logger
+	if logger == nil {
+		return nil
 	}
-	if options.Unordered || options.Separator != "" {
-		return options, errors.New("cursors need all keys in one order: leave Unordered and Separator unset in Options.Store")
+	return func(level slog.Level, text string) {
+		switch level {
+		case slog.LevelError:
+			logger.Error(text)
+		case slog.LevelWarn:
+			logger.Warning(text)
+		default:
+			logger.Info(text)
+		}
 	}
-	options.Ordered, options.ReadOnly = true, options.ReadOnly || o.ReadOnly
-	if options.Logger == nil && o.Logger != nil {
-		options.Logger = slog.New(slog.NewTextHandler(logLines{o.Logger}, nil))
-	}
-	return options, nil
-}
-
-// logLines passes the lines of a slog.TextHandler to a Logger, which adds its own time and level.
-type logLines struct{ to Logger }
-
-func (l logLines) Write(line []byte) (int, error) {
-	_, rest, _ := strings.Cut(strings.TrimSpace(string(line)), " level=")
-	switch level, text, _ := strings.Cut(rest, " "); level {
-	case slog.LevelError.String():
-		l.to.Error(text)
-	case slog.LevelWarn.String():
-		l.to.Warning(text)
-	default:
-		l.to.Info(text)
-	}
-	return len(line), nil
 }
 
 var silentLogger = &DefaultLogger{Logger: log.New(io.Discard, "", 0)}

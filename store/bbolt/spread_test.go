@@ -120,6 +120,27 @@ func TestClosingWithLittleToWriteLeavesTheShardAloneAndLosesNothing(t *testing.T
 	}))
 }
 
+func TestWhatClosingLeavesInTheJournalFollowsTheStoreToANewHome(t *testing.T) {
+	t.Parallel()
+	path, home := newPath(t), newPath(t)
+	for _, value := range []string{"first", "last"} {
+		db := open(t, path, nil)
+		ok(t, errors.Join(put(db, "k", value), db.Close()))
+	}
+	ok(t, store.Rehome(t.Context(), assert.Must(marker.Resolve(path))(t), home, nil))
+	assert.Equal(t, get(t, open(t, home, nil), "k"), "last")
+}
+
+func TestADatabaseThatIsRestoredFromItsArchiveIsNotLeftOnOneShard(t *testing.T) {
+	t.Parallel()
+	archive, restored := newPath(t), newPath(t)
+	db := open(t, newPath(t), &bbolt.Options{Store: &store.Options{Archive: archive}})
+	ok(t, errors.Join(put(db, "k", "v"), db.Close()))
+	ok(t, store.RestoreArchive(t.Context(), restored, archive, time.Time{}, nil))
+	db = open(t, restored, nil)
+	assert.Equal(t, fmt.Sprint(get(t, db, "k"), statsOf(t, db).Spread), "vtrue")
+}
+
 // BenchmarkWhereSpreadingPays sets a database on one shard beside one on eight, at several sizes. An op of
 // "write" is a commit of 100 scattered keys, with its share of checkpoints. policy.SpreadAt should be about
 // the size from which eight shards gain more there than they lose in "seek". It needs 3 GiB in TMPDIR:

@@ -178,6 +178,11 @@ func (tx *Tx) End() {
 	if tx.mode != Blind {
 		tx.manager.watchers.remove(tx)
 	}
+	tx.CloseSnapshot()
+}
+
+// CloseSnapshot is for a [Blind] transaction that will not read. The store then keeps nothing for it, so it need not be ended.
+func (tx *Tx) CloseSnapshot() {
 	if tx.snapshot != nil {
 		tx.snapshot.Close()
 	}

@@ -22,6 +22,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/ringshard/ringshard/internal/format/journal"
 	"github.com/ringshard/ringshard/internal/format/marker"
 	"github.com/ringshard/ringshard/internal/platform/disk"
 	"github.com/ringshard/ringshard/store"
@@ -64,6 +65,11 @@ func (p Patience) LockDir(dir string, shared bool) (*File, error) {
 		// Windows locks no folder. Badger keeps this file to itself there.
 		return os.OpenFile(filepath.Join(dir, disk.LockName), os.O_RDWR|os.O_CREATE, disk.FileMode)
 	}, shared)
+}
+
+// IsStore reports whether the folder is a store's own, as after a restore.
+func (d *Dir) IsStore() bool {
+	return slices.ContainsFunc(journal.Names[:], func(name string) bool { return exists(d.path(name)) })
 }
 
 // HasOriginal reports whether a folder without a marker has the library's database. It

@@ -49,6 +49,7 @@ var experiments = []struct {
 	{"heap", false, (*bench).heap},
 	{"size", false, (*bench).size},
 	{"bbolt", true, (*bench).sameProgram},
+	{"badger", false, (*bench).badgerProgram},
 	{"switch", false, (*bench).switching},
 	{"disks", false, (*bench).onDisks},
 	{"scale", false, (*bench).scale},

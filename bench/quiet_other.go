@@ -2,4 +2,8 @@
 
 package main
 
+import "time"
+
+func processorTime() time.Duration { return 0 }
+
 func awaitQuiet() {}

@@ -135,13 +135,18 @@ func (s subject) throughput(ctx context.Context, clients int, reads float64, len
 	return float64(total.Load()) / seconds, s.wrap(err)
 }
 
+// lastBusy is how many processors the last call of timed kept busy, or 0 if the system does not tell.
+var lastBusy float64
+
 // timed starts work without the garbage and the background work of what came before.
 func timed(work func() error) (seconds float64, err error) {
 	runtime.GC()
 	awaitQuiet()
-	start := time.Now()
+	start, used := time.Now(), processorTime()
 	err = work()
-	return time.Since(start).Seconds(), err
+	seconds = time.Since(start).Seconds()
+	lastBusy = (processorTime() - used).Seconds() / seconds
+	return seconds, err
 }
 
 // repeated returns how many items a second work handles, over at least length.

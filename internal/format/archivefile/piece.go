@@ -12,10 +12,8 @@ import (
 	"compress/flate"
 	"encoding/binary"
 	"encoding/json"
-	"errors"
 	"fmt"
 	"io"
-	"sync"
 
 	"github.com/cespare/xxhash/v2"
 
@@ -28,18 +26,6 @@ const (
 	// maxRatio is more than DEFLATE can reach.
 	maxRatio = 1100
 )
-
-// A Packing says whether a body is compressed. Both kinds are read alike.
-type Packing int
-
-// The packings.
-const (
-	Compressed Packing = iota
-	Stored
-)
-
-// deflaters are kept because each is over a megabyte.
-var deflaters [2]sync.Pool
 
 func checksum(name string, data []byte) uint64 {
 	sum := xxhash.New()
@@ -54,18 +40,11 @@ func encode[Header any](name string, header Header, body []byte, packing Packing
 		return nil, err
 	}
 	start := binary.BigEndian.AppendUint32([]byte(firstLine), uint32(len(described)))
-	out := bytes.NewBuffer(binary.BigEndian.AppendUint64(append(start, described...), uint64(len(body))))
-	w, kept := deflaters[packing].Get().(*flate.Writer)
-	if kept {
-		w.Reset(out)
-	} else if w, err = flate.NewWriter(out, [...]int{flate.BestSpeed, flate.NoCompression}[packing]); err != nil {
+	data := binary.BigEndian.AppendUint64(append(start, described...), uint64(len(body)))
+	if data, err = pack(data, body, packing); err != nil {
 		return nil, err
 	}
-	_, err = w.Write(body)
-	err = errors.Join(err, w.Close())
-	w.Reset(io.Discard)
-	deflaters[packing].Put(w)
-	return binary.BigEndian.AppendUint64(out.Bytes(), checksum(name, out.Bytes())), err
+	return binary.BigEndian.AppendUint64(data, checksum(name, data)), nil
 }
 
 // Damaged returns the error for a piece that cannot be used.

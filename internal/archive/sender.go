@@ -65,7 +65,7 @@ func (s *sender) run(ctx context.Context) {
 		if s.monitor.now().hurrying > 0 {
 			rest = min(rest, 4*minRetry)
 		}
-		s.monitor.pause(ctx, rest, func(st *state) bool { return st.hurrying > before.hurrying })
+		s.monitor.pause(ctx, rest, func(st *state) bool { return st.hurrying > before.hurrying || st.looksAsked > before.looksAsked })
 	}
 }
 

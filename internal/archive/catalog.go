@@ -98,7 +98,8 @@ func (c catalog) missingPart(ctx context.Context, base *archivefile.Base) error 
 }
 
 func coldPiece(name string) error {
-	return fmt.Errorf("the archive's piece %s cannot be read: %w; have it brought back, and keep lifecycle rules away from the archive", name, ErrCold)
+	return fmt.Errorf("the archive's piece %s cannot be read: %w; have it brought back, and keep lifecycle rules away from the archive",
+		name, ErrCold)
 }
 
 // unusablePiece is missingPart that also looks for cold ones among the first segments

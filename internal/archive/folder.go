@@ -74,7 +74,8 @@ func (f folder) Prepare(ctx context.Context) error {
 		}
 		left, err := os.ReadDir(f.path(incoming))
 		for _, entry := range left {
-			if info, err := entry.Info(); err == nil && strings.HasPrefix(entry.Name(), tempPrefix) && time.Since(info.ModTime()) > folderPatience {
+			info, err := entry.Info()
+			if err == nil && strings.HasPrefix(entry.Name(), tempPrefix) && time.Since(info.ModTime()) > folderPatience {
 				_ = os.Remove(f.path(incoming + "/" + entry.Name())) // what a crash left only takes room
 			}
 		}

@@ -132,7 +132,9 @@ func (r *Reader) throughEpoch(ctx context.Context, store manifest.ID, epoch uint
 }
 
 // followEpochs replays the log from a base to the end of an epoch, as in throughEpoch.
-func (r *Reader) followEpochs(ctx context.Context, base *archivefile.Base, epoch uint64, limit manifest.Mark, end head, visit Visitor) error {
+func (r *Reader) followEpochs(
+	ctx context.Context, base *archivefile.Base, epoch uint64, limit manifest.Mark, end head, visit Visitor,
+) error {
 	w := newWalk(base, visit)
 	w.epoch = epoch
 	if err := r.follow(ctx, base, end.number, w); w.mark == limit && gone(err) {

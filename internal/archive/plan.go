@@ -88,7 +88,8 @@ func (r *Reader) At(ctx context.Context, target Target, now time.Time) (*Plan, e
 			return nil, err
 		}
 		if target.At.After(now) && p.until > end.Last { // and not just because the store's clock was ahead of this one
-			return nil, fmt.Errorf("the instant %s is in the future, and so after the archive's end: give none for the latest", stamp(target.At))
+			return nil, fmt.Errorf("the instant %s is in the future, and so after the archive's end: give none for the latest",
+				stamp(target.At))
 		}
 		if last := timeOf(end.Reading()); p.until < end.Last && last.Sub(now) > time.Minute {
 			p.doubt("the archive ends in the future, at %s, so the store's clock was ahead; "+
@@ -193,7 +194,8 @@ func (p *Plan) each(ctx context.Context, visit Visitor) error {
 		return fmt.Errorf("%w; the last instant before it that can be restored is %s", err, shown(p.timeline, w.time))
 	}
 	if !w.arrived && p.until != latest {
-		p.doubt("the archive ends before the instant asked for, at %s, so any writes between the two are missing", shown(p.timeline, w.time))
+		p.doubt("the archive ends before the instant asked for, at %s, so any writes between the two are missing",
+			shown(p.timeline, w.time))
 	}
 	return err
 }

@@ -193,5 +193,6 @@ func (r *Reader) noBase(ctx context.Context, listed []archivefile.BaseID) error 
 	} else if err != nil {
 		return err
 	}
-	return fmt.Errorf("%w: the base to start from is missing from the archive's folder %s/, or was never finished", backend.ErrCorrupt, archivefile.BaseFolder)
+	return fmt.Errorf("%w: the base to start from is missing from the archive's folder %s/, or was never finished",
+		backend.ErrCorrupt, archivefile.BaseFolder)
 }

@@ -19,6 +19,7 @@ import (
 
 	"github.com/ringshard/ringshard/internal/testutil/effort"
 	"github.com/ringshard/ringshard/store/admin"
+	"github.com/ringshard/ringshard/store/badger"
 	"github.com/ringshard/ringshard/store/bbolt"
 )
 
@@ -37,7 +38,8 @@ func TestScripts(t *testing.T) {
 			env.Setenv("GORACE", "atexit_sleep_ms=0")
 			return nil
 		},
-		Cmds: map[string]func(*script, bool, []string){"exits": exits, "rows": rows, "flip": flip, "cut": cut, "gzip": compress, "await": await, "serve": serve, "boltdb": boltdb},
+		Cmds: map[string]func(*script, bool, []string){"exits": exits, "rows": rows, "flip": flip, "cut": cut, "gzip": compress, "await": await, "serve": serve, "boltdb": boltdb,
+			"badgerdb": badgerdb},
 	})
 }
 
@@ -99,6 +101,14 @@ func await(ts *script, _ bool, args []string) {
 func boltdb(ts *script, _ bool, args []string) {
 	db, err := bbolt.Open(ts.MkAbs(args[0]), 0o600, nil)
 	ts.Check(err)
+	ts.Check(db.Close())
+}
+
+// badgerdb FOLDER opens a database of package store/badger, and sets a key.
+func badgerdb(ts *script, _ bool, args []string) {
+	db, err := badger.Open(badger.DefaultOptions(ts.MkAbs(args[0])).WithLogger(nil))
+	ts.Check(err)
+	ts.Check(db.Update(func(txn *badger.Txn) error { return txn.Set([]byte("greeting"), []byte("hello")) }))
 	ts.Check(db.Close())
 }
 

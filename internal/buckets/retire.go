@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"slices"
+	"sync"
 
 	"github.com/ringshard/ringshard/backend"
 	"github.com/ringshard/ringshard/internal/buckets/bucket"
@@ -32,12 +33,17 @@ func (r *Roster) retireUnused(ctx context.Context) error {
 	}
 	r.mark(ctx) // so that it knows of each marker that is about to be needless
 	next := r.w.manifest.Clone()
+	unused := func(entry manifest.Bucket) bool { return !slices.Contains(inUse, entry.Serial) && !r.Resumable(entry) }
+	tried := r.retireOpen(ctx, unused)
 	var failed error
 	next.Buckets = slices.DeleteFunc(next.Buckets, func(entry manifest.Bucket) bool {
-		if slices.Contains(inUse, entry.Serial) || r.Resumable(entry) {
+		if !unused(entry) {
 			return false
 		}
-		err := r.retire(ctx, entry)
+		err, done := tried[entry.Serial]
+		if !done {
+			err = r.retireClosed(ctx, entry)
+		}
 		failed = errors.Join(failed, err)
 		return err == nil
 	})
@@ -50,19 +56,39 @@ func (r *Roster) retireUnused(ctx context.Context) error {
 	return failed
 }
 
-func (r *Roster) retire(ctx context.Context, entry manifest.Bucket) error {
-	if b := r.w.buckets[entry.Serial]; b != nil {
-		delete(r.w.buckets, entry.Serial)
-		r.w.Publish(r.w.View().Routing.Cursors)
-		// What is at its path now may be something else, or nothing that can be reached.
-		gone := b.CheckFiles(ctx)
-		if err := b.Close(); gone == nil {
-			if err != nil {
-				return err
-			}
-			return r.w.Remove(ctx, r.w.manifest, entry)
+// retireOpen closes the open buckets that are unused, on all places at once. It removes those
+// that are still where they were, and returns what came of that, by serial number.
+func (r *Roster) retireOpen(ctx context.Context, unused func(manifest.Bucket) bool) map[int]error {
+	open := map[int]*bucket.Bucket{}
+	for _, entry := range r.w.manifest.Buckets {
+		if b := r.w.buckets[entry.Serial]; b != nil && unused(entry) {
+			open[entry.Serial] = b
+			delete(r.w.buckets, entry.Serial)
 		}
 	}
+	if len(open) > 0 {
+		r.w.Publish(r.w.View().Routing.Cursors)
+	}
+	var mu sync.Mutex
+	tried := map[int]error{}
+	_ = inTurn(open, func(serial int, b *bucket.Bucket) error { // failures are kept by bucket
+		// What is at its path now may be something else, or nothing that can be reached.
+		gone := b.CheckFiles(ctx)
+		err := b.Close()
+		if gone == nil && err == nil {
+			err = r.w.Remove(ctx, r.w.manifest, *r.w.manifest.Bucket(serial))
+		}
+		if gone == nil {
+			mu.Lock()
+			defer mu.Unlock()
+			tried[serial] = err
+		}
+		return nil
+	})
+	return tried
+}
+
+func (r *Roster) retireClosed(ctx context.Context, entry manifest.Bucket) error {
 	if state := r.w.State(entry.Serial); state == Discarded || state == Rebuilding && entry.Commit != 0 {
 		r.discard(ctx, entry)
 		return nil

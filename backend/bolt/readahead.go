@@ -105,7 +105,7 @@ func (h *hinter) walk(id uint64, key []byte, depth int) {
 // Warm reads the whole file into the page cache, front to back, unless most of it is there.
 // For a walk over all of a file whose pages are out of order, that beats any hints.
 func (f *file) Warm(ctx context.Context) {
-	const samples, chunk = 16, 1 << 20
+	const samples = 16
 	handle := f.ahead.file
 	info, err := handle.Stat()
 	if err != nil {
@@ -120,8 +120,5 @@ func (f *file) Warm(ctx context.Context) {
 	if cold <= samples/4 {
 		return
 	}
-	buffer := make([]byte, chunk)
-	for at := int64(0); err == nil && ctx.Err() == nil; at += chunk {
-		_, err = handle.ReadAt(buffer, at) // the walk reports what cannot be read
-	}
+	disk.ReadIntoCache(ctx, handle)
 }

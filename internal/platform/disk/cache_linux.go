@@ -1,6 +1,8 @@
 package disk
 
 import (
+	"context"
+	"errors"
 	"fmt"
 	"os"
 	"strconv"
@@ -38,6 +40,27 @@ func Cached(f *os.File, offset int64) (cached bool) {
 // WillNeed starts reading a part of a file into the page cache.
 func WillNeed(f *os.File, offset, size int64) {
 	control(f, func(fd int) { _ = unix.Fadvise(fd, offset, size, unix.FADV_WILLNEED) }) // it is only a hint
+}
+
+// sendToNull reads a file into the page cache, as far as it can, and returns how far that was.
+// Sending the pages to the null device takes a fraction of the processor time of a read, which copies them.
+func sendToNull(ctx context.Context, f *os.File) (at int64) {
+	null, err := os.OpenFile(os.DevNull, os.O_WRONLY, 0)
+	if err != nil {
+		return 0
+	}
+	defer func() { _ = null.Close() }() // it keeps nothing
+	if info, err := null.Stat(); err != nil || info.Mode()&os.ModeCharDevice == 0 {
+		return 0
+	}
+	for more := true; more && ctx.Err() == nil; {
+		more = false
+		control(f, func(fd int) {
+			n, err := unix.Sendfile(int(null.Fd()), fd, &at, cacheChunk)
+			more = n > 0 || errors.Is(err, unix.EINTR)
+		})
+	}
+	return at
 }
 
 // CacheRoom returns about how many bytes the page cache can hold for this process, or 0 if that is unknown.

@@ -41,6 +41,7 @@ type config struct {
 
 	disks             []string // URLs among them may have passwords
 	dir, out, profile string
+	cold              []string
 }
 
 func listFlag(flags *flag.FlagSet, list *[]string, name, usage string, allowed []string) {
@@ -58,7 +59,7 @@ func listFlag(flags *flag.FlagSet, list *[]string, name, usage string, allowed [
 }
 
 func parse(args []string) (config, error) {
-	c, flags := config{Engines: []string{"bolt"}}, flag.NewFlagSet("bench", flag.ContinueOnError)
+	c, flags := config{Engines: []string{"bolt"}, cold: []string{"bolt", "badger", "pebble"}}, flag.NewFlagSet("bench", flag.ContinueOnError)
 	var names []string
 	for _, e := range experiments {
 		if names = append(names, e.name); e.regular {
@@ -67,6 +68,7 @@ func parse(args []string) (config, error) {
 	}
 	listFlag(flags, &c.Engines, "engines", "the engines of ringshard's buckets", []string{"bolt", "badger", "pebble", "postgres"})
 	listFlag(flags, &c.Only, "only", "the experiments", names)
+	listFlag(flags, &c.cold, "cold", "the engines whose stores the experiment size also walks with a cold cache", c.cold)
 	flags.IntVar(&c.Window, "window", 3, "C, the buckets in use before the spread")
 	flags.IntVar(&c.Buckets, "buckets", 8, "B, the buckets after the spread")
 	flags.IntVar(&c.Expand, "expand", 12, "B′, the buckets to grow to")

@@ -70,7 +70,7 @@ func (b *bench) life(ctx context.Context, open opener) (err error) {
 		return err
 	}
 	note(figure{"SizeDisk", "Disk after both, over the keys and values", "times"}, float64(used)/float64(b.Keys*(len(b.data.key(nil, 0))+b.Value)))
-	if s.engine == "" || s.engine == "postgres" || !canEvict {
+	if !slices.Contains(b.cold, s.engine) || !canEvict {
 		return nil
 	}
 	if err := b.takeSnapshots(ctx, all[0]); err != nil {

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"cmp"
 	"context"
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"os"
@@ -127,13 +128,8 @@ func (d *database) ApplyRanges(ctx context.Context, ranges []backend.Range, ops 
 		if err := d.awaitRoom(ctx); err != nil {
 			return err
 		}
-		if len(ranges) == 0 {
-			if tables := d.ingestible(ops); tables != nil && d.emptyLog(ctx) {
-				return d.ingest(ctx, tables)
-			}
-		}
 		freed := d.reclaimer.estimate(ranges, ops)
-		if err := d.commit(ranges, ops); err != nil {
+		if err := d.commit(ctx, ranges, ops); err != nil {
 			return err
 		}
 		d.reclaimer.add(freed)
@@ -141,8 +137,30 @@ func (d *database) ApplyRanges(ctx context.Context, ranges []backend.Range, ops 
 	})
 }
 
-func (d *database) commit(ranges []backend.Range, ops []backend.Op) (err error) {
-	batch := d.db.NewBatch()
+func (d *database) commit(ctx context.Context, ranges []backend.Range, ops []backend.Op) error {
+	if len(ranges) == 0 {
+		if tables := d.ingestible(ops); tables != nil && d.emptyLog(ctx) {
+			return d.ingest(ctx, tables)
+		}
+	}
+	return d.commitToLog(ranges, ops)
+}
+
+// batchSize is room for a whole commit. A batch that has to grow doubles, and Pebble keeps a large one until it is flushed.
+func batchSize(ranges []backend.Range, ops []backend.Op) int {
+	const perWrite = 1 + 2*binary.MaxVarintLen32
+	size := batchrepr.HeaderLen
+	for _, r := range ranges {
+		size += perWrite + len(r.Start) + len(r.End)
+	}
+	for _, op := range ops {
+		size += perWrite + len(op.Key) + len(op.Value)
+	}
+	return size
+}
+
+func (d *database) commitToLog(ranges []backend.Range, ops []backend.Op) (err error) {
+	batch := d.db.NewBatchWithSize(batchSize(ranges, ops))
 	for _, r := range ranges {
 		err = cmp.Or(err, batch.DeleteRange(r.Start, r.End, nil))
 	}

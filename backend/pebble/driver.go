@@ -157,6 +157,8 @@ func settings(c backend.Config, files *fileSystem) *pebble.Options {
 		},
 	}
 	o.Levels[0].FilterPolicy = bloom.FilterPolicy(10)
+	// A scan pays for each block. Up to this size a lookup loses nothing, since the index of a small table then has one level.
+	o.Levels[0].BlockSize, o.Levels[0].IndexBlockSize = 8<<10, 16<<10
 	o.Experimental.DisableIngestAsFlushable = func() bool { return true } // which would put tables in the log
 	// A salvage reads tables whole, so no part of one may be dead.
 	o.Experimental.EnableDeleteOnlyCompactionExcises = func() bool { return false }

@@ -20,14 +20,15 @@ import (
 )
 
 // An ordinary commit is written three times or more: to the log, by a flush, and by compactions.
-// A large one that only fills an empty range, as moves and loads do, is written once, as tables that
-// Pebble takes in with one edit of its manifest. That is as atomic and as durable.
+// A large one of sorted puts is written as tables, which Pebble takes in with one edit of its manifest.
+// That is as atomic and as durable. If it fills an empty range, as moves and loads do, it is written only
+// once. If it is too large for a memtable, Pebble would flush it at once, so the log would be a wasted copy.
 //
 // A kill before that edit leaves drafts, or tables that the manifest does not list, and the next
 // Open removes both. Pebble keeps the sequence number of such a table in its manifest alone, so
 // each also gets a stamp of it, by which a salvage orders the versions of a key.
 
-// minIngest is the least that is worth tables of its own, in bytes.
+// minIngest is the least that is worth tables of its own in an empty range, in bytes.
 const minIngest = 1 << 20
 
 // draftNames are the files in which a commit's keys below topKeys, and the rest, are written.
@@ -62,17 +63,24 @@ func (d *database) ingestible(ops []backend.Op) [][]backend.Op {
 			size, below = size+len(op.Key)+len(op.Value), i+1
 		}
 	}
-	if size < minIngest || d.sequencer.next == 0 {
+	if d.sequencer.next == 0 {
 		return nil
 	}
-	it, err := d.db.NewIter(&pebble.IterOptions{LowerBound: ops[0].Key, UpperBound: backend.Range{}.After(ops[below-1].Key).Start})
-	if err != nil {
-		return nil
-	}
-	if taken := it.First(); it.Close() != nil || taken {
+	fitsMemTable := uint64(size) < d.memTableSize/2
+	if fitsMemTable && (size < minIngest || !d.holdsNothing(ops[0].Key, ops[below-1].Key)) {
 		return nil
 	}
 	return slices.DeleteFunc([][]backend.Op{ops[:below], ops[below:]}, func(table []backend.Op) bool { return len(table) == 0 })
+}
+
+// holdsNothing reports whether there is surely no key from first to last.
+func (d *database) holdsNothing(first, last []byte) bool {
+	it, err := d.db.NewIter(&pebble.IterOptions{LowerBound: first, UpperBound: backend.Range{}.After(last).Start})
+	if err != nil {
+		return false
+	}
+	taken := it.First()
+	return it.Close() == nil && !taken
 }
 
 // emptyLog must succeed before an ingestion, which would flush by itself, and wait for ever if that keeps failing.

@@ -27,9 +27,11 @@ type rig struct {
 	commits int
 }
 
-func newRig(t *testing.T) *rig {
+func newRig(t *testing.T) *rig { return newRigWith(t, backend.Config{}) }
+
+func newRigWith(t *testing.T, c backend.Config) *rig {
 	r := &rig{T: t, dir: filepath.Join(t.TempDir(), "bucket"), model: map[string]string{}}
-	r.database = assert.Must(driver{}.Create(t.Context(), r.dir, backend.Config{}))(t).(*database)
+	r.database = assert.Must(driver{}.Create(t.Context(), r.dir, c))(t).(*database)
 	t.Cleanup(func() { _ = r.Close() })
 	r.apply(nil, r.puts("a", 1))
 	return r
@@ -101,8 +103,8 @@ func (r *rig) contents(dir string, c backend.Config) map[string]string {
 	return found
 }
 
-func TestOnlyALargeCommitIntoAnEmptyRangeIsIngested(t *testing.T) {
-	r := newRig(t)
+func TestACommitThatFitsAMemTableIsIngestedOnlyIfLargeAndIntoAnEmptyRange(t *testing.T) {
+	r := newRigWith(t, backend.Config{Memory: 32 << 20})
 	assert.Equal(t, r.apply(nil, r.puts("b", large)), true)
 	assert.Equal(t, r.apply(nil, r.puts("b", large)), false)
 	assert.Equal(t, r.apply(nil, r.puts("c", 10)), false)
@@ -112,6 +114,23 @@ func TestOnlyALargeCommitIntoAnEmptyRangeIsIngested(t *testing.T) {
 	assert.Equal(t, r.apply(nil, r.puts("e", large)[:large]), true)
 	assert.Is(t, r.Close(), nil)
 	assert.Equal(t, maps.Equal(r.contents(r.dir, backend.Config{}), r.model), true)
+}
+
+func TestOverwritesThatAreTooLargeForAMemTableAreIngestedAndWinOverOlderVersions(t *testing.T) {
+	r := newRig(t)
+	check := func() {
+		t.Helper()
+		assert.Equal(t, maps.Equal(r.contents(r.killed(), backend.Config{}), r.model), true)
+		assert.Equal(t, maps.Equal(r.contents(r.killed("MANIFEST"), backend.Config{ReadOnly: true, Salvage: true}), r.model), true)
+	}
+	assert.Equal(t, r.apply(nil, r.puts("b", 20)), false)
+	assert.Equal(t, r.apply(nil, r.puts("b", 90)), true) // over the log
+	check()
+	r.compactAll()
+	assert.Equal(t, r.apply(nil, r.puts("b", 80)), true) // over a compacted table
+	assert.Equal(t, r.apply(nil, r.puts("b", 70)), true) // over an ingested one
+	assert.Equal(t, r.apply(nil, r.puts("b", 5)), false)
+	check()
 }
 
 func TestAnIngestedTableIsWatchedLikeAnyOther(t *testing.T) {

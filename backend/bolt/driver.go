@@ -71,7 +71,7 @@ func (d driver) Open(ctx context.Context, path string, c backend.Config) (backen
 		return nil, fmt.Errorf("%w: the file is empty", backend.ErrCorrupt)
 	}
 	// Only a read-only open leaves the pages alone until the size is checked.
-	db, handle, err := open(path, true)
+	db, handle, err := open(path, true, bbolt.FreelistMapType)
 	if err != nil {
 		return nil, err
 	}
@@ -85,7 +85,7 @@ func (d driver) Open(ctx context.Context, path string, c backend.Config) (backen
 	}
 	if err != nil || !c.ReadOnly {
 		if err = errors.Join(err, db.Close()); err == nil {
-			db, handle, err = open(path, false)
+			db, handle, err = open(path, false, pages.freeListType())
 		}
 	}
 	if err != nil {
@@ -144,11 +144,11 @@ func (d driver) openWithoutCycles(ctx context.Context, pages *pageCheck, size in
 	return copied, nil
 }
 
-func open(path string, readOnly bool) (db *bbolt.DB, opened *os.File, err error) {
+func open(path string, readOnly bool, freeList bbolt.FreelistType) (db *bbolt.DB, opened *os.File, err error) {
 	options := &bbolt.Options{
 		ReadOnly:     readOnly,
 		Timeout:      disk.LockPatience, // the default waits forever
-		FreelistType: bbolt.FreelistMapType,
+		FreelistType: freeList,
 		NoStatistics: true,
 		OpenFile: func(name string, flag int, mode os.FileMode) (_ *os.File, err error) {
 			opened, err = os.OpenFile(name, flag&^os.O_CREATE, mode)

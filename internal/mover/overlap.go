@@ -34,15 +34,20 @@ func (p pace) overlapped(view *buckets.View, move *manifest.Move, receivers []in
 	const (
 		// The first copy and the last delete overlap nothing, so there should be some steps between.
 		stepsPerTurn, stepsPerMove = 8, 12
-		// A smaller commit would cost more than it carries.
-		leastPerLane = 32 << 10
+		// A smaller commit would cost more than it carries. On a server, a step also makes several round trips.
+		leastPerDisk, leastPerServer = 32 << 10, 512 << 10
 		// Beyond so many lanes a turn carries more, since it takes no longer.
 		lanesPerBudget = 4
 	)
-	if !p.hurry || feedsSource(move, receivers) || len(view.ByLane(slices.Concat(move.Sources, receivers), false)) < 2 {
+	involved := slices.Concat(move.Sources, receivers)
+	if !p.hurry || feedsSource(move, receivers) || len(view.ByLane(involved, false)) < 2 {
 		return p
 	}
 	lanes := int64(len(view.ByLane(move.Sources, true)))
+	leastPerLane := int64(leastPerDisk)
+	if slices.ContainsFunc(involved, func(serial int) bool { return view.Buckets[serial] != nil && view.Buckets[serial].Shared() }) {
+		leastPerLane = leastPerServer
+	}
 	whole := int64(p.budget)
 	turn := whole * max(lanes/lanesPerBudget, 1)
 	size := min(turn/stepsPerTurn, (move.Total.Bytes+recordOverhead*move.Total.Keys)/stepsPerMove)

@@ -15,6 +15,7 @@ import (
 	"github.com/ringshard/ringshard/internal/buckets/bucket"
 	"github.com/ringshard/ringshard/internal/format/record"
 	"github.com/ringshard/ringshard/internal/platform/heaps"
+	"github.com/ringshard/ringshard/internal/platform/scanhint"
 )
 
 const (
@@ -54,7 +55,7 @@ func (s *share) fetch(w *bucketWalk, serial int, keys backend.Range, size int) e
 	*s = share{bucket: w.view.Buckets[serial], memory: slices.Grow(s.memory[:0], 2*size), records: s.records[:0]}
 	belongs, ordered := w.view.Routing.In(serial), w.view.Routing.Keyspace.Ordered
 	weight := 0
-	return s.bucket.Scan(w.ctx, keys, func(key, stored []byte) bool {
+	return s.bucket.Scan(scanhint.With(w.ctx, size), keys, func(key, stored []byte) bool {
 		if s.damaged = !record.KeyIntact(key, stored); s.damaged {
 			return false
 		}

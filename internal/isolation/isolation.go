@@ -9,7 +9,7 @@
 //  2. takes the next version, writes it into its records, and adds a record of the version itself.
 //  3. joins the pipeline's queue, and adds its keys to the history.
 //
-// It waits for the journal after its turn, so commits share a sync. The version's record is in the
+// It waits for the journal after its turn, so commits share an append. The version's record is in the
 // same frame as the commit, so a snapshot, a crash or a restore finds the two together.
 //
 // Writes that do not come through here, such as the sweeper's, conflict with nothing.
@@ -75,16 +75,22 @@ func NewManager(config Config, last uint64) *Manager {
 // A Commit has its place in the order of commits. The zero value is one without writes.
 type Commit struct {
 	manager *Manager
-	group   *write.Group
+	queued  write.Queued
 	version uint64
 }
 
-// Wait returns once the commit is published, or has failed. Every commit must be waited for.
-func (c Commit) Wait() error {
+// Finish returns once the commit is published, or has failed. It must follow [Tx.Enqueue]
+// at once, in any goroutine, since other commits may be waiting behind this one.
+func (c Commit) Finish() error {
+	c.queued.Send()
+	return c.wait()
+}
+
+func (c Commit) wait() error {
 	if c.manager == nil {
 		return nil
 	}
-	err := c.group.Wait(background)
+	err := c.queued.Group().Wait(background)
 	for settled := &c.manager.settled; ; {
 		if was := settled.Load(); was >= c.version || settled.CompareAndSwap(was, c.version) {
 			return err
@@ -105,7 +111,7 @@ func (c Commit) Announce() {
 
 func (m *Manager) awaitAnnounced() {
 	if c := m.awaited.Load(); c != nil {
-		_ = c.Wait() // its own caller gets the error
+		_ = c.wait() // its own caller gets the error
 		m.awaited.CompareAndSwap(c, nil)
 	}
 }
@@ -137,13 +143,13 @@ func (m *Manager) enqueue(tx *Tx) (Commit, error) {
 // queue makes ops the last commit. The caller has the turn.
 func (m *Manager) queue(ops []backend.Op, version uint64) error {
 	noted := append(ops, m.config.Versions.Note(version))
-	group, err := m.config.Pipeline.Enqueue(background, &write.Write{Ops: noted, NoSync: m.config.NoSync})
+	queued, err := m.config.Pipeline.Join(background, &write.Write{Ops: noted, NoSync: m.config.NoSync})
 	if errors.Is(err, backend.ErrNoSpace) && !addsRecords(ops) {
 		// A full store still takes deletes. They leave no record with their version, so it may be given out again.
-		group, err = m.config.Pipeline.Enqueue(background, &write.Write{Ops: ops, NoSync: m.config.NoSync})
+		queued, err = m.config.Pipeline.Join(background, &write.Write{Ops: ops, NoSync: m.config.NoSync})
 	}
 	if err == nil {
-		m.last = Commit{m, group, version}
+		m.last = Commit{m, queued, version}
 	}
 	return err
 }
@@ -153,7 +159,7 @@ func (m *Manager) queue(ops []backend.Op, version uint64) error {
 func (m *Manager) Override(prepare func() (ops []backend.Op, highest uint64, err error)) error {
 	m.turn.Lock()
 	defer m.turn.Unlock()
-	_ = m.last.Wait() // its own caller gets the error
+	_ = m.last.wait() // its own caller gets the error
 	ops, highest, err := prepare()
 	if err != nil || (len(ops) == 0 && highest <= m.last.version) {
 		return err
@@ -162,5 +168,5 @@ func (m *Manager) Override(prepare func() (ops []backend.Op, highest uint64, err
 		return err
 	}
 	defer m.overrides.Add(1)
-	return m.last.Wait()
+	return m.last.Finish()
 }

@@ -62,6 +62,9 @@ func (m *Manager) Begin(tx *Tx, mode Mode) (err error) {
 	return err
 }
 
+// BeginWriteOnly begins a [Blind] transaction that will not read. The store keeps nothing for it, so it need not be ended.
+func (m *Manager) BeginWriteOnly(tx *Tx) { tx.manager = m }
+
 // Source returns the instant that the transaction reads, without its own writes.
 func (tx *Tx) Source() *read.Source { return &tx.snapshot.Source }
 
@@ -151,7 +154,7 @@ func (tx *Tx) Enqueue() (Commit, error) {
 	tx.sortReads()
 	commit, err := tx.manager.enqueue(tx)
 	if errors.Is(err, write.ErrConflict) {
-		_ = commit.Wait() // its own caller gets the error
+		_ = commit.wait() // its own caller gets the error
 		return Commit{}, err
 	}
 	return commit, err
@@ -178,11 +181,6 @@ func (tx *Tx) End() {
 	if tx.mode != Blind {
 		tx.manager.watchers.remove(tx)
 	}
-	tx.CloseSnapshot()
-}
-
-// CloseSnapshot is for a [Blind] transaction that will not read. The store then keeps nothing for it, so it need not be ended.
-func (tx *Tx) CloseSnapshot() {
 	if tx.snapshot != nil {
 		tx.snapshot.Close()
 	}

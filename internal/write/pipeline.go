@@ -118,19 +118,40 @@ func (p *Pipeline) Commit(ctx context.Context, w *Write) error {
 // Enqueue gives a write its place in the serial order. It returns the group to
 // wait for, or nil if there is no need to.
 func (p *Pipeline) Enqueue(ctx context.Context, w *Write) (*Group, error) {
+	queued, err := p.Join(ctx, w)
+	queued.Send()
+	return queued.group, err
+}
+
+// A Queued is a write that has its place in the serial order.
+type Queued struct {
+	ticket
+	committer *committer
+}
+
+// Group returns the one to wait for, or nil if there is no need to.
+func (q Queued) Group() *Group { return q.group }
+
+// Join is the part of Enqueue that fixes the order. It is for a caller with a lock of its own, who
+// calls Send as soon as that is released, so that others can join the queue during the append.
+func (p *Pipeline) Join(ctx context.Context, w *Write) (Queued, error) {
 	size := w.size()
 	if err := errors.Join(p.config.Writable(ctx), CheckBatchSize(size)); err != nil || size == 0 {
-		return nil, err
+		return Queued{}, err
 	}
 	if err := p.prepare(ctx, w, size); err != nil {
-		return nil, err
+		return Queued{}, err
 	}
 	joined, err := p.queue.join(ctx, w, size, !p.skipsSync(w))
-	if joined.alone {
-		p.committer.flushAtOnce()
+	return Queued{joined, p.committer}, err
+}
+
+// Send does the writer's own share of the work: it may append the group, and pause while a checkpoint is behind.
+func (q Queued) Send() {
+	if q.alone {
+		q.committer.flushAtOnce()
 	}
-	time.Sleep(joined.rest)
-	return joined.group, err
+	time.Sleep(q.rest)
 }
 
 // prepare makes the disks, the format and the journal ready for a write.

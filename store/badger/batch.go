@@ -1,6 +1,7 @@
 package badger
 
 import (
+	"cmp"
 	"errors"
 	"sync"
 
@@ -9,7 +10,6 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/ringshard/ringshard/internal/format/badgerdir"
-	"github.com/ringshard/ringshard/internal/isolation"
 )
 
 var errBatchEnded = errors.New("the batch has been flushed or cancelled: make a new one")
@@ -21,8 +21,8 @@ type WriteBatch struct {
 
 	db  *DB
 	txn *Txn // nil until it is needed
-	// previous is on its way to the disk while txn fills.
-	previous isolation.Commit
+	// previous gives the result of the commit that is on its way to the disk while txn fills. It is nil without one.
+	previous chan error
 	err      error // of the first commit that failed
 	ended    bool
 }
@@ -82,8 +82,7 @@ func (wb *WriteBatch) write(add func(*Txn) error) error {
 	}
 	for wb.err == nil {
 		if wb.txn == nil {
-			wb.txn = wb.db.begin(true, isolation.Blind)
-			wb.txn.inner.CloseSnapshot()
+			wb.txn = wb.db.beginBlind()
 		}
 		err := add(wb.txn)
 		if !errors.Is(err, ErrTxnTooBig) {
@@ -101,16 +100,18 @@ func (wb *WriteBatch) write(add func(*Txn) error) error {
 func (wb *WriteBatch) commit() {
 	wb.await()
 	if wb.txn != nil && wb.err == nil {
-		wb.previous, wb.err = wb.txn.enqueue()
+		commit, err := wb.txn.enqueue()
+		result := make(chan error, 1)
+		go func() { result <- writeError(commit.Finish()) }()
+		wb.previous, wb.err = result, err
 	}
 	wb.txn = nil
 }
 
 func (wb *WriteBatch) await() {
-	if err := writeError(wb.previous.Wait()); wb.err == nil {
-		wb.err = err
+	if wb.previous != nil {
+		wb.err, wb.previous = cmp.Or(wb.err, <-wb.previous), nil
 	}
-	wb.previous = isolation.Commit{}
 }
 
 // Flush commits the rest, waits for all of it, and ends the batch. It returns the error of any commit.

@@ -44,6 +44,13 @@ func (db *DB) begin(update bool, mode isolation.Mode) *Txn {
 	return txn
 }
 
+// beginBlind begins a transaction that only writes. It waits for no other, and need not be ended.
+func (db *DB) beginBlind() *Txn {
+	txn := &Txn{db: db, update: !db.opt.ReadOnly, unbegun: readError(db.parts.Usable(background))}
+	db.transactions.BeginWriteOnly(&txn.inner)
+	return txn
+}
+
 // View runs fn in a transaction that only reads, and returns its error.
 func (db *DB) View(fn func(txn *Txn) error) error { return db.NewTransaction(false).run(fn) }
 
@@ -191,7 +198,7 @@ func (txn *Txn) Commit() error {
 	if err != nil {
 		return err
 	}
-	return writeError(commit.Wait())
+	return writeError(commit.Finish())
 }
 
 // CommitWith is Commit without the wait for the disk. It calls cb with the result, in
@@ -201,7 +208,7 @@ func (txn *Txn) CommitWith(cb func(error)) {
 	commit.Announce()
 	go func() {
 		if err == nil {
-			err = writeError(commit.Wait())
+			err = writeError(commit.Finish())
 		}
 		if cb != nil {
 			cb(err)

@@ -100,7 +100,7 @@ func (wb *WriteBatch) write(add func(*Txn) error) error {
 func (wb *WriteBatch) commit() {
 	wb.await()
 	if wb.txn != nil && wb.err == nil {
-		commit, err := wb.txn.enqueue()
+		commit, err := wb.txn.enqueue() // CommitWith would make every new transaction wait for it
 		result := make(chan error, 1)
 		go func() { result <- writeError(commit.Finish()) }()
 		wb.previous, wb.err = result, err

@@ -66,7 +66,9 @@ func (l *latest) addEarlier(kv *pb.KV) {
 
 // entries is the reverse: it returns a key's content as Badger's versions, which share its bytes.
 func (c *content) entries(key []byte) []*pb.KV {
-	list := []*pb.KV{{Key: key, Value: c.value, UserMeta: []byte{c.userMeta}, Version: c.version, ExpiresAt: c.expiresAt, Meta: []byte{c.meta()}}}
+	list := []*pb.KV{
+		{Key: key, Value: c.value, UserMeta: []byte{c.userMeta}, Version: c.version, ExpiresAt: c.expiresAt, Meta: []byte{c.meta()}},
+	}
 	for i, earlier := range c.earlier {
 		kv := &pb.KV{Key: key, Value: earlier.value, UserMeta: []byte{0}, Version: earlier.version, Meta: []byte{0}}
 		if i < len(c.earlier)-1 {

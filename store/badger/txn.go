@@ -1,7 +1,6 @@
 package badger
 
 import (
-	"bytes"
 	"errors"
 	"fmt"
 	"sync/atomic"
@@ -175,7 +174,7 @@ func (txn *Txn) checkWrite(key []byte) error {
 	if len(key) == 0 {
 		return ErrEmptyKey
 	}
-	if bytes.HasPrefix(key, reservedPrefix) {
+	if isReserved(key) {
 		return ErrInvalidKey
 	}
 	return txn.db.unversioned

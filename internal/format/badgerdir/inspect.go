@@ -38,7 +38,8 @@ func inspect(o badger.Options) (badger.Options, error) {
 		return o, err
 	}
 	o.MaxLevels = max(o.MaxLevels, len(manifest.Levels))
-	if _, err := badger.OpenKeyRegistry(badger.KeyRegistryOptions{Dir: o.Dir, ReadOnly: true}); errors.Is(err, badger.ErrEncryptionKeyMismatch) {
+	_, err = badger.OpenKeyRegistry(badger.KeyRegistryOptions{Dir: o.Dir, ReadOnly: true})
+	if errors.Is(err, badger.ErrEncryptionKeyMismatch) {
 		return o, ErrEncrypted
 	}
 	for id, listed := range manifest.Tables {

@@ -148,6 +148,61 @@ func TestEveryJobKeepsAllDisksBusy(t *testing.T) {
 	}
 }
 
+func TestASortedLoadKeepsAllDisksBusy(t *testing.T) {
+	t.Parallel()
+	disks, dir, data := disksIn(t, manyDisks), t.TempDir(), sample(3000)
+	synctest.Test(t, func(t *testing.T) {
+		g := newGauge()
+		engine, set := hooked(t, "bolt")
+		s := open(t, dir, store.Options{Engine: engine, Buckets: manyDisks, Locations: disks, Memory: 1 << 20}.SortingAfter(1))
+		set(g.hook)
+		equal(t, g.peak("apply", func() { load(t, s, data) }), manyDisks)
+		equal(t, g.peaks["create"], manyDisks) // so it did not go through the journal
+		set(nil)
+		holds(t, s, data)
+	})
+}
+
+func TestARebuildKeepsAllItsDisksBusy(t *testing.T) {
+	t.Parallel()
+	disks, dir, data := disksIn(t, manyDisks), t.TempDir(), sample(500)
+	synctest.Test(t, func(t *testing.T) {
+		g := newGauge()
+		engine, set := hooked(t, "memory")
+		archive := archiveURL(faults.NewMachine(0).NewArchive())
+		s := open(t, dir, &store.Options{Engine: engine, Buckets: manyDisks, Locations: disks, Archive: archive})
+		load(t, s, data)
+		is(t, errors.Join(s.Checkpoint(ctx), s.SyncArchive(ctx)), nil)
+		var all []int
+		for id := range manyDisks {
+			all = append(all, id)
+		}
+		set(g.hook)
+		equal(t, g.peak("apply", func() { must(s.Rebuild(ctx, all, nil))(t) }), manyDisks)
+		equal(t, g.peaks["scan"], manyDisks)
+		holds(t, s, data)
+	})
+}
+
+func TestALongScanOfSeveralDisksReportsADamagedRecord(t *testing.T) {
+	t.Parallel()
+	engine, set := hooked(t, "memory")
+	set(func(call faults.Call, do func() error) error {
+		for i, op := range call.Ops {
+			if call.Name == "apply" && bytes.HasSuffix(op.Key, []byte(key(1900))) {
+				call.Ops[i].Value = append([]byte{^op.Value[0]}, op.Value[1:]...)
+			}
+		}
+		return do()
+	})
+	s, _, _ := filled(t, store.Options{Engine: engine, Buckets: 3, Locations: disksIn(t, 3), Ordered: true}, 2000)
+	set(nil)
+	is(t, errorOf(dump(s)), store.ErrCorrupt)
+	is(t, s.Backup(ctx, &bytes.Buffer{}), store.ErrCorrupt)
+	is(t, s.Delete(ctx, []byte(key(1900))), nil)
+	equal(t, len(must(dump(s))(t)), 1999)
+}
+
 func TestAStuckDiskHoldsUpNoOtherInAGentleCheckpoint(t *testing.T) {
 	t.Parallel()
 	disks, dir, data := disksIn(t, 3), t.TempDir(), sample(9000) // several commits for each

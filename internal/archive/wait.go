@@ -69,7 +69,7 @@ func (m *monitor) wait(ctx context.Context, tries int, wanted func(*state) bool)
 			return backend.ErrClosed
 		case failure != nil && failed(&st):
 			return fmt.Errorf("the archive %s: %w", m.location, failure)
-		case st.baseErr != nil: // a base that fails late has stored something each time
+		case st.baseErr != nil && st.logErr == nil: // a base that fails late has stored something each time
 			st.failures = last.failures
 		}
 		last = st

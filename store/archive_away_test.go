@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/ringshard/ringshard/backend"
+	"github.com/ringshard/ringshard/internal/testutil/effort"
 	"github.com/ringshard/ringshard/store"
 )
 
@@ -66,6 +67,7 @@ var impostors = map[string]func(*troubledStore) map[string]string{
 }
 
 func TestAStoreWaitsForItsOwnArchiveAndWritesToNoOther(t *testing.T) {
+	effort.Slow(t)
 	t.Parallel()
 	all := map[string]func(*troubledStore) map[string]string{
 		"another store's": func(s *troubledStore) map[string]string {

@@ -14,6 +14,7 @@ import (
 	"time"
 
 	"github.com/ringshard/ringshard/internal/archive"
+	"github.com/ringshard/ringshard/internal/testutil/effort"
 	"github.com/ringshard/ringshard/internal/testutil/faults"
 	"github.com/ringshard/ringshard/rebalance"
 	"github.com/ringshard/ringshard/store"
@@ -83,6 +84,7 @@ func (c *clockedStore) restores(d time.Duration, o store.Options, keys string) (
 }
 
 func TestInstantsAreRestoredAfterAClockThatWasWrongTwice(t *testing.T) {
+	effort.Slow(t)
 	t.Parallel()
 	for _, wrongBy := range []time.Duration{aYear, -20 * aYear} {
 		c := newClockedStore(t, store.Options{})
@@ -184,6 +186,7 @@ func shares(t *testing.T, s *store.Store) string {
 }
 
 func TestARestoreHasTheShapeOfItsInstant(t *testing.T) {
+	effort.Slow(t)
 	t.Parallel()
 	c := newClockedStore(t, store.Options{Buckets: 2, Window: 1, Archive: t.TempDir()})
 	data := sample(200)
@@ -289,6 +292,7 @@ func (c *coldStorage) List(ctx context.Context, folder, after string, visit func
 }
 
 func TestAnArchiveWithColdPiecesIsNotHealthyUntilItHasANewBase(t *testing.T) {
+	effort.Slow(t)
 	t.Parallel()
 	for _, folder := range []string{"parts", "log"} {
 		s, home, data := filled(t, store.Options{Buckets: 1}, 10)

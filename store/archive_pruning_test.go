@@ -9,6 +9,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/ringshard/ringshard/internal/testutil/effort"
 	"github.com/ringshard/ringshard/store"
 )
 
@@ -43,6 +44,7 @@ func whilePruned(t *testing.T, calls int64, read func(s *troubledStore, early ti
 }
 
 func TestPruningDuringAVerifyIsNotDamage(t *testing.T) {
+	effort.Slow(t)
 	whilePruned(t, 14, func(s *troubledStore, early time.Time) {
 		spans := must(store.VerifyArchive(ctx, s.url))(s).Spans
 		equal(s, len(spans), 1)
@@ -51,6 +53,7 @@ func TestPruningDuringAVerifyIsNotDamage(t *testing.T) {
 }
 
 func TestPruningDuringAListingIsNoProblem(t *testing.T) {
+	effort.Slow(t)
 	whilePruned(t, 14, func(s *troubledStore, early time.Time) {
 		report := must(store.ListArchive(ctx, s.url))(s)
 		equal(s, strings.Join(report.Problems, "\n"), "")

@@ -14,6 +14,7 @@ import (
 	"time"
 
 	"github.com/ringshard/ringshard/backend"
+	"github.com/ringshard/ringshard/internal/testutil/effort"
 	"github.com/ringshard/ringshard/internal/testutil/faults"
 	"github.com/ringshard/ringshard/store"
 )
@@ -50,6 +51,7 @@ func TestWritesAreShippedWithinASecondAndAnIdleStoreSendsNothing(t *testing.T) {
 }
 
 func TestPruningKeepsAllThatRetainNeeds(t *testing.T) {
+	effort.Slow(t)
 	t.Parallel()
 	synctest.Test(t, func(t *testing.T) {
 		const retain = 10 * time.Minute

@@ -13,6 +13,7 @@ import (
 
 	"github.com/ringshard/ringshard/backend"
 	"github.com/ringshard/ringshard/internal/archive"
+	"github.com/ringshard/ringshard/internal/testutil/effort"
 	"github.com/ringshard/ringshard/internal/testutil/faults"
 	"github.com/ringshard/ringshard/store"
 )
@@ -169,6 +170,7 @@ func TestAnArchiveWhoseDiskComesBackGoesOnFromItsEnd(t *testing.T) {
 }
 
 func TestAFullArchiveIsPrunedToMakeRoom(t *testing.T) {
+	effort.Slow(t)
 	t.Parallel()
 	for _, refused := range []string{"log/", "parts/"} {
 		t.Run(refused, func(t *testing.T) {

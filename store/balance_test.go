@@ -8,6 +8,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/ringshard/ringshard/internal/testutil/effort"
 	"github.com/ringshard/ringshard/rebalance"
 	"github.com/ringshard/ringshard/store"
 )
@@ -34,6 +35,7 @@ func skew(t *testing.T, s *store.Core) float64 {
 }
 
 func TestBalanceEvensOutSixtyTenants(t *testing.T) {
+	effort.Slow(t)
 	for i, engine := range []string{"bolt", "pebble"} {
 		o, dir, data := store.Options{Engine: engine, Buckets: 6, Separator: "/", Ordered: i%2 == 1, Memory: 1 << 20}, t.TempDir(), tenants()
 		s := open(t, dir, &o)

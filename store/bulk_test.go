@@ -14,6 +14,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/ringshard/ringshard/internal/testutil/effort"
 	"github.com/ringshard/ringshard/internal/testutil/faults"
 	"github.com/ringshard/ringshard/store"
 )
@@ -80,6 +81,7 @@ func TestASortedLoadMergesWithTheStoreAndLeavesOneSetOfBuckets(t *testing.T) {
 }
 
 func TestASortedLoadChangesNoSnapshotOrTransaction(t *testing.T) {
+	effort.Slow(t)
 	for _, writable := range []bool{false, true} {
 		s, _, data := filled(t, *store.Options{Buckets: 2, Memory: 1 << 20}.SortingAfter(10_000), 10)
 		tx, l := must(s.Begin(ctx, writable))(t), numbered{3000, 2000}

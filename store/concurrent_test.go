@@ -262,6 +262,7 @@ func (w *onWrite) Write(p []byte) (int, error) {
 }
 
 func TestABackupIsOneInstantEvenMidMove(t *testing.T) {
+	effort.Slow(t)
 	const fixed = 20_000
 	s := open(t, t.TempDir(), &store.Options{Buckets: 3, Window: 1, Memory: 8 << 20})
 	is(t, storetest.Fill(ctx, s, fixed), nil)

@@ -22,6 +22,7 @@ import (
 
 	"github.com/ringshard/ringshard/backend"
 	"github.com/ringshard/ringshard/internal/platform/disk"
+	"github.com/ringshard/ringshard/internal/testutil/effort"
 	"github.com/ringshard/ringshard/internal/testutil/faults"
 	"github.com/ringshard/ringshard/rebalance"
 	"github.com/ringshard/ringshard/store"
@@ -241,6 +242,7 @@ type writeFunc func([]byte) (int, error)
 func (f writeFunc) Write(p []byte) (int, error) { return f(p) }
 
 func TestABackupIsOneInstantBehindAStalledWriter(t *testing.T) {
+	effort.Slow(t)
 	inLayouts(t, func(t *testing.T, o store.Options) {
 		o.Memory = 256 << 10
 		s, _, data := filled(t, o, 1500)

@@ -7,10 +7,12 @@ import (
 	"testing"
 	"time"
 
+	"github.com/ringshard/ringshard/internal/testutil/effort"
 	"github.com/ringshard/ringshard/store"
 )
 
 func TestEveryInstantWithinRetainRestoresAsTheModelWas(t *testing.T) {
+	effort.Slow(t)
 	inBothLayouts(t, func(t *testing.T, o store.Options) {
 		const retain = 12 * time.Second
 		steps := 40

@@ -257,6 +257,7 @@ func TestAValueOrLabelLargerThanAStepMoves(t *testing.T) {
 }
 
 func TestAScanGivesEachKeyOnceWhateverItsBodyDoes(t *testing.T) {
+	effort.Slow(t)
 	onEngines(t, func(t *testing.T, engine string) {
 		s, _, data := filled(t, store.Options{Engine: engine, Buckets: 3, Window: 1, Tokens: 24, Memory: 64 << 10}, 600)
 		for order := range store.Order(3) {

@@ -349,6 +349,7 @@ func (m *mortal) dieInMove(move rebalance.Move, serial, n int) (reached bool) {
 }
 
 func TestADiskCanDieAtEachStepOfAMove(t *testing.T) {
+	effort.Slow(t)
 	t.Parallel()
 	for i, move := range []rebalance.Move{{Kind: rebalance.Expand, Buckets: 4}, {Kind: rebalance.Relocate}, {Kind: rebalance.Abort}} {
 		t.Run(move.String(), func(t *testing.T) {
@@ -357,7 +358,10 @@ func TestADiskCanDieAtEachStepOfAMove(t *testing.T) {
 				move = rebalance.Move{Kind: rebalance.Compact, IDs: []int{1}}
 			}
 			// The soak tries every disk at every point. Otherwise they take turns, as do the other choices.
-			stride := effort.Pick(47, 7*raceStride, 1)
+			stride := 7 * raceStride
+			if *soak {
+				stride = 1
+			}
 			for life, reached := i%stride, true; reached; life += stride {
 				serial, n := life%4, life/4
 				t.Run(fmt.Sprintf("bucket %d at %d", serial, n), func(t *testing.T) {
@@ -466,6 +470,7 @@ func TestADestinationComesBackWithoutItsStrays(t *testing.T) {
 }
 
 func TestAStepAmidACheckpointLeavesTheProofSound(t *testing.T) {
+	effort.Slow(t)
 	inBothLayouts(t, func(t *testing.T, o store.Options) {
 		for serial := range 4 {
 			m := newMortal(t, o, 130)
@@ -497,6 +502,7 @@ func TestAStepAmidACheckpointLeavesTheProofSound(t *testing.T) {
 }
 
 func TestSeveralBucketsAreRebuiltAfterMoves(t *testing.T) {
+	effort.Slow(t)
 	inBothLayouts(t, func(t *testing.T, o store.Options) {
 		m := newMortal(t, o, 130)
 		m.deleteRange(20, 60)

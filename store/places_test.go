@@ -11,6 +11,7 @@ import (
 	"testing"
 
 	"github.com/ringshard/ringshard/backend"
+	"github.com/ringshard/ringshard/internal/testutil/effort"
 	"github.com/ringshard/ringshard/internal/testutil/faults"
 	"github.com/ringshard/ringshard/rebalance"
 	"github.com/ringshard/ringshard/store"
@@ -252,6 +253,7 @@ func TestACopyOfALiveStoreIsRefusedOrWhole(t *testing.T) {
 }
 
 func TestAHomeFileThatGoesFromUnderAStoreIsReportedAndPutBack(t *testing.T) {
+	effort.Slow(t)
 	for _, name := range []string{"MANIFEST", "journal-0", "journal-1"} {
 		for _, replaced := range []bool{false, true} {
 			t.Run(fmt.Sprint(name, replaced), func(t *testing.T) {

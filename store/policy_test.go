@@ -59,6 +59,7 @@ func TestAPolicyKeepsEveryBucketUnderItsLimit(t *testing.T) {
 }
 
 func TestAPolicyGrowsAStoreOfRecords(t *testing.T) {
+	effort.Slow(t)
 	t.Parallel()
 	r := openRecords(t, t.TempDir(), &store.Options{Buckets: 2, Window: 1, Policy: &rebalance.Policy{MaxBucketBytes: 20_000}})
 	must(r.AppendBatch(ctx, slices.Repeat([][]byte{make([]byte, 10)}, 9000)))(t)
@@ -88,6 +89,7 @@ func TestAPolicySeesWhatTakesABucketWithALargePartOverItsLimit(t *testing.T) {
 }
 
 func TestAPolicyWaitsForARebuildAndItsGrowthIsRebuiltToo(t *testing.T) {
+	effort.Slow(t)
 	t.Parallel()
 	m := newMortal(t, store.Options{}, 130)
 	limit := must(m.Stats(ctx))(t).Bytes / 4

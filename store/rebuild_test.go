@@ -16,6 +16,7 @@ import (
 
 	"github.com/ringshard/ringshard/backend"
 	"github.com/ringshard/ringshard/backend/memory"
+	"github.com/ringshard/ringshard/internal/testutil/effort"
 	"github.com/ringshard/ringshard/internal/testutil/faults"
 	"github.com/ringshard/ringshard/rebalance"
 	"github.com/ringshard/ringshard/store"
@@ -114,6 +115,7 @@ func TestARebuildGoesOnFromWhereItStopped(t *testing.T) {
 }
 
 func TestAStoppedRebuildIsNotContinuedAfterAMove(t *testing.T) {
+	effort.Slow(t)
 	t.Parallel()
 	m := newMortal(t, store.Options{}, 600)
 	m.stopRebuild(1)

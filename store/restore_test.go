@@ -10,6 +10,7 @@ import (
 	"path/filepath"
 	"testing"
 
+	"github.com/ringshard/ringshard/internal/testutil/effort"
 	"github.com/ringshard/ringshard/store"
 )
 
@@ -20,6 +21,7 @@ func backupOf(t *testing.T, s *store.Core) []byte {
 }
 
 func TestTheCallThatOpenedAStoreOpensItsCopies(t *testing.T) {
+	effort.Slow(t)
 	first := store.Options{Buckets: 4, Window: 2, First: 3, Tokens: 97, Separator: "-", Engine: "pebble"}
 	s, dir, data := filled(t, first, 20)
 	must(s.Resize(ctx, 3, nil))(t)

@@ -13,6 +13,7 @@ import (
 
 	"github.com/ringshard/ringshard/backend"
 	"github.com/ringshard/ringshard/internal/format/record"
+	"github.com/ringshard/ringshard/internal/testutil/effort"
 	"github.com/ringshard/ringshard/rebalance"
 	"github.com/ringshard/ringshard/store"
 )
@@ -23,6 +24,7 @@ func mentions(t *testing.T, report store.VerifyReport, texts ...string) {
 }
 
 func TestSalvageLosesOnlyTheKeysOnWipedPages(t *testing.T) {
+	effort.Slow(t)
 	for name, o := range map[string]store.Options{"one label": {Buckets: 1, Separator: "-"}, "ordered": {Buckets: 1, Ordered: true}, "many labels": {Buckets: 1, Tokens: 16}} {
 		t.Run(name, func(t *testing.T) {
 			dir, data, buckets := closed(t, o, 2000)
@@ -64,6 +66,7 @@ func outgrown(t *testing.T, o store.Options, n int, move func(s *store.Store, di
 }
 
 func TestSalvageFindsTheBucketsThatAnOldManifestLacks(t *testing.T) {
+	effort.Slow(t)
 	for name, move := range map[string]func(*testing.T, *store.Store, string){
 		"spread": func(t *testing.T, s *store.Store, _ string) { must(s.Spread(ctx, nil))(t) },
 		"half a resize": func(t *testing.T, s *store.Store, _ string) {
@@ -83,6 +86,7 @@ func TestSalvageFindsTheBucketsThatAnOldManifestLacks(t *testing.T) {
 }
 
 func TestSalvageSaysWhenBucketsAreSomewhereElse(t *testing.T) {
+	effort.Slow(t)
 	for name, c := range map[string]struct {
 		serial int
 		store.Options
@@ -162,6 +166,7 @@ func TestSalvageWarnsWheneverRecordIDsCanReturn(t *testing.T) {
 }
 
 func TestSalvageReadsBetweenTheBadBlocksOfATable(t *testing.T) {
+	effort.Slow(t)
 	for _, engine := range []string{"badger", "pebble"} {
 		t.Run(engine, func(t *testing.T) {
 			dir, data, buckets := closed(t, store.Options{Engine: engine, Buckets: 1, Separator: "-"}, 5000)
@@ -185,6 +190,7 @@ func TestSalvageReadsBetweenTheBadBlocksOfATable(t *testing.T) {
 }
 
 func TestCopiesKeepExpiryAndRangeDeletesInEitherLayout(t *testing.T) {
+	effort.Slow(t)
 	for _, ordered := range []bool{false, true} {
 		s, dir, data := filled(t, store.Options{Buckets: 2, Ordered: ordered}, 40)
 		halfway(t, s.Core(), rebalance.Move{Kind: rebalance.Resize, Buckets: 3}, rebalance.Options{})

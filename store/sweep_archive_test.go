@@ -10,6 +10,7 @@ import (
 
 	"github.com/ringshard/ringshard/backend"
 	"github.com/ringshard/ringshard/internal/archive"
+	"github.com/ringshard/ringshard/internal/testutil/effort"
 	"github.com/ringshard/ringshard/internal/testutil/faults"
 	"github.com/ringshard/ringshard/rebalance"
 	"github.com/ringshard/ringshard/store"
@@ -83,6 +84,7 @@ func shipping(l *life) {
 }
 
 func TestNoFaultAtAnyCallHarmsTheArchive(t *testing.T) {
+	effort.Slow(t)
 	t.Parallel()
 	for _, s := range []scenario{
 		{name: "keys", script: shipping, buckets: 3},

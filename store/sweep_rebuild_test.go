@@ -64,6 +64,7 @@ func rebuilding(l *life) {
 }
 
 func TestNoFaultAtAnyCallHarmsARebuild(t *testing.T) {
+	effort.Slow(t)
 	t.Parallel()
 	for _, s := range []scenario{
 		{name: "keys", script: rebuilding, buckets: 4},

@@ -369,7 +369,7 @@ func liveOn(t *testing.T, machine *faults.Machine, s scenario, engine string, mo
 }
 
 // sweepStride returns the distance between the faults that a sweep tries. The soak tries them all.
-func sweepStride(usual int) int { return effort.Pick(8*usual*raceStride, usual*raceStride, 1) }
+func sweepStride(usual int) int { return effort.Pick(16*usual*raceStride, usual*raceStride, 1) }
 
 func TestNoFaultAtAnyCallLosesAWrite(t *testing.T) {
 	t.Parallel()

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/ringshard/ringshard/internal/testutil/assert"
+	"github.com/ringshard/ringshard/internal/testutil/effort"
 	"github.com/ringshard/ringshard/rebalance"
 	"github.com/ringshard/ringshard/store"
 )
@@ -48,6 +49,7 @@ func (d *diskSet) move(kind rebalance.Kind, buckets int, ids ...int) func(*store
 }
 
 func TestAnAddedLocationGetsNewBucketsAndOneThatWasLeftGetsNone(t *testing.T) {
+	effort.Slow(t)
 	t.Parallel()
 	d, none := &diskSet{T: t, root: t.TempDir()}, store.Options{}
 	assert.Equal(t, d.with(store.Options{Buckets: 2}, "a", func(*store.Store) {}), "a a")

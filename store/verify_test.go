@@ -7,6 +7,7 @@ import (
 	"sync/atomic"
 	"testing"
 
+	"github.com/ringshard/ringshard/internal/testutil/effort"
 	"github.com/ringshard/ringshard/store"
 )
 
@@ -57,6 +58,7 @@ func TestVerifyFindsABucketWhoseFilesAreGone(t *testing.T) {
 }
 
 func TestVerifyAndRepairKeepUpWithWriters(t *testing.T) {
+	effort.Slow(t)
 	for _, relaxed := range []bool{false, true} {
 		s, dir, data := filled(t, store.Options{Buckets: 2, Memory: 64 << 10, Relaxed: relaxed}, 0)
 		var stop atomic.Bool

@@ -80,7 +80,11 @@ func newGauge() *gauge { return &gauge{running: map[string]map[string]int{}, pea
 
 func TestEveryJobKeepsAllDisksBusy(t *testing.T) {
 	t.Parallel()
-	for name, o := range map[string]store.Options{"small labels": {Tokens: 400}, "large labels": {Tokens: 40}, "ordered": {Tokens: 400, Ordered: true}} {
+	for name, o := range map[string]store.Options{
+		"small labels": {Tokens: 400},
+		"large labels": {Tokens: 40},
+		"ordered":      {Tokens: 400, Ordered: true},
+	} {
 		t.Run(name, func(t *testing.T) {
 			disks, dir, data := disksIn(t, 2*manyDisks), t.TempDir(), sample(2000)
 			synctest.Test(t, func(t *testing.T) {

@@ -21,6 +21,8 @@ type writes struct {
 	removedName bool
 	// tooLarge means that a write has been refused for the size of the transaction.
 	tooLarge bool
+	// touched lists the buckets that it has written to, and those that they are nested in.
+	touched []bucketID
 	// strays are buckets that it has written to after deleting them.
 	strays map[*Bucket]bool
 	// took is how long its commit took, once that has succeeded.
@@ -123,6 +125,7 @@ func (tx *Tx) commit() error {
 	if tx.writes.removedName {
 		db.names.resume()
 	}
+	db.bucketStats.release(tx.writes.touched)
 	db.stats.end(tx)
 	db.gate.RUnlock()
 	if err != nil {
@@ -161,9 +164,6 @@ func (tx *Tx) prepareCommit() (notes []backend.Op, err error) {
 // endWrite hands the writer's state to the next transaction.
 func (tx *Tx) endWrite(queued bool) {
 	tx.db.turn.end()
-	if tx.root.touched {
-		tx.db.bucketStats.endWrite()
-	}
 	w := &tx.db.writer
 	if queued {
 		w.counters = tx.writes.counters

@@ -9,13 +9,13 @@ import (
 // A statsCache keeps the Stats of each large bucket until that, or one nested in it, is written
 // to. So a gauge that asks again and again walks it once. It is safe for concurrent use.
 //
-// A reader makes an entry before it walks, and only if its snapshot has every queued commit and the running
-// writer has not touched the bucket. A writer removes the entry before it writes. So an entry
+// A reader makes an entry before it walks, and only if its snapshot is the newest and no unfinished
+// transaction has touched the bucket. A writer removes the entry before it writes. So an entry
 // that is there holds for its snapshot and for all later ones.
 type statsCache struct {
 	mu      sync.Mutex
 	entries map[bucketID]*cachedStats
-	touched map[bucketID]bool // by the running writer
+	touched map[bucketID]int // by how many transactions that are running, or whose commits have not ended
 }
 
 type cachedStats struct {
@@ -51,7 +51,7 @@ func (c *statsCache) enter(id bucketID, tx *Tx) (*cachedStats, *BucketStats) {
 	if entry := c.entries[id]; entry != nil && entry.seq <= seq {
 		return entry, entry.stats
 	}
-	if c.touched[id] || seq != tx.source.Tables().Active.View(pending.Latest).Seq { // a writer reads at no fixed number
+	if c.touched[id] > 0 || seq != tx.source.Tables().Active.View(pending.Published).Seq { // a writer reads at no fixed number
 		return nil, nil
 	}
 	if c.entries == nil || len(c.entries) >= maxCached {
@@ -69,20 +69,29 @@ func (c *statsCache) touch(b *Bucket) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.touched == nil {
-		c.touched = map[bucketID]bool{}
+		c.touched = map[bucketID]int{}
 	}
+	w := b.tx.writes
 	for ; b != nil && !b.touched; b = b.parent {
-		b.touched, c.touched[b.id] = true, true
+		b.touched, w.touched = true, append(w.touched, b.id)
+		c.touched[b.id]++
 		delete(c.entries, b.id)
 	}
 }
 
-// endWrite follows a transaction that has touched buckets, once its writes are queued or dropped.
-func (c *statsCache) endWrite() {
+// release takes the buckets that a transaction has touched, once its writes are published or dropped.
+func (c *statsCache) release(touched []bucketID) {
+	if len(touched) == 0 {
+		return
+	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if len(c.touched) > 8 { // clearing a map takes as long as it has been large
+	for _, id := range touched {
+		if c.touched[id]--; c.touched[id] == 0 {
+			delete(c.touched, id)
+		}
+	}
+	if len(c.touched) == 0 && len(touched) > maxCached { // a map keeps the memory that it has had
 		c.touched = nil
 	}
-	clear(c.touched)
 }

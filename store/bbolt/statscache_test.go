@@ -3,7 +3,10 @@ package bbolt_test
 import (
 	"errors"
 	"testing"
+	"time"
 
+	"github.com/ringshard/ringshard/internal/core"
+	"github.com/ringshard/ringshard/internal/format/journal"
 	"github.com/ringshard/ringshard/internal/testutil/assert"
 	"github.com/ringshard/ringshard/store/bbolt"
 )
@@ -36,4 +39,25 @@ func TestStatsWalkALargeBucketOnlyAfterItHasChanged(t *testing.T) {
 	}
 	ok(t, errors.Join(old.Rollback(), update(db, func(b *bbolt.Bucket) error { return b.DeleteBucket(inner) })))
 	assert.Equal(t, count(), 2001)
+}
+
+func TestStatsTakenWhileACommitAwaitsItsSyncAreNotKept(t *testing.T) {
+	db := open(t, newPath(t), nil)
+	fill(t, db, 1000, 1)
+	count := func() (keys int) {
+		ok(t, db.View(func(tx *bbolt.Tx) error { keys = tx.Bucket(name).Stats().KeyN; return nil }))
+		return keys
+	}
+	tx, committed := assert.Must(db.Begin(true))(t), make(chan error)
+	ok(t, tx.Bucket(name).Put(name, name))
+	ok(t, core.Of(db.Store()).Pipeline.WithJournal(t.Context(), func(journal.Journal) error {
+		go func() { committed <- tx.Commit() }()
+		for range 20 { // the commit is queued at some point meanwhile, and can get no further
+			time.Sleep(time.Millisecond)
+			assert.Equal(t, count(), 1000)
+		}
+		return nil
+	}))
+	ok(t, <-committed)
+	assert.Equal(t, count(), 1001)
 }

@@ -169,6 +169,7 @@ func (tx *Tx) rollback() error {
 	}
 	if tx.writes != nil {
 		tx.endWrite(false)
+		db.bucketStats.release(tx.writes.touched)
 	} else {
 		tx.db = nil
 	}

@@ -2,6 +2,9 @@ package pending
 
 import (
 	"encoding/binary"
+	"runtime"
+	"slices"
+	"sync"
 	"testing"
 
 	"github.com/ringshard/ringshard/backend"
@@ -51,4 +54,42 @@ func TestAGapIsNotNotedOverALaterPutOrAfterARollback(t *testing.T) {
 	table.Rollback(put)
 	before.NoteGap(numbered(0, 4), 1<<20)
 	assert.Equal(t, startOf(table.View(Latest).SkipGaps(numbered(0, 9))), 0)
+}
+
+func TestAViewTakenDuringARollbackNotesNoGapFromItsRangeDelete(t *testing.T) {
+	keys := numbered(0, 1<<20)
+	ops := []backend.Op{record.RangeDelete(record.UserRange(keys))}
+	for i := range uint64(20_000) {
+		ops = append(ops, backend.Op{Key: numbered(i, i).Start})
+	}
+	for range 3 {
+		table := New(0)
+		table.Add(ops)
+		last := table.View(Latest)
+		var rollback sync.WaitGroup
+		rollback.Go(func() { table.Rollback(ops) })
+		for v := last; !v.Deleted.Empty(); v = table.View(Latest) {
+			last = v
+			runtime.Gosched()
+		}
+		rollback.Wait()
+		last.NoteGap(keys, 1<<20)
+		assert.Equal(t, startOf(table.View(Latest).SkipGaps(keys)), 0)
+	}
+}
+
+func TestEachViewHasTheRangeDeletesUpToItsNumber(t *testing.T) {
+	table := New(7)
+	remove := func(n uint64) []backend.Op {
+		return []backend.Op{record.RangeDelete(record.UserRange(numbered(2*n, 2*n+1)))}
+	}
+	count := func(seq uint64) int { return len(slices.Collect(table.View(seq).Deleted.All())) }
+	for n := range uint64(20) {
+		table.Publish(table.Add(remove(n)))
+		table.Add(remove(100))
+		table.Rollback(remove(100))
+	}
+	for seq := range uint64(50) {
+		assert.Equal(t, count(seq), min(max(int(seq)-6, 0)/2, 20))
+	}
 }

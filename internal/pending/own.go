@@ -13,10 +13,10 @@ func (t *Table) Overwrite(op backend.Op) {
 	seq := t.last.Add(1)
 	t.size.Add(Size(op))
 	if record.IsRangeDelete(op) {
-		if t.deletions.Load() == nil {
-			t.deletions.Store(&deletion{ranges: new(Ranges)})
+		if t.deletions.at(Latest) == nil {
+			t.deletions.add(deletion{ranges: new(Ranges)})
 		}
-		t.deletions.Load().ranges.add(record.DeletedRange(op), seq)
+		t.deletions.at(Latest).add(record.DeletedRange(op), seq)
 		return
 	}
 	if op.Value != nil {

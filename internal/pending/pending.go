@@ -57,16 +57,6 @@ func less(a, b item) bool {
 	return bytes.Compare(a.Key, b.Key) < 0
 }
 
-// A deletion is all the range deletes up to some call of Add.
-type deletion struct {
-	ranges *Ranges
-	seq    uint64 // of the first that this call added
-	older  *deletion
-}
-
-// deletionSize is about what a deletion does not share with the one before it.
-const deletionSize = 2 << 10
-
 // A Table holds ops on stored keys, and range deletes. One goroutine at a time may
 // change it, while any number read it.
 type Table struct {
@@ -80,7 +70,7 @@ type Table struct {
 
 	base            uint64 // the sequence number before the first
 	last, published atomic.Uint64
-	deletions       atomic.Pointer[deletion]
+	deletions       deletions
 	size, expiry    atomic.Int64
 
 	grownKeys, grownBytes atomic.Int64
@@ -110,7 +100,7 @@ func (t *Table) Add(ops []backend.Op) uint64 {
 		versions[i] = version{Op: op, seq: seq}
 		if record.IsRangeDelete(op) {
 			if d == nil {
-				d = &deletion{t.View(Latest).Deleted.Clone(), seq, t.deletions.Load()}
+				d = &deletion{t.deletions.at(Latest).Clone(), seq}
 				size += deletionSize
 			}
 			d.ranges.add(record.DeletedRange(op), seq)
@@ -126,7 +116,7 @@ func (t *Table) Add(ops []backend.Op) uint64 {
 		versions[i].follow(replaced.version)
 	}
 	if d != nil {
-		t.deletions.Store(d)
+		t.deletions.add(*d)
 	}
 	t.added = append(t.added, versions)
 	t.size.Add(size)
@@ -144,7 +134,7 @@ func (t *Table) Publish(seq uint64) { t.published.Store(seq) }
 func (t *Table) Rollback(ops []backend.Op) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	t.forgetGaps()
+	defer t.forgetGaps() // last, since a view is taken without the lock, and may have a range delete until then
 	published := t.published.Load()
 	t.added = slices.Delete(t.added, t.addedUpTo(published), len(t.added))
 	for _, op := range ops {
@@ -156,10 +146,7 @@ func (t *Table) Rollback(ops []backend.Op) {
 			}
 		}
 	}
-	for d := t.deletions.Load(); d != nil && d.seq > published; d = d.older {
-		t.deletions.Store(d.older)
-		t.size.Add(-deletionSize)
-	}
+	t.size.Add(-deletionSize * int64(t.deletions.dropAfter(published)))
 	t.size.Add(-Size(ops...))
 }
 

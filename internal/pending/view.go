@@ -38,12 +38,7 @@ func (t *Table) View(seq uint64) View {
 	case Latest:
 		v.Seq = t.last.Load()
 	}
-	for d := t.deletions.Load(); d != nil; d = d.older {
-		if d.seq <= v.Seq {
-			v.Deleted = d.ranges
-			break
-		}
-	}
+	v.Deleted = t.deletions.at(v.Seq)
 	return v
 }
 

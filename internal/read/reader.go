@@ -135,10 +135,5 @@ func (s *Source) check(seq uint64, err error) error {
 	return err
 }
 
-// ForgetGaps must follow when records come into the buckets in another way than through the journal.
-func (r *Reader) ForgetGaps() {
-	t := r.Tables()
-	if t.Active.ForgetGaps(); t.Frozen != nil {
-		t.Frozen.ForgetGaps()
-	}
-}
+// ForgetGaps is [write.Tables.ForgetGaps] for the tables of the moment.
+func (r *Reader) ForgetGaps() { r.Tables().ForgetGaps() }

@@ -291,6 +291,8 @@ func (j *job) install(ctx context.Context, next *staging.Successor) error {
 	j.mu.Unlock()
 	j.Snapshots.End(dropped, errRebuilt)
 	j.meter.final[next] = next.Tally()
+	// The old bucket may have lost records without a sign, so that scans found nothing where the new one has some.
+	defer func() { j.Pipeline.Tables().ForgetGaps() }()
 	return j.Set.WithArchive(ctx, j.await, func() error {
 		return j.Set.WithWriteLock(ctx, func(w *buckets.Writer) error { return next.Install(context.WithoutCancel(ctx), w) })
 	})

@@ -31,6 +31,14 @@ func (t *Tables) Size() int64 {
 	return t.Active.Size() + t.Frozen.Size()
 }
 
+// ForgetGaps must follow when records come into the buckets in another way than through the journal.
+func (t *Tables) ForgetGaps() {
+	t.Active.ForgetGaps()
+	if t.Frozen != nil {
+		t.Frozen.ForgetGaps()
+	}
+}
+
 // frozen returns the tables after the active one's epoch has ended, with next as the next record ID.
 func (t *Tables) frozen(next shard.Label) *Tables {
 	return &Tables{Active: pending.New(t.Active.View(pending.Latest).Seq), Frozen: t.Active, frozenNext: next}

@@ -92,7 +92,10 @@ func (b *bench) addBadger(c badgerContender, f figure, runs int, measure func() 
 
 func (b *bench) badgerBatch(ctx context.Context, c badgerContender) error {
 	entries := make([]store.Entry, 0, b.data.n)
-	for entry := range b.data.entries(false) {
+	for entry, err := range b.data.entries(false) {
+		if err != nil {
+			return err
+		}
 		entries = append(entries, entry)
 	}
 	return b.addBadger(c, figure{"Batch", "a WriteBatch of all keys, in no order", "keys/s"}, 1, func() (float64, error) {

@@ -118,7 +118,8 @@ func TestEveryJobKeepsAllDisksBusy(t *testing.T) {
 					})
 				}
 				busy("a short scan", "scan", 1, func() {
-					for range s.Scan(ctx, store.Range{}) {
+					for _, err := range s.Scan(ctx, store.Range{}) {
+						is(t, err, nil)
 						break
 					}
 				})

@@ -116,13 +116,14 @@ type Options struct {
 	// clock was set back and came to the instant more than once.
 	Occurrence int
 
-	private
+	private //nolint:unused // package core reaches it through its promoted method
+
 	sortAfter int64            // tests lower the size from which a load is sorted
 	now       func() time.Time // tests replace the clock by which keys expire
 	folder    disk.Folder      // tests replace the folder of the manifest and journal
 }
 
-type private = core.Private
+type private = core.Private //nolint:unused // see the field
 
 func (o *Options) withDefaults() (Options, error) {
 	var opts Options

@@ -46,7 +46,7 @@ func warnOfUnusedInMove(s *core.Opener, m *manifest.Manifest, r mover.Request) {
 	shrinks := r.Kind == rebalance.Resize && r.Buckets < len(m.Layout.Buckets)
 	makesNone := m.Layout.Rule != layout.Window && (shrinks || r.Kind == rebalance.Drain || r.Kind == rebalance.Balance)
 	if makesNone && (r.Engine != "" || len(r.Locations) > 0) {
-		warnUnused(s, "Engine, Locations", r.Move.String()+" makes no bucket: to send buckets elsewhere, relocate them")
+		warnUnused(s, "Engine, Locations", r.String()+" makes no bucket: to send buckets elsewhere, relocate them")
 	}
 }
 

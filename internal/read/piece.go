@@ -69,7 +69,7 @@ func newPiece() *piece {
 
 // release drops what the piece refers to, and keeps its memory for another scan.
 func (p *piece) release() {
-	p.merger.reset()
+	p.reset()
 	p.views, p.fronts = [layers]pending.View{}, [layers]backend.Range{}
 	p.fetcher = fetcher{}
 	pieces.Put(p)

@@ -174,7 +174,8 @@ func (w *Window) search(ctx context.Context, s *Source, keys backend.Range) (*It
 	if keys.Reverse {
 		from = keys.End
 	}
-	unread, budget := keys, 0
+	var budget int
+	unread := keys
 	if w.covers(from) {
 		if it, known := w.find(keys, from); known {
 			return it, nil

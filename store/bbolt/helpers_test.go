@@ -12,12 +12,9 @@ import (
 	realbolt "go.etcd.io/bbolt"
 
 	"github.com/ringshard/ringshard/internal/testutil/assert"
-	"github.com/ringshard/ringshard/internal/testutil/effort"
 	"github.com/ringshard/ringshard/store"
 	"github.com/ringshard/ringshard/store/bbolt"
 )
-
-var soak = effort.Soak
 
 const childVariable = "RINGSHARD_TEST_CHILD"
 

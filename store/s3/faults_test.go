@@ -168,7 +168,7 @@ func TestAFailureToFindKeysNamesItsCauseAndNoKey(t *testing.T) {
 	t.Setenv("AWS_PROFILE", "work")
 	t.Setenv("AWS_SHARED_CREDENTIALS_FILE", filepath.Join(dir, "credentials"))
 	causes := map[string]string{
-		"[wrok]\n":                               `"work" does not exist`,
+		"[home]\n":                               `"work" does not exist`,
 		"[work]\naws_secret_access_key SECRET\n": "cannot be parsed",
 		"[work]\nsso_start_url=x\nsso_account_id=1\nsso_role_name=r\n": "aws sso login",
 	}

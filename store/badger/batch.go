@@ -1,18 +1,17 @@
 package badger
 
 import (
+	"bytes"
 	"cmp"
 	"errors"
 	"sync"
 
 	"github.com/dgraph-io/badger/v4/pb"
+	"github.com/dgraph-io/badger/v4/y"
 	"github.com/dgraph-io/ristretto/v2/z"
-	"google.golang.org/protobuf/proto"
 
 	"github.com/ringshard/ringshard/internal/format/badgerdir"
 )
-
-var errBatchEnded = errors.New("the batch has been flushed or cancelled: make a new one")
 
 // A WriteBatch writes any number of keys, in as many transactions as that takes. It never
 // conflicts, and is atomic only if it fits into one. It is safe for concurrent use.
@@ -46,9 +45,15 @@ func (wb *WriteBatch) Delete(k []byte) error {
 	return wb.write(func(txn *Txn) error { return txn.Delete(k) })
 }
 
-// WriteList writes the entries of a list. They get new versions.
+// WriteList writes the entries of a list, which get new versions. Of those that follow each other
+// with one key, as the versions in Badger's streams do, it keeps the one with the highest version.
 func (wb *WriteBatch) WriteList(kvList *pb.KVList) error {
+	var written *pb.KV
 	for _, kv := range kvList.GetKv() {
+		if bytes.Equal(kv.GetKey(), written.GetKey()) && kv.GetVersion() < written.GetVersion() {
+			continue
+		}
+		written = kv
 		if err := wb.writeKV(kv); err != nil {
 			return err
 		}
@@ -58,13 +63,11 @@ func (wb *WriteBatch) WriteList(kvList *pb.KVList) error {
 
 // Write is WriteList for the entries that [KVToBuffer] has put into a buffer.
 func (wb *WriteBatch) Write(buf *z.Buffer) error {
-	return buf.SliceIterate(func(data []byte) error {
-		kv := new(pb.KV)
-		if err := proto.Unmarshal(data, kv); err != nil {
-			return err
-		}
-		return wb.writeKV(kv)
-	})
+	list, err := BufferToKVList(buf)
+	if err != nil {
+		return err
+	}
+	return wb.WriteList(list)
 }
 
 func (wb *WriteBatch) writeKV(kv *pb.KV) error {
@@ -119,7 +122,7 @@ func (wb *WriteBatch) Flush() error {
 	wb.Lock()
 	defer wb.Unlock()
 	if wb.ended && wb.err == nil {
-		return errBatchEnded
+		return y.ErrCommitAfterFinish
 	}
 	wb.ended = true
 	wb.commit()

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"sync"
+	"sync/atomic"
 
 	"github.com/ringshard/ringshard/backend"
 	"github.com/ringshard/ringshard/internal/core"
@@ -20,7 +21,7 @@ type DB struct {
 	parts        *core.Core
 	transactions *isolation.Manager
 	// unversioned, if set, refuses writes, since the last version could not be read.
-	unversioned error
+	unversioned atomic.Pointer[error]
 	sizes       sizeCache
 
 	closeOnce sync.Once
@@ -31,11 +32,31 @@ func newDB(opt Options, s *store.Store, release func() error) *DB {
 	db := &DB{opt: opt, limits: limitsOf(&opt), store: s, parts: core.Of(s), release: release}
 	last, err := lastVersion(db.parts.Live)
 	if err != nil { // it takes an open database to mend that
-		db.unversioned = fmt.Errorf("the last version cannot be read, so repair or rebuild the store, and open the database again: %w", err)
+		db.unversioned.Store(&err)
 	}
 	config := isolation.Config{Pipeline: db.parts.Pipeline, Snapshots: db.parts.Snapshots, Versions: versions{}, NoSync: !opt.SyncWrites}
 	db.transactions = isolation.NewManager(config, last)
 	return db
+}
+
+// checkVersioned refuses writes until the last version is known. If its shard was out of reach at Open, it looks again.
+func (db *DB) checkVersioned() error {
+	cause := db.unversioned.Load()
+	if cause == nil {
+		return nil
+	}
+	if !errors.Is(*cause, store.ErrUnavailable) {
+		return fmt.Errorf("the last version cannot be read, so repair the store, and open the database again: %w", *cause)
+	}
+	err := db.transactions.Override(func() ([]backend.Op, uint64, error) {
+		last, err := lastVersion(db.parts.Live)
+		return nil, last, err
+	})
+	if err != nil {
+		return fmt.Errorf("writes need the shard with the last version: %w", err)
+	}
+	db.unversioned.Store(nil)
+	return nil
 }
 
 // Store returns the store beneath, for moves, Verify, Backup, the admin handler and
@@ -59,7 +80,7 @@ func (db *DB) Sync() error { return readError(db.store.Sync(background)) }
 
 // MaxVersion returns the version of the last commit.
 func (db *DB) MaxVersion() uint64 {
-	txn := db.NewTransaction(false)
+	txn := db.begin(false, isolation.Blind)
 	defer txn.Discard()
 	return txn.ReadTs()
 }
@@ -73,6 +94,9 @@ func (db *DB) DropPrefix(prefixes ...[]byte) error {
 	if db.opt.ReadOnly {
 		return ErrReadOnlyTxn
 	}
+	if err := db.checkVersioned(); err != nil {
+		return err
+	}
 	var ops []backend.Op
 	for _, prefix := range prefixes {
 		if len(prefix) > store.MaxKeySize {
@@ -84,7 +108,7 @@ func (db *DB) DropPrefix(prefixes ...[]byte) error {
 			}
 		}
 	}
-	return writeError(db.transactions.Override(func() ([]backend.Op, uint64, error) { return ops, 0, db.unversioned }))
+	return writeError(db.transactions.Override(func() ([]backend.Op, uint64, error) { return ops, 0, nil }))
 }
 
 // RunValueLogGC returns [ErrNoRewrite], which ends the usual loop, since there is no value log.

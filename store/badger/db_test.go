@@ -13,6 +13,7 @@ import (
 	"testing"
 
 	realbadger "github.com/dgraph-io/badger/v4"
+	"github.com/dgraph-io/badger/v4/y"
 	"github.com/dgraph-io/ristretto/v2/z"
 	"golang.org/x/sync/errgroup"
 
@@ -116,7 +117,7 @@ func TestABatchSplitsItselfAndAStreamSendsItAll(t *testing.T) {
 	}
 	ok(t, batch.Flush())
 	assert.Equal(t, db.MaxVersion(), 3)
-	assert.Says(t, batch.Flush(), "flushed")
+	assert.Is(t, batch.Flush(), y.ErrCommitAfterFinish)
 
 	copied, stream := open(t, inMemory()), db.NewStream()
 	batch = copied.NewWriteBatch()

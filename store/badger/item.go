@@ -40,8 +40,7 @@ func (e *Entry) WithDiscard() *Entry {
 	return e
 }
 
-// An Item is a key that has been read. That of an iterator is valid until the iterator moves.
-// Its bytes must not be changed.
+// An Item is a key that has been read. It is valid until its transaction ends. Its bytes must not be changed.
 type Item struct {
 	txn *Txn
 	key []byte

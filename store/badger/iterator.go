@@ -2,6 +2,7 @@ package badger
 
 import (
 	"bytes"
+	"slices"
 	"time"
 
 	"github.com/dgraph-io/ristretto/v2/z"
@@ -36,6 +37,9 @@ var DefaultIteratorOptions = IteratorOptions{PrefetchValues: true, PrefetchSize:
 // smallValue is the size up to which a value costs too little to leave it out.
 const smallValue = 1 << 10
 
+// itemsAtOnce is how many items share an allocation. It is small, since each keeps the values of the others in memory.
+const itemsAtOnce = 4
+
 // An Iterator walks keys in order. It sees the writes that its transaction had made when it was created.
 //
 // If a read fails, as on a damaged record or a shard that cannot be reached, an iterator has no error to
@@ -53,13 +57,14 @@ type Iterator struct {
 	own     pending.View
 	window  read.Window
 	at      []byte // the stored key of item, or nil if there is none
-	item    Item
+	item    *Item
+	spare   []Item // for the next keys
 	scratch []byte
 }
 
 // NewIterator returns an iterator that stands nowhere until Rewind or Seek.
 func (txn *Txn) NewIterator(opt IteratorOptions) *Iterator {
-	it := &Iterator{txn: txn, opt: opt, keys: allKeys, own: txn.inner.Own(), item: Item{txn: txn}}
+	it := &Iterator{txn: txn, opt: opt, keys: allKeys, own: txn.inner.Own()}
 	if len(opt.Prefix) > 0 {
 		it.keys.Start = record.Key(0, opt.Prefix)
 		it.keys.End, it.opt.Prefix = record.PrefixEnd(it.keys.Start), record.UserKey(it.keys.Start)
@@ -167,17 +172,31 @@ func (it *Iterator) arrive(found *read.Item) bool {
 	if !bytes.HasPrefix(key, it.opt.Prefix) || (it.oneKey && len(key) != len(it.opt.Prefix)) {
 		return true
 	}
-	item := &it.item
-	if item.key, item.unread = key, found.Value == nil; item.unread {
-		item.content = content{expiresAt: expiresAt}
+	item := it.newItem()
+	if item.key, item.unread = slices.Clip(key), found.Value == nil; item.unread {
+		item.expiresAt = expiresAt
 	} else if err := item.parse(key, found.Value, found.Expires); err != nil {
 		it.txn.fail(err)
 	}
 	if it.opt.SinceTs != 0 && item.Version() <= it.opt.SinceTs {
 		return false
 	}
-	it.at = found.Key
+	it.at, it.item = found.Key, item
 	return true
+}
+
+// newItem never reuses one. Badger does only once it has read far ahead, so programs come to keep items past Next.
+func (it *Iterator) newItem() *Item {
+	if len(it.spare) == 0 {
+		count := itemsAtOnce
+		if it.item == nil { // many iterators want one key
+			count = 1
+		}
+		it.spare = make([]Item, count)
+	}
+	item := &it.spare[0]
+	item.txn, it.spare = it.txn, it.spare[1:]
+	return item
 }
 
 // Valid reports whether the iterator stands at a key.
@@ -194,7 +213,7 @@ func (it *Iterator) Item() *Item {
 		return nil
 	}
 	it.txn.inner.Watch(it.at)
-	return &it.item
+	return it.item
 }
 
 // Close frees what the iterator has read ahead.

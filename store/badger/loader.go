@@ -62,8 +62,8 @@ func (l *KVLoader) Set(kv *pb.KV) error {
 
 // Finish commits what the loader still holds.
 func (l *KVLoader) Finish() error {
-	if l.db.unversioned != nil {
-		return l.db.unversioned
+	if err := l.db.checkVersioned(); err != nil {
+		return err
 	}
 	if err := l.db.transactions.Override(l.prepare); err != nil {
 		return writeError(err)

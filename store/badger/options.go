@@ -65,13 +65,15 @@ type Options struct {
 	EncryptionKeyRotationDuration                       time.Duration
 
 	store *store.Options
+	// unreadable is why FromSuperFlag has failed, for Open to return.
+	unreadable error
 }
 
 // DefaultOptions returns Badger's defaults for a database at path.
-func DefaultOptions(path string) Options { return Options{}.from(badger.DefaultOptions(path)) }
+func DefaultOptions(path string) Options { return optionsFrom(badger.DefaultOptions(path)) }
 
 // LSMOnlyOptions returns Badger's options of that name, which act here as the defaults do.
-func LSMOnlyOptions(path string) Options { return Options{}.from(badger.LSMOnlyOptions(path)) }
+func LSMOnlyOptions(path string) Options { return optionsFrom(badger.LSMOnlyOptions(path)) }
 
 // WithStore sets the options of the store beneath: how many shards, on which disks, and
 // so on. Nil means the defaults. The store is always ordered, and has no separator.
@@ -80,32 +82,22 @@ func (opt Options) WithStore(options *store.Options) Options {
 	return opt
 }
 
-// FromSuperFlag sets the fields that a text such as "syncwrites=true; numgoroutines=4" names.
-// It is Badger's own function, which ends the process over a text that it cannot read.
-func (opt Options) FromSuperFlag(superflag string) Options {
-	var theirs badger.Options
-	copyFields(&theirs, opt)
-	return opt.from(theirs.FromSuperFlag(superflag))
-}
-
-func (opt Options) from(theirs badger.Options) Options {
-	copyFields(&opt, theirs)
-	return opt
-}
-
-// copyFields copies between our options and Badger's. It passes over a field that a later Badger has added.
-func copyFields(to, from any) {
-	target, source := reflect.ValueOf(to).Elem(), reflect.ValueOf(from)
-	for field, value := range target.Fields() {
+// optionsFrom copies Badger's options. It passes over a field that a later Badger has added.
+func optionsFrom(theirs badger.Options) (opt Options) {
+	source := reflect.ValueOf(theirs)
+	for field, value := range reflect.ValueOf(&opt).Elem().Fields() {
 		if given := source.FieldByName(field.Name); field.IsExported() && given.IsValid() && given.Type() == field.Type {
 			value.Set(given)
 		}
 	}
+	return opt
 }
 
 // check refuses what would change the meaning of a program, and is not offered.
 func (opt *Options) check() error {
 	switch {
+	case opt.unreadable != nil:
+		return opt.unreadable
 	case opt.NumVersionsToKeep > 1:
 		return notOffered(fmt.Sprint("NumVersionsToKeep ", opt.NumVersionsToKeep), "each key has one version, so put a version into the key")
 	case len(opt.EncryptionKey) > 0:

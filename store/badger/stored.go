@@ -14,6 +14,7 @@ import (
 	"errors"
 	"fmt"
 	"math"
+	"slices"
 	"sync"
 	"time"
 
@@ -141,7 +142,7 @@ func (c *content) parse(key, data []byte, expires int64) error {
 			}
 		}
 	}
-	if c.value = data; !whole {
+	if c.value = slices.Clip(data); !whole {
 		return errForeign(key)
 	}
 	return nil

@@ -3,6 +3,7 @@ package badger
 import (
 	"errors"
 	"fmt"
+	"runtime"
 	"sync/atomic"
 
 	"github.com/ringshard/ringshard/backend"
@@ -15,7 +16,11 @@ import (
 // It belongs to one goroutine at a time, unless it only reads. It holds up neither writers nor moves.
 type Txn struct {
 	db    *DB
-	inner isolation.Tx
+	inner *isolation.Tx
+	// cleanup ends inner if the program drops the transaction. So a method must keep the Txn alive while it uses inner.
+	cleanup runtime.Cleanup
+	// original keeps it alive for a program that uses a copy of the struct.
+	original *Txn
 	// unbegun is why it could not begin, as on a closed database. Every call returns that.
 	unbegun error
 	// failure is that of a read that had no way to return it.
@@ -26,35 +31,46 @@ type Txn struct {
 }
 
 // NewTransaction begins a transaction, which may write if update is set and the database is
-// not ReadOnly. The caller must end it with Commit or Discard.
+// not ReadOnly. The caller must end it with Commit or Discard. One that is dropped without
+// either, which costs little in Badger, is discarded when the garbage collector finds it.
 func (db *DB) NewTransaction(update bool) *Txn {
-	if update && db.opt.DetectConflicts {
-		return db.begin(update, isolation.Watching)
+	txn := db.begin(update, db.mode())
+	txn.cleanup, txn.original = runtime.AddCleanup(txn, endDropped, txn.inner), txn
+	return txn
+}
+
+// endDropped takes a goroutine, since it may wait for locks, and the program's other cleanups should not.
+func endDropped(inner *isolation.Tx) { go inner.End() }
+
+// mode returns that of a program's transactions that may write.
+func (db *DB) mode() isolation.Mode {
+	if db.opt.DetectConflicts {
+		return isolation.Watching
 	}
-	return db.begin(update, isolation.Blind)
+	return isolation.Blind
 }
 
 func (db *DB) begin(update bool, mode isolation.Mode) *Txn {
-	txn := &Txn{db: db, update: update && !db.opt.ReadOnly}
+	txn := &Txn{db: db, inner: new(isolation.Tx), update: update && !db.opt.ReadOnly}
 	if !txn.update {
 		mode = isolation.Blind
 	}
-	txn.unbegun = readError(db.transactions.Begin(&txn.inner, mode))
+	txn.unbegun = readError(db.transactions.Begin(txn.inner, mode))
 	return txn
 }
 
 // beginBlind begins a transaction that only writes. It waits for no other, and need not be ended.
 func (db *DB) beginBlind() *Txn {
-	txn := &Txn{db: db, update: !db.opt.ReadOnly, unbegun: readError(db.parts.Usable(background))}
-	db.transactions.BeginWriteOnly(&txn.inner)
+	txn := &Txn{db: db, inner: new(isolation.Tx), update: !db.opt.ReadOnly, unbegun: readError(db.parts.Usable(background))}
+	db.transactions.BeginWriteOnly(txn.inner)
 	return txn
 }
 
 // View runs fn in a transaction that only reads, and returns its error.
-func (db *DB) View(fn func(txn *Txn) error) error { return db.NewTransaction(false).run(fn) }
+func (db *DB) View(fn func(txn *Txn) error) error { return db.begin(false, isolation.Blind).run(fn) }
 
 // Update runs fn once, and commits unless it returns an error or panics. It does not retry after [ErrConflict].
-func (db *DB) Update(fn func(txn *Txn) error) error { return db.NewTransaction(true).run(fn) }
+func (db *DB) Update(fn func(txn *Txn) error) error { return db.begin(true, db.mode()).run(fn) }
 
 // updateUntilDone is Update for the package's own reads and writes of one key. It runs fn again after each conflict.
 func (db *DB) updateUntilDone(fn func(txn *Txn) error) error {
@@ -177,7 +193,7 @@ func (txn *Txn) checkWrite(key []byte) error {
 	if isReserved(key) {
 		return ErrInvalidKey
 	}
-	return txn.db.unversioned
+	return txn.db.checkVersioned()
 }
 
 func (txn *Txn) add(op backend.Op, valueSize int) error {
@@ -185,8 +201,8 @@ func (txn *Txn) add(op backend.Op, valueSize int) error {
 	if !fits {
 		return ErrTxnTooBig
 	}
-	txn.used = used
 	txn.inner.Add(op)
+	txn.used = used
 	return nil
 }
 
@@ -231,9 +247,16 @@ func (txn *Txn) enqueue() (none isolation.Commit, _ error) {
 
 // Discard ends the transaction without its writes. After Commit, or a second time, it does nothing.
 func (txn *Txn) Discard() {
-	txn.discarded = true
+	if txn.discarded {
+		return
+	}
+	txn.cleanup.Stop()
 	txn.inner.End()
+	txn.discarded = true
 }
 
 // ReadTs returns the version of the last commit that the transaction sees.
-func (txn *Txn) ReadTs() uint64 { return txn.inner.Version() }
+func (txn *Txn) ReadTs() uint64 {
+	defer runtime.KeepAlive(txn)
+	return txn.inner.Version()
+}

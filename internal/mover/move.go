@@ -110,9 +110,8 @@ func (m *Mover) attempt(ctx context.Context, r Request) (report rebalance.Report
 		}
 		var last bool
 		err := m.set.WithWriteLock(ctx, func(w *buckets.Writer) (err error) {
-			// A step is short, and stopping halfway would only make work.
 			var moved record.Tally
-			moved, last, err = m.advance(context.WithoutCancel(ctx), w, job, &spaces)
+			moved, last, err = m.advance(ctx, w, job, &spaces)
 			report.Keys, report.Bytes = report.Keys+moved.Keys, report.Bytes+moved.Bytes
 			return err
 		})
@@ -134,8 +133,11 @@ func (m *Mover) advance(ctx context.Context, w *buckets.Writer, job *job, spaces
 	if err := w.Absences.CheckMovable(); err != nil {
 		return moved, false, err
 	}
+	// A step is short, and stopping halfway would only make work.
+	ctx, stopped := context.WithoutCancel(ctx), ctx.Err
 	began, view, move := time.Now(), w.View(), w.Manifest().Move
 	p := job.pace.next(stepSize(ctx, w, job.receivers), len(view.ByLane(move.Sources, false)))
+	p.outdated = func() bool { return stopped() != nil || job.pace.limit() != 0 }
 	moved, more, err := takeTurn(ctx, w, p.overlapped(view, move, job.receivers), spaces)
 	if more {
 		job.pace.spend(moved.Bytes, time.Since(began))

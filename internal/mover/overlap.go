@@ -38,6 +38,8 @@ func (p pace) overlapped(view *buckets.View, move *manifest.Move, receivers []in
 		leastPerDisk, leastPerServer = 32 << 10, 512 << 10
 		// Beyond so many lanes a turn carries more, since it takes no longer.
 		lanesPerBudget = 4
+		// Even a step that moves little makes its syncs, and may read much.
+		mostSteps = 2 * stepsPerMove
 	)
 	involved := slices.Concat(move.Sources, receivers)
 	if !p.hurry || feedsSource(move, receivers) || len(view.ByLane(involved, false)) < 2 {
@@ -50,9 +52,11 @@ func (p pace) overlapped(view *buckets.View, move *manifest.Move, receivers []in
 	}
 	whole := int64(p.budget)
 	turn := whole * max(lanes/lanesPerBudget, 1)
-	size := min(turn/stepsPerTurn, (move.Total.Bytes+recordOverhead*move.Total.Keys)/stepsPerMove)
+	// The total is too low if the store has grown since the move began.
+	all := max(move.Total.Bytes, move.Moved.Bytes) + recordOverhead*max(move.Total.Keys, move.Moved.Keys)
+	size := min(turn/stepsPerTurn, all/stepsPerMove)
 	size = max(min(max(size, lanes*leastPerLane), whole/2), 1) // two steps are in memory
-	p.budget, p.steps, p.sureSteps = int(size), int(turn/size), int(whole/size)
+	p.budget, p.steps, p.sureSteps = int(size), int(min(turn/size, mostSteps)), int(min(whole/size, stepsPerTurn))
 	return p
 }
 
@@ -71,7 +75,7 @@ func takeSteps(ctx context.Context, w *buckets.Writer, p pace, current *step, sp
 		var next *step
 		var undeleted error
 		var sources sync.WaitGroup
-		goOn := n < p.steps && (n < p.sureSteps || !w.Wanted()) && !feedsSource(move, current.destinations)
+		goOn := n < p.steps && (n < p.sureSteps || !w.Wanted()) && !p.outdated() && !feedsSource(move, current.destinations)
 		if before != nil || goOn {
 			sources.Go(func() {
 				if before != nil {

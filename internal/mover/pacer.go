@@ -23,6 +23,7 @@ type pacer struct {
 	account pacing.Account
 	grace   int64 // bytes that may still move free of charge
 	lanes   int   // how many sources' disks a step takes from under a limit
+	hurried bool  // the turn under way began without a limit, and may have moved much before it got one
 	// The recent bytes and seconds, both fading, whose ratio is the speed.
 	bytes, seconds float64
 	stepped        time.Time
@@ -96,6 +97,8 @@ type pace struct {
 	lanes  int // the most that a step takes from
 	// It takes up to so many steps, but goes beyond the sure ones only while nobody waits for the lock.
 	steps, sureSteps int
+	// outdated reports whether the move has been stopped or given a rate meanwhile. No more steps are read then.
+	outdated func() bool
 }
 
 // next returns the pace of the next turn, for a move whose sources lie on some disks. Under a
@@ -104,7 +107,7 @@ type pace struct {
 func (p *pacer) next(most, disks int) pace {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if p.rate == 0 {
+	if p.hurried = p.rate == 0; p.hurried {
 		return pace{hurry: true, budget: most, lanes: math.MaxInt, steps: 1}
 	}
 	p.lanes = max(min(p.lanes, disks), 1)
@@ -135,7 +138,9 @@ func (p *pacer) spend(bytes int64, took time.Duration) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	now := time.Now()
-	p.account.Charge(now, max(bytes-p.grace, 0))
+	if !p.hurried {
+		p.account.Charge(now, max(bytes-p.grace, 0))
+	}
 	p.grace = max(p.grace-bytes, 0)
 	p.bytes, p.seconds, p.stepped = p.bytes*memory+float64(bytes), p.seconds*memory+now.Sub(p.stepped).Seconds(), now
 	if p.rate == 0 {

@@ -100,7 +100,8 @@ func (m *Mover) prepare(ctx context.Context, r Request) (job *job, begun bool, e
 	if fresh && behind == nil {
 		s = m.forecast(ctx, next)
 	}
-	if s == nil {
+	// A forecast asks for more room than the move needs, so only a count may get it refused.
+	if s == nil || r.Mandate != nil && r.Mandate.Admit(m.space(s)) != nil {
 		s, err = m.survey(ctx, next, cursors, hurry)
 	}
 	if err == nil && fresh {

@@ -4,7 +4,7 @@ package backup
 //
 // One scan reads them all at once as long as a piece spans a label of each bucket. But labels grow with
 // the store, and a piece does not. So once they are large, each lane scans its own, and the records of
-// different labels come mixed.
+// different labels come mixed. A value that is too large for a lane's share of the memory is read again when its turn comes.
 
 import (
 	"context"
@@ -16,6 +16,7 @@ import (
 	"github.com/ringshard/ringshard/internal/format/layout"
 	"github.com/ringshard/ringshard/internal/format/record"
 	"github.com/ringshard/ringshard/internal/read"
+	"github.com/ringshard/ringshard/internal/write"
 )
 
 const (
@@ -55,7 +56,12 @@ func (at *Instant) scan(ctx context.Context, visit func(read.Item) bool) error {
 	}()
 	for p := range ahead.parcels {
 		for _, it := range p.items {
-			if !visit(it) {
+			if it.Value == nil {
+				only := backend.Range{Start: it.Key, End: backend.Range{}.After(it.Key).Start}
+				if more, err := source.Stream(ctx, read.Query{Range: only, Stored: true}, visit); !more {
+					return err
+				}
+			} else if !visit(it) {
 				return nil
 			}
 		}
@@ -74,12 +80,13 @@ func (at *Instant) split() [][]read.Query {
 	if at.total.Bytes/int64(span.End-span.First) < int64(min(largeLabel, piece/view.Lanes/2)) {
 		return whole
 	}
-	// Each reader holds at least a record.
+	// Each reader holds at least a record, so it needs room for the average one, and some to spare.
 	most := int(max(at.Memory/16/max(at.total.Bytes/max(at.total.Keys, 1), 1), 1))
 	readers, lanes := make([][]read.Query, min(view.Lanes, most)), map[string]int{}
 	piece = max(piece/len(readers), 1)
+	largest := int(min(at.Memory/8/int64(len(readers))+1, write.MaxValueSize))
 	for label := span.First; label < span.End; label++ {
-		q := read.Query{Range: allKeys(), Stored: true, FirstPiece: piece, MaxPiece: piece}
+		q := read.Query{Range: allKeys(), Stored: true, MaxValue: largest, FirstPiece: piece, MaxPiece: piece}
 		if label > span.First {
 			q.Start = record.Key(label, nil)
 		}

@@ -44,7 +44,7 @@ const (
 type Query struct {
 	backend.Range     // with both bounds
 	MaxValue      int // larger values are checked, but left out
-	// Stored asks for values as they are stored, with their expiry and checksum.
+	// Stored asks for values as they are stored, with their expiry and checksum. A MaxValue of 0 then leaves none out.
 	Stored bool
 	// FirstPiece, if set, is about how many bytes to read before the first record is visited.
 	FirstPiece int
@@ -58,6 +58,9 @@ type Query struct {
 	// long marks a piece that is worth reading from all disks at once (lanes.go).
 	long bool
 }
+
+// leavesOut reports whether a value of some size is too large to be returned.
+func (q *Query) leavesOut(size int) bool { return size > q.MaxValue && (q.MaxValue != 0 || !q.Stored) }
 
 var pieces = sync.Pool{New: func() any { return newPiece() }}
 

@@ -114,10 +114,10 @@ func (m *merger) add(key, stored []byte, from origin) (more bool) {
 	it := Item{Key: key, origin: from}
 	if it.deleted = stored == nil; !it.deleted {
 		it.Value, it.Expires = record.Split(key, stored)
-		if it.ValueSize = int32(len(it.Value)); m.Stored {
-			it.Value = stored
-		} else if len(it.Value) > m.MaxValue {
+		if it.ValueSize = int32(len(it.Value)); m.leavesOut(len(it.Value)) {
 			it.Value = nil
+		} else if m.Stored {
+			it.Value = stored
 		}
 	}
 	if m.borrows = m.borrows || it.borrowed; !it.borrowed {
@@ -153,7 +153,7 @@ func (m *merger) passOver(key []byte) (more bool) {
 // leaves reports whether a record that has been reached is left to the next piece, because it is
 // large and this one has something to return. That way nobody pays for a value that they stop short of.
 func (m *merger) leaves(key, stored []byte) bool {
-	if len(stored) < record.Large || m.size == 0 || len(stored) < m.room || (len(stored) > m.MaxValue && !m.Stored) {
+	if len(stored) < record.Large || m.size == 0 || len(stored) < m.room || m.leavesOut(len(stored)) {
 		return false
 	}
 	m.Range = record.Before(m.Range, m.arena.Copy(key))

@@ -44,11 +44,13 @@ func (g *Gaps) Note(r backend.Range, seq, newest uint64, budget int64) {
 	// Two gaps that touch can become one, which holds from the later number. A view from between the
 	// two numbers then has to walk both. So they are joined only once that span is short for its age: few
 	// are left to jump, and no view walks much more than has been written since it was taken.
+	// An old view joins none that it could not use itself, or each of many such views would walk it all again.
 	chain := g.chain(fragment{r, seq, seq})
 	last := chain[0]
 	for _, next := range chain[1:] {
 		both := fragment{backend.Range{Start: last.Start, End: next.End}, max(last.seq, next.seq), min(last.since, next.since)}
-		if last = next; both.seq-both.since <= 8*(newest-both.seq) || len(chain) > longestChain {
+		short := both.seq <= seq && both.seq-both.since <= 8*(newest-both.seq)
+		if last = next; short || len(chain) > longestChain {
 			g.ranges.set(both)
 			last = both
 		}

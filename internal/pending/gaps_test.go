@@ -93,3 +93,17 @@ func TestEachViewHasTheRangeDeletesUpToItsNumber(t *testing.T) {
 		assert.Equal(t, count(seq), min(max(int(seq)-6, 0)/2, 20))
 	}
 }
+
+func TestWhatAnOldViewHasWalkedServesTheNextOldest(t *testing.T) {
+	const last = 1000
+	var g Gaps
+	for seq := uint64(1); seq <= last; seq++ {
+		g.Note(numbered(seq-1, seq), seq, seq, 1<<30)
+	}
+	for seq := uint64(1); seq <= last; seq++ {
+		reached := startOf(g.Skip(numbered(0, 2*last), seq))
+		assert.Equal(t, reached == seq-1 || reached == seq, true)
+		g.Note(numbered(reached, seq), seq, last, 1<<30)
+		assert.Equal(t, g.ranges.tree.Len() <= longestChain, true)
+	}
+}

@@ -165,7 +165,7 @@ func (m *model) run(steps int) {
 	var snapshots []open
 	published := state{}
 	for range steps {
-		switch m.IntN(24) {
+		switch m.IntN(26) {
 		case 0:
 			m.freeze()
 		case 1:
@@ -190,6 +190,8 @@ func (m *model) run(steps int) {
 				s := snapshots[m.IntN(len(snapshots))]
 				m.transact(s.Source, s.window, s.state)
 			}
+		case 8, 9: // a transaction that is dropped, so that what it has deleted is still there for others
+			m.transact(m.Published(), nil, published)
 		default:
 			words := m.words()
 			m.write(words)

@@ -5,6 +5,7 @@ import (
 	"io"
 	"os"
 	"path/filepath"
+	"runtime"
 	"testing"
 
 	"golang.org/x/sys/unix"
@@ -26,6 +27,13 @@ func TestReadIntoCacheBringsInAWholeFileAndLeavesItsOffset(t *testing.T) {
 		assert.Equal(t, Cached(f, at), true)
 	}
 	assert.Equal(t, assert.Must(f.Seek(0, io.SeekCurrent))(t), 0)
+
+	// Every lane warms several files at once, so none may take much memory.
+	var before, after runtime.MemStats
+	runtime.ReadMemStats(&before)
+	ReadIntoCache(t.Context(), f)
+	runtime.ReadMemStats(&after)
+	assert.Equal(t, after.TotalAlloc-before.TotalAlloc < cacheChunk/2, true)
 
 	ended, cancel := context.WithCancel(t.Context())
 	cancel()

@@ -25,6 +25,7 @@ type bucketWalk struct {
 	bucket *bucket.Bucket    // the one that was read last, to which any failure belongs
 	routed func([]byte) bool // whether a key belongs in it; nil if all do
 	damage error
+	asked  map[int]bool // by serial number
 
 	heads []head
 	heap  []*head
@@ -42,7 +43,9 @@ type head struct {
 	serial      int
 }
 
-func (w *bucketWalk) bind(p *piece) { w.piece, w.visitor, w.opener = p, w.visit, w.open }
+func (w *bucketWalk) bind(p *piece) {
+	w.piece, w.visitor, w.opener, w.asked = p, w.visit, w.open, map[int]bool{}
+}
 
 // addBuckets merges in what the buckets have of some keys of the piece.
 func (w *bucketWalk) addBuckets(ctx context.Context, set *buckets.Set, keys backend.Range) error {
@@ -85,23 +88,42 @@ const mergeFrom = 8 << 10
 // unread returns the keys that the buckets have to be asked for.
 func (w *bucketWalk) unread() backend.Range { return record.Intersect(w.keys, w.piece.Range) }
 
-// addByLabel starts with the holders of the first label: if that fills the piece, no other bucket need be asked.
+// addByLabel asks the holders of the labels in turn, until the piece ends. So a bucket is asked only if the
+// piece reaches one of its labels. Once that has been as many labels as there are buckets, it asks all others.
 func (w *bucketWalk) addByLabel(share int) error {
-	first := record.Label(w.keys.Start)
+	clear(w.asked)
+	label := record.Label(w.keys.Start)
 	if w.keys.Reverse {
-		first = record.LastLabel(w.keys.End)
+		label = record.LastLabel(w.keys.End)
 	}
-	holders := w.view.Routing.Holders(first)
-	err := w.addEach(holders, share)
-	for i, serial := range w.view.Serials {
-		if _, one := w.view.Routing.Keyspace.OnlyLabel(w.unread()); one || err != nil {
-			break
+	for range w.view.Serials {
+		if err := w.addUnasked(w.view.Routing.Holders(label), share); err != nil {
+			return err
 		}
-		if !slices.Contains(holders, serial) {
-			err = w.addEach(w.view.Serials[i:i+1], share)
+		switch keys := w.unread(); {
+		case keys.Reverse && label > record.Label(keys.Start):
+			label--
+		case !keys.Reverse && label < record.LastLabel(keys.End):
+			label++
+		default:
+			return nil
 		}
 	}
-	return err
+	return w.addUnasked(w.view.Serials, share)
+}
+
+// addUnasked is addEach for the buckets that addByLabel has not asked yet.
+func (w *bucketWalk) addUnasked(serials []int, share int) error {
+	for i, serial := range serials {
+		if w.asked[serial] {
+			continue
+		}
+		w.asked[serial] = true
+		if err := w.addEach(serials[i:i+1], share); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 // addEach merges in a run from each of some buckets.

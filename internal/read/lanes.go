@@ -133,7 +133,7 @@ func (f *fetcher) sharesOf(serials []int) (shares []*share) {
 
 // rate notes whether a try was mostly in vain.
 func (f *fetcher) rate(inVain bool) {
-	const longestPause = 64
+	longestPause := max(64, 4*len(f.shares)) // a try seeks in every bucket
 	if !inVain {
 		f.paused = 0
 		return

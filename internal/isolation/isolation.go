@@ -143,7 +143,7 @@ func (m *Manager) enqueue(tx *Tx) (Commit, error) {
 // queue makes ops the last commit. The caller has the turn.
 func (m *Manager) queue(ops []backend.Op, version uint64) error {
 	noted := append(ops, m.config.Versions.Note(version))
-	queued, err := m.config.Pipeline.Join(background, &write.Write{Ops: noted, NoSync: m.config.NoSync})
+	queued, err := m.config.Pipeline.Join(background, &write.Write{Ops: noted, Noted: true, NoSync: m.config.NoSync})
 	if errors.Is(err, backend.ErrNoSpace) && !addsRecords(ops) {
 		// A full store still takes deletes. They leave no record with their version, so it may be given out again.
 		queued, err = m.config.Pipeline.Join(background, &write.Write{Ops: ops, NoSync: m.config.NoSync})

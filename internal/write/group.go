@@ -1,6 +1,7 @@
 package write
 
 import (
+	"bytes"
 	"context"
 
 	"github.com/ringshard/ringshard/backend"
@@ -19,6 +20,9 @@ type Write struct {
 	// NoSync lets the write return once it is in the journal, where it outlives the process but
 	// not yet a power cut. It has no effect if the home is on a server, or the store is relaxed.
 	NoSync bool
+	// Noted says that the last op puts a key that many writes put, and that only such last ops touch.
+	// A group keeps just the latest of them.
+	Noted bool
 }
 
 func (w *Write) size() int64 {
@@ -34,11 +38,28 @@ type Group struct {
 	*signal
 	ops  []backend.Op
 	size int64
-	sync bool        // whether any of the writes wants a sync
-	next shard.Label // the next record ID after these ops
+	// writes counts those that have joined.
+	writes int
+	// notedEnd is the index just past the last op of a Noted write, or 0.
+	notedEnd int
+	sync     bool        // whether any of the writes wants a sync
+	next     shard.Label // the next record ID after these ops
 	// The active table has ops[:inserted], and gave the last of them this sequence number.
 	inserted int
 	seq      uint64
+}
+
+// add takes the ops of a write of some size, and returns by how much the group has grown.
+func (g *Group) add(w *Write, size int64) (grown int64) {
+	ops := w.Ops
+	if last := len(ops) - 1; w.Noted && g.notedEnd > g.inserted && bytes.Equal(g.ops[g.notedEnd-1].Key, ops[last].Key) {
+		size -= pending.Size(g.ops[g.notedEnd-1])
+		g.ops[g.notedEnd-1], ops = ops[last], ops[:last]
+	} else if w.Noted {
+		g.notedEnd = len(g.ops) + len(ops)
+	}
+	g.ops, g.size, g.writes = append(g.ops, ops...), g.size+size, g.writes+1
+	return size
 }
 
 // Wait returns once the group is as durable as its writers want, or has failed. A nil group is durable.

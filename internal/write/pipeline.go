@@ -17,9 +17,10 @@
 // them. A relaxed store makes writes visible when they are queued, and tries a failed append again.
 //
 // NoSync (appender.go). A group in which no write wants a sync is appended without one, and
-// then published. Its writer does that itself if the journal is free. A kill loses none of
-// these frames, and a power cut leaves a prefix of them. They are synced with the next group
-// that wants it, by Sync or a freeze, or else within a second, and only then reach the tap.
+// then published. Its writer does that itself if the journal is free, and first yields to the
+// other writers if the last group had several. A kill loses none of these frames, and a power
+// cut leaves a prefix of them. They are synced with the next group that wants it, by Sync or a
+// freeze, or else within a second, and only then reach the tap.
 //
 // Checkpoint (checkpointer.go). A freeze holds writers for a moment, starts the journal's
 // next epoch and sets the table aside, so that a table holds exactly what its epoch does.
@@ -35,6 +36,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"runtime"
 	"slices"
 	"sync/atomic"
 	"time"
@@ -148,7 +150,11 @@ func (p *Pipeline) Join(ctx context.Context, w *Write) (Queued, error) {
 
 // Send does the writer's own share of the work: it may append the group, and pause while a checkpoint is behind.
 func (q Queued) Send() {
-	if q.alone {
+	if q.gathers {
+		// An append does not block, so without this each writer makes its own while the others wait for a processor.
+		runtime.Gosched()
+	}
+	if q.alone && !q.group.Ended() {
 		q.committer.flushAtOnce()
 	}
 	time.Sleep(q.rest)

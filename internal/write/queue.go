@@ -27,6 +27,7 @@ type queue struct {
 	readers readers
 	room    room
 	paused  *signal // holds writers while the journal changes epoch
+	shared  bool    // several writes were in the last group
 	closed  bool
 }
 
@@ -43,9 +44,10 @@ func (q *queue) active() *pending.Table { return q.tables.Load().Active }
 
 // A ticket is what a writer has left to do once its write is queued.
 type ticket struct {
-	group *Group        // to wait for, or nil
-	alone bool          // no committer has been woken for the group, so the writer must see to it
-	rest  time.Duration // how long the writer should then pause
+	group   *Group        // to wait for, or nil
+	alone   bool          // no committer has been woken for the group, so the writer must see to it
+	gathers bool          // other writers are about, so it should let them join first
+	rest    time.Duration // how long the writer should then pause
 }
 
 // join adds a write to the open group, once there is room for it.
@@ -66,11 +68,10 @@ func (q *queue) join(ctx context.Context, w *Write, size int64, sync bool) (t ti
 		q.readers.transacted.Store(true)
 	}
 	if q.open == nil {
-		q.open, t.alone = &Group{signal: newSignal()}, !sync
+		q.open, t.alone, t.gathers = &Group{signal: newSignal()}, !sync, !sync && q.shared
 	}
 	g := q.open
-	g.ops, g.next = append(g.ops, w.Ops...), q.next
-	g.size += size
+	size, g.next = g.add(w, size), q.next
 	q.room.use(size)
 	if !sync {
 		t.rest = q.room.throttle.pauseAfterWrite(size, q.room.usage())
@@ -177,7 +178,7 @@ func (q *queue) settle(g *Group, err error) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	q.insert(g)
-	q.syncing = nil
+	q.syncing, q.shared = nil, g.writes > 1
 	q.room.throttle.appended(g)
 	switch {
 	case q.config.Relaxed && err != nil:

@@ -14,6 +14,7 @@ import (
 	"time"
 
 	"github.com/ringshard/ringshard/backend"
+	"github.com/ringshard/ringshard/internal/format/manifest"
 	"github.com/ringshard/ringshard/internal/testutil/effort"
 	"github.com/ringshard/ringshard/internal/testutil/faults"
 	"github.com/ringshard/ringshard/store"
@@ -69,8 +70,13 @@ func TestPruningKeepsAllThatRetainNeeds(t *testing.T) {
 }
 
 // The fixture is a base with a key that expires, and a log with a range delete after the instant.
-func TestTheArchiveOfFormat2StillRestores(t *testing.T) {
-	const path = "testdata/format-2-archive.zip"
+func TestTheArchiveOfEveryFormatStillRestores(t *testing.T) {
+	for format := 2; format <= manifest.Format; format++ {
+		checkArchiveFixture(t, fmt.Sprintf("testdata/format-%d-archive.zip", format))
+	}
+}
+
+func checkArchiveFixture(t *testing.T, path string) {
 	instant := time.Date(2020, 1, 1, 0, 30, 0, 0, time.UTC)
 	if _, err := os.Stat(path); *writeFixture && errors.Is(err, fs.ErrNotExist) {
 		addArchiveFixture(t, path, instant)

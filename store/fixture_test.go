@@ -41,9 +41,6 @@ func TestEveryFormatStillOpens(t *testing.T) {
 		addFixture(t)
 	}
 	for format := 1; format <= manifest.Format; format++ {
-		if _, err := os.Stat(fixturePath(format)); format == manifest.Format && errors.Is(err, os.ErrNotExist) {
-			break // a format gets its fixture when it is released
-		}
 		files, dir := must(zip.OpenReader(fixturePath(format)))(t), t.TempDir()
 		is(t, errors.Join(os.CopyFS(dir, files), files.Close()), nil)
 		is(t, store.Restore(ctx, filepath.Join(dir, "restored"), bytes.NewReader(must(os.ReadFile(filepath.Join(dir, "backup")))(t)), nil), nil)

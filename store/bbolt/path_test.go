@@ -37,7 +37,7 @@ func TestCompactingOverADatabaseFreesItUnlessItWasWrittenSince(t *testing.T) {
 
 func TestADatabaseOfFormat2FollowsARename(t *testing.T) {
 	t.Parallel()
-	from, to := filepath.Join(unpackFormat2(t), "new.db"), newPath(t)
+	from, to := filepath.Join(unpack(t, 2), "new.db"), newPath(t)
 	db := open(t, from, &bbolt.Options{ReadOnly: true})
 	dump := onOurs(db).dump()
 	ok(t, errors.Join(db.Close(), os.Rename(from, to)))

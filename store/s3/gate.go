@@ -35,7 +35,7 @@ func (g *gate) RoundTrip(request *http.Request) (*http.Response, error) {
 		}
 		return nil, regionError(g.region)
 	}
-	response, err := g.next.RoundTrip(request)
+	response, err := send(g.next, request)
 	if err != nil {
 		return nil, err
 	}

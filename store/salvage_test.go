@@ -183,7 +183,7 @@ func TestSalvageReadsBetweenTheBadBlocksOfATable(t *testing.T) {
 				})
 			}
 			saved, report := salvaged(t, dir, data)
-			equal(t, len(saved) > 4800, true)
+			equal(t, len(saved) > map[string]int{"badger": 4800, "pebble": 4600}[engine], true) // three blocks, of 4 and 8 KiB
 			mentions(t, report, fmt.Sprintf("%d of its 5000 keys are lost", 5000-len(saved)))
 		})
 	}

@@ -60,7 +60,7 @@ func (s *Source) Scan(ctx context.Context, selection Selection, visit func(Item)
 func (s *Source) Stream(ctx context.Context, q Query, visit func(Item) bool) (finished bool, err error) {
 	p := pieces.Get().(*piece)
 	defer p.release()
-	q.budget = cmp.Or(q.FirstPiece, 4<<10)
+	q.budget = cmp.Or(q.FirstPiece, 8<<10)
 	largest := cmp.Or(q.MaxPiece, s.LargestPiece())
 	for n, more := 0, true; more; n, q.budget = n+1, min(max(4*q.budget, secondPiece), largest) {
 		q.long = n >= shortPieces || q.FirstPiece >= largest

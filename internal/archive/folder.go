@@ -9,6 +9,7 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
+	"sync"
 	"syscall"
 	"time"
 
@@ -158,9 +159,28 @@ func (f folder) List(ctx context.Context, within, after string, visit func(strin
 	} else if err != nil {
 		return err
 	}
-	defer func() { _ = dir.Close() }() // it was only read
+	// A read that was abandoned may still be under way. The folder is then closed once that ends.
+	var reading sync.Mutex
+	closeDir := func() {
+		defer reading.Unlock()
+		_ = dir.Close() // it was only read
+	}
+	defer func() {
+		if reading.TryLock() {
+			closeDir()
+			return
+		}
+		go func() {
+			reading.Lock()
+			closeDir()
+		}()
+	}()
 	for {
-		names, err := abandonable(ctx, func() ([]string, error) { return dir.Readdirnames(4096) })
+		names, err := abandonable(ctx, func() ([]string, error) {
+			reading.Lock()
+			defer reading.Unlock()
+			return dir.Readdirnames(4096)
+		})
 		if errors.Is(err, io.EOF) {
 			return nil
 		} else if err != nil {

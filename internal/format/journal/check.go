@@ -36,6 +36,13 @@ func Check(ctx context.Context, live Journal, open Opener, r Replay) (err error)
 	if err == nil && !slices.ContainsFunc(frames, func(f frame) bool { return f.at.epoch == end.epoch && f.at.index+1 == end.index }) {
 		return fmt.Errorf("%w: the journal has lost its end, frame %d of epoch %d", backend.ErrCorrupt, end.index-1, end.epoch)
 	}
+	// Later epochs can write over the loss, but the journal still counts on room that the file lacks.
+	if j, inFiles := live.(*files); inFiles && err == nil {
+		var short bool
+		if short, err = j.cutShort(); short {
+			return fmt.Errorf("%w: a file of the journal was cut short while the store was open", backend.ErrCorrupt)
+		}
+	}
 	return err
 }
 

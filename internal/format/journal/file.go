@@ -120,13 +120,21 @@ func Overwritten(live Journal) (bool, error) {
 	if !ok || j.broken != nil {
 		return false, nil
 	}
+	if short, err := j.cutShort(); short || err != nil {
+		return short, err
+	}
+	h, ok, err := j.headerAt(j.at.epoch, 0)
+	return err == nil && (!ok || h.epoch != j.at.epoch), err
+}
+
+// cutShort reports whether a file is shorter than the journal has made it.
+func (j *files) cutShort() (bool, error) {
 	for i, f := range j.files {
 		if size, err := f.Size(); err != nil || size < j.sizes[i] {
 			return err == nil, err
 		}
 	}
-	h, ok, err := j.headerAt(j.at.epoch, 0)
-	return err == nil && (!ok || h.epoch != j.at.epoch), err
+	return false, nil
 }
 
 func (j *files) begin(epoch uint64) error {
